@@ -1,0 +1,38 @@
+"""NumPy arrays on the tuned kernels."""
+
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import array_api_compat.numpy
+import numpy as np
+
+from xinv_portable.backend import to_numpy
+from xinv_portable.types import Array
+
+
+@dataclass(frozen=True)
+class CpuBackend:
+    """The kernels are imported on first use, since Numba takes a while to load."""
+
+    xp = array_api_compat.numpy
+    on_host = True
+
+    def __str__(self) -> str:
+        return "numpy on cpu"
+
+    def activate(self) -> AbstractContextManager[Any]:
+        return nullcontext()
+
+    def asarray(self, array: Array, dtype: np.dtype[Any]) -> Array:
+        return np.asarray(to_numpy(array), dtype)
+
+    def sparse(self, rows: Any, *, lean: bool) -> Any:
+        from xinv_cpu.sparse import CpuMatrix
+
+        return CpuMatrix(rows, lean=lean)
+
+    def ops(self, dtype: np.dtype[Any], columns: int) -> Any:
+        from xinv_cpu.ops import CpuOps
+
+        return CpuOps(self, dtype, columns)

@@ -1,0 +1,151 @@
+"""Products for matrices whose entries lie on a few diagonals, such as stencils. They need no indices."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from xinv_cpu.jit import Array, hot, kernel
+from xinv_cpu.lanes import LANES, fma, load, masked_fma, prefetch, splat, store
+from xinv_cpu.rowwise import add_lanes, entry, unsigned
+from xinv_cpu.tasks import pack, run
+from xinv_cpu.team import TASK_SIZE, current_team
+from xinv_cpu.vectors import dot_range, partial_sums, run_and_sum, scale_range
+from xinv_portable.types import Product
+
+_MOST_DIAGONALS = 128
+_TASK_ROWS = TASK_SIZE // 2
+_AHEAD = 128
+
+
+@hot
+def _task_rows(task: int, rows: int) -> tuple[int, int]:
+    end = (task + 1) * _TASK_ROWS
+    return task * _TASK_ROWS, end if end < rows else rows
+
+
+@hot
+def _vector_task(task: int, matrix: Any, a: float, x: Array, b: float, y: Array, partner: Array, sums: Array) -> None:
+    offsets, starts, values = matrix
+    first, last = _task_rows(task, len(y))
+    total = splat(0.0)
+    for row in range(first, last, LANES):
+        prefetch(y, row + _AHEAD)
+        product = splat(0.0)
+        for band in range(len(offsets)):
+            column, place = row + offsets[band], row + starts[band]
+            prefetch(values, place + _AHEAD)
+            prefetch(x, column + _AHEAD)
+            product = fma(load(values, place, len(values)), load(x, column, len(x)), product)
+        updated = masked_fma(splat(a), product, masked_fma(splat(b), load(y, row, last), splat(0.0)))
+        store(y, row, last, updated)
+        total = fma(load(partner, row, last), load(y, row, last), total)
+    store(sums[task], 0, LANES, total)
+
+
+@kernel
+def _vector_product(
+    board: Array, matrix: Any, a: float, x: Array, b: float, y: Array, partner: Array, sums: Array
+) -> float:
+    partials = partial_sums(-(-len(y) // _TASK_ROWS), sums)
+    return run_and_sum(board, pack(_vector_task, (matrix, a, x, b, y, partner, partials)), partials, sums)
+
+
+@hot
+def _block_task(task: int, matrix: Any, a: Array, x: Array, b: Array, y: Array, partner: Array, sums: Array) -> None:
+    offsets, starts, values, width, conjugate = matrix
+    first, last = _task_rows(task, len(y) // width)
+    scale_range(b, y, first * width, last * width, sums.shape[1])
+    for row in range(first, last):
+        for chunk in range(0, width, LANES):
+            total = splat(0.0)
+            for band in range(len(offsets)):
+                place = (row + offsets[band]) * width
+                if 0 <= place < len(x):
+                    total = fma(entry(values, row + starts[band], conjugate), load(x, place + chunk, len(x)), total)
+            add_lanes(a, total, y, row, width, chunk)
+    dot_range(partner, y, first * width, last * width, sums[task])
+
+
+@kernel
+def _block_product(
+    board: Array, matrix: Any, a: Array, x: Array, b: Array, y: Array, partner: Array, sums: Array
+) -> float:
+    partials = partial_sums(-(-(len(y) // matrix[3]) // _TASK_ROWS), sums)
+    return run_and_sum(board, pack(_block_task, (matrix, a, x, b, y, partner, partials)), partials, sums)
+
+
+@kernel
+def _mark_diagonals(pointers: Array, columns: Array, marks: Array, most: int) -> bool:
+    """Set ``marks[rows + offset]`` for each diagonal in use. Gives up beyond ``most`` of them."""
+    rows, count = len(pointers) - 1, 0
+    for row in range(rows):
+        for k in range(pointers[row], pointers[row + 1]):
+            place = rows + np.int64(columns[k]) - row
+            if not marks[place]:
+                marks[place] = 1
+                count += 1
+        if count > most:
+            return False
+    return True
+
+
+@hot
+def _fill_task(task: int, pointers: Array, columns: Array, values: Array, band_of: Array, bands: Array) -> None:
+    rows = len(pointers) - 1
+    first, last = _task_rows(task, rows)
+    for row in range(first, last):
+        for k in range(pointers[row], pointers[row + 1]):
+            bands[band_of[rows + np.int64(columns[k]) - row], row] += values[k]
+
+
+@kernel
+def _fill(board: Array, pointers: Array, columns: Array, values: Array, band_of: Array, bands: Array) -> None:
+    run(board, -(-(len(pointers) - 1) // _TASK_ROWS), pack(_fill_task, (pointers, columns, values, band_of, bands)))
+
+
+class Bands:
+    """Entry (i, i + offsets[d]) is ``values[starts[d] + i]``. Reads each value once, and half of a symmetric matrix."""
+
+    def __init__(self, offsets: Array, starts: Array, values: Array) -> None:
+        self._arrays = (offsets, starts, values)
+
+    @classmethod
+    def diagonal(cls, entries: Array) -> Self:
+        return cls(np.zeros(1, np.int64), np.zeros(1, np.int64), entries)
+
+    @classmethod
+    def from_rows(cls, rows: Any) -> Self | None:
+        """The banded form of a CSR matrix, or None where it would be larger."""
+        height, width = rows.shape
+        pointers, columns = unsigned(rows.indptr), unsigned(rows.indices)
+        most = min(_MOST_DIAGONALS, (rows.data.nbytes + rows.indices.nbytes) // (height * rows.data.itemsize))
+        band_of = np.zeros(height + width, np.uint8)
+        if not _mark_diagonals(pointers, columns, band_of, most):
+            return None
+        offsets = np.flatnonzero(band_of) - height
+        band_of[offsets + height] = np.arange(len(offsets))
+        # An odd number of cache lines a band, so that the bands do not compete for the same cache sets.
+        stride = 16 * -(-height // 16) + 8
+        bands = np.zeros((len(offsets), stride), rows.dtype)
+        _fill(current_team().board(len(columns)), pointers, columns, rows.data, band_of, bands)
+        starts = stride * np.arange(len(offsets))
+        if height == width and _is_symmetric(offsets, bands[:, :height]):
+            lower = np.count_nonzero(offsets < 0)
+            starts = np.where(offsets < 0, starts[::-1] + offsets, starts) - lower * stride
+            bands = bands[lower:].copy()
+        return cls(offsets, starts, bands.reshape(-1))
+
+    def transposed(self) -> Self:
+        offsets, starts, values = self._arrays
+        return type(self)(-offsets, starts - offsets, values)
+
+    def bind(self, ops: Any, conjugate: bool) -> Product:
+        return ops.matrix_product(_vector_product, _block_product, self._arrays, len(self._arrays[2]), conjugate)
+
+
+def _is_symmetric(offsets: Array, bands: Array) -> bool:
+    return np.array_equal(offsets, -offsets[::-1]) and all(
+        np.array_equal(bands[band, :-offset], bands[-1 - band, offset:])
+        for band, offset in enumerate(offsets)
+        if offset > 0
+    )

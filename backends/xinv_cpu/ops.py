@@ -1,0 +1,102 @@
+"""The vector primitives on NumPy arrays, in place."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from xinv_cpu import vectors
+from xinv_cpu.banded import Bands
+from xinv_cpu.jit import Array, Kernel
+from xinv_cpu.lanes import LANES
+from xinv_cpu.team import current_team
+from xinv_portable.host import InPlaceOps
+from xinv_portable.types import Product, Scalar, Vector
+
+_CACHE_LINE = 64
+
+
+class CpuOps(InPlaceOps):
+    """Hands vectors to the kernels as flat real arrays, with ``width`` reals a row. Serves one thread."""
+
+    def __init__(self, backend: Any, dtype: np.dtype[Any], columns: int) -> None:
+        super().__init__(backend, dtype, columns)
+        self.team = current_team()
+        parts = 2 if dtype.kind == "c" else 1
+        self.width = parts * columns
+        self._real = np.finfo(dtype).dtype
+        self._column_at = np.arange(math.lcm(self.width, LANES)) % self.width // parts
+        self._sums = np.empty(len(self._column_at))
+        self.axpby = self._product(vectors.axpby, (), 0)
+
+    def zeros(self, length: int) -> Vector:
+        size = length * self.columns * self.dtype.itemsize
+        memory = np.zeros(size + _CACHE_LINE, np.uint8)
+        start = -memory.ctypes.data % _CACHE_LINE
+        return memory[start : start + size].view(self.dtype).reshape(self.shape(length))
+
+    def flat(self, vector: Vector) -> Array:
+        return vector.reshape(-1).view(self._real)
+
+    def dot(self, x: Vector, y: Vector) -> Scalar:
+        return self._fold(vectors.dot(self.team.board(y.size), self.flat(x), self.flat(y), self._sums))
+
+    def advance(
+        self, alpha: Scalar, x: Vector, a: Scalar, z: Vector, b: Scalar, p: Vector
+    ) -> tuple[Vector, Scalar, Vector]:
+        board = self.team.board(x.size)
+        if self.width == 1:
+            return x, vectors.advance(board, alpha, x, a, z, b, p, self._sums), p
+        flat, spread = self.flat, self._spread
+        total = vectors.advance(board, spread(alpha), flat(x), spread(a), flat(z), spread(b), flat(p), self._sums)
+        return x, self._fold(total), p
+
+    def function(self, apply: Callable[[Vector], Array], length: int) -> Product:
+        def product(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
+            return self.axpby(a, np.ascontiguousarray(apply(x)), b, y, partner)
+
+        return product
+
+    def dense(self, matrix: Array, *, transpose: bool, conjugate: bool) -> Product:
+        oriented = matrix.T if transpose else matrix
+        result = self.zeros(oriented.shape[0])
+        if not conjugate:
+            return self.function(lambda x: np.matmul(oriented, x, out=result), len(result))
+        operand = self.zeros(oriented.shape[1])
+        return self.function(
+            lambda x: np.conj(np.matmul(oriented, np.conj(x, out=operand), out=result), out=result), len(result)
+        )
+
+    def diagonal(self, entries: Array, *, conjugate: bool) -> Product:
+        return Bands.diagonal(np.ascontiguousarray(entries)).bind(self, conjugate)
+
+    def matrix_product(
+        self, vector: Kernel, block: Kernel, arrays: tuple[Any, ...], work: int, conjugate: bool
+    ) -> Product:
+        """A storage form's product: by its kernel for one real vector, or by its kernel for everything else."""
+        if self.width == 1:
+            return self._product(vector, (arrays,), work)
+        return self._product(block, ((*arrays, self.width, conjugate),), work)
+
+    def _product(self, kernel: Kernel, matrix: Sequence[Any], work: int) -> Product:
+        board, sums, flat, spread = self.team.board, self._sums, self.flat, self._spread
+
+        def plain(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
+            return y, kernel(board(work or len(y)), *matrix, a, x, b, y, y if partner is None else partner, sums)
+
+        def interleaved(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
+            other = flat(y if partner is None else partner)
+            total = kernel(board(work or y.size), *matrix, spread(a), flat(x), spread(b), flat(y), other, sums)
+            return y, self._fold(total)
+
+        return plain if self.width == 1 else interleaved
+
+    def _spread(self, coefficient: Scalar) -> Array:
+        """A coefficient for each place in the period."""
+        if np.ndim(coefficient) == 0:
+            return np.full(len(self._column_at), coefficient, np.float64)
+        return coefficient[self._column_at]
+
+    def _fold(self, total: float) -> Scalar:
+        return total if self.columns == 1 else np.bincount(self._column_at, self._sums)

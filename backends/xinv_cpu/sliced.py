@@ -1,0 +1,91 @@
+"""Products for large matrices, stored to suit the caches and the SIMD lanes.
+
+The matrix is cut into tiles: a block of rows, which is one task, by a panel of columns, narrow enough for its part of
+``x`` to stay in cache and for 16-bit indices. Within a tile, rows are sorted by length and interleaved eight at a time
+into slices, padded with zeros. A product reads a value and two bytes for each entry.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from xinv_cpu.jit import Array, hot, kernel
+from xinv_cpu.lanes import LANES, fma, gather, lane, load, prefetch, splat
+from xinv_cpu.rowwise import AHEAD, add_lanes, entry
+from xinv_cpu.tasks import pack
+from xinv_cpu.vectors import dot_range, partial_sums, run_and_sum, scale_range
+from xinv_portable.types import Product
+
+
+@hot
+def _vector_task(task: int, matrix: Any, a: float, x: Array, b: float, y: Array, partner: Array, sums: Array) -> None:
+    bounds, panel_width, tiles, starts, rows, columns, values = matrix
+    first, last = bounds[task], bounds[task + 1]
+    scale_range(b, y, first, last, LANES)
+    for panel in range(tiles.shape[1] if a else 0):
+        for piece in range(np.uint64(tiles[task, panel, 0]), np.uint64(tiles[task, panel, 1])):
+            prefetch(rows, (np.int64(piece) + 64) * LANES)
+            total = splat(0.0)
+            for k in range(starts[piece], starts[piece + np.uint64(1)], LANES):
+                prefetch(values, k + AHEAD)
+                prefetch(columns, k + AHEAD)
+                total = fma(load(values, k, k + LANES), gather(x, panel * panel_width, columns, k), total)
+            for index in range(LANES):
+                y[np.uint64(first + rows[piece, index])] += a * lane(total, index)
+    dot_range(partner, y, first, last, sums[task])
+
+
+@kernel
+def _vector_product(
+    board: Array, matrix: Any, a: float, x: Array, b: float, y: Array, partner: Array, sums: Array
+) -> float:
+    partials = partial_sums(len(matrix[0]) - 1, sums)
+    return run_and_sum(board, pack(_vector_task, (matrix, a, x, b, y, partner, partials)), partials, sums)
+
+
+@hot
+def _block_task(task: int, matrix: Any, a: Array, x: Array, b: Array, y: Array, partner: Array, sums: Array) -> None:
+    bounds, panel_width, tiles, starts, rows, columns, values, width, conjugate = matrix
+    first, last = bounds[task], bounds[task + 1]
+    scale_range(b, y, first * width, last * width, sums.shape[1])
+    for panel in range(tiles.shape[1]):
+        for piece in range(tiles[task, panel, 0], tiles[task, panel, 1]):
+            for chunk in range(0, width, LANES):
+                origin = panel * panel_width * width + chunk
+                # Two rows at a time hide the latency of the additions.
+                for index in range(0, LANES, 2):
+                    upper = lower = splat(0.0)
+                    for k in range(np.uint64(starts[piece] + index), np.uint64(starts[piece + 1]), np.uint64(LANES)):
+                        prefetch(values, np.int64(k) + AHEAD)
+                        prefetch(columns, np.int64(k) + AHEAD)
+                        below = k + np.uint64(1)
+                        upper = fma(entry(values, k, conjugate), load(x, origin + columns[k] * width, len(x)), upper)
+                        operand = load(x, origin + columns[below] * width, len(x))
+                        lower = fma(entry(values, below, conjugate), operand, lower)
+                    add_lanes(a, upper, y, first + rows[piece, index], width, chunk)
+                    add_lanes(a, lower, y, first + rows[piece, index + 1], width, chunk)
+    dot_range(partner, y, first * width, last * width, sums[task])
+
+
+@kernel
+def _block_product(
+    board: Array, matrix: Any, a: Array, x: Array, b: Array, y: Array, partner: Array, sums: Array
+) -> float:
+    partials = partial_sums(len(matrix[0]) - 1, sums)
+    return run_and_sum(board, pack(_block_task, (matrix, a, x, b, y, partner, partials)), partials, sums)
+
+
+class Slices:
+    """A matrix in tiles and slices.
+
+    Block i has the rows from ``bounds[i]``. ``tiles[i, j]`` is the range of slices in block i and panel j. Slice s has
+    the entries from ``starts[s]`` of ``columns`` and ``values``, and its rows within the block are ``rows[s]``.
+    """
+
+    def __init__(
+        self, bounds: Array, panel_width: int, tiles: Array, starts: Array, rows: Array, columns: Array, values: Array
+    ) -> None:
+        self._arrays = (bounds, panel_width, tiles, starts, rows, columns, values)
+
+    def bind(self, ops: Any, conjugate: bool) -> Product:
+        return ops.matrix_product(_vector_product, _block_product, self._arrays, len(self._arrays[-1]), conjugate)

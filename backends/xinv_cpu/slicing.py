@@ -1,0 +1,192 @@
+"""Builds the sliced form of a CSR matrix, or of its transpose, straight from the CSR arrays.
+
+A segment is one row's part of one panel. Each task takes a range of CSR rows, which is a block of the matrix or a panel
+of the transpose, and so owns whole tiles. It keeps a table with a place for each of their segments: first the segment's
+length, then where its next entry goes. One pass finds the sizes, and a second fills the arrays.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from xinv_cpu.jit import Array, helper, hot, kernel
+from xinv_cpu.lanes import LANES, prefetch
+from xinv_cpu.machine import cache_bytes
+from xinv_cpu.rowwise import AHEAD, balanced_bounds, unsigned
+from xinv_cpu.sliced import Slices
+from xinv_cpu.tasks import pack, run
+from xinv_cpu.team import TASK_SIZE, current_team
+
+_LOCAL_INDICES = 1 << 16
+_SEGMENT_LENGTH = 2.5  # Mean entries a segment, were they spread evenly, below which panels are widened.
+_FEWEST_BLOCKS = 32
+_TABLE_PER_ENTRY = 4  # With larger tables than this, the matrix is too scattered to gain from tiles.
+
+
+def slice_rows(rows: Any, *, transpose: bool) -> Slices | None:
+    """The sliced form, or None where it would take more memory than CSR."""
+    height, width = rows.shape[::-1] if transpose else rows.shape
+    entries = int(rows.indptr[-1])
+    density = entries / (height * width)
+    narrowest, widest = cache_bytes(1) // 8, min(cache_bytes(2) // 16, _LOCAL_INDICES)
+    shift = int(np.log2(np.clip(2 * _SEGMENT_LENGTH / density, min(narrowest, widest), widest)))
+    # A tile should use each entry of x a few times, but there must be enough blocks to share among threads.
+    blocks = int(np.clip(max(height * density / 4, _FEWEST_BLOCKS), 1, max(entries // TASK_SIZE, 1)))
+    bounds = _block_bounds(_column_pointers(rows) if transpose else rows.indptr, blocks)
+    panels = -(-width >> shift)
+    ranges = np.minimum(np.arange(panels + 1) << shift, width) if transpose else bounds
+
+    lowest, highest = _column_spans(rows, ranges)
+    table_sizes = highest - lowest if transpose else (-(-highest >> shift) - (lowest >> shift)) * np.diff(bounds)
+    if table_sizes.sum() + len(bounds) * panels > _TABLE_PER_ENTRY * entries:
+        return None
+    if transpose:
+        spans = np.searchsorted(bounds, lowest, "right") - 1, np.searchsorted(bounds, highest)
+    else:
+        spans = lowest >> shift, -(-highest >> shift)
+
+    source = (unsigned(rows.indptr), unsigned(rows.indices), rows.data)
+    plan = (ranges, np.stack(spans, axis=1), bounds, shift, transpose)
+    tiles = np.zeros((len(bounds) - 1, panels, 2), np.int64)
+
+    def build(cursors: Array, slices: int, padded: int) -> tuple[Array, ...]:
+        arrays = (
+            np.full(slices + 1, padded),
+            np.zeros((slices, LANES), np.uint16),
+            np.zeros(padded, np.uint16),
+            np.zeros(padded, rows.dtype),
+        )
+        _build(current_team().board(entries), source, plan, cursors, tiles, arrays)
+        return arrays
+
+    sizes = np.zeros((len(ranges) - 1, 2), np.int64)
+    build(sizes, 0, 0)
+    slices, padded = sizes.sum(axis=0)
+    needed = padded * (rows.data.itemsize + 2) + slices * (8 + 2 * LANES) + tiles.nbytes
+    if needed > rows.data.nbytes + rows.indices.nbytes + rows.indptr.nbytes:
+        return None
+    return Slices(bounds, 1 << shift, tiles, *build(np.cumsum(sizes, axis=0) - sizes, slices, padded))
+
+
+def _column_pointers(rows: Any) -> Array:
+    """Roughly the transpose's row pointers, from a sample of the entries."""
+    sample = rows.indices[: rows.indptr[-1] : 1 + 2 * (int(rows.indptr[-1]) >> 19)]
+    return np.concatenate([[0], np.cumsum(np.bincount(sample, minlength=rows.shape[1]))])
+
+
+def _block_bounds(pointers: Array, blocks: int) -> Array:
+    bounds = balanced_bounds(pointers, blocks)
+    cuts = [np.arange(bounds[i], bounds[i + 1], _LOCAL_INDICES) for i in range(len(bounds) - 1)]
+    return np.concatenate([*cuts, bounds[-1:]])
+
+
+def _column_spans(rows: Any, ranges: Array) -> tuple[Array, Array]:
+    """The half-open range of columns that each range of rows touches."""
+    parts = np.split(rows.indices[: rows.indptr[-1]], rows.indptr[ranges[1:-1]])
+    spans = np.array([(part.min(), int(part.max()) + 1) if len(part) else (0, 0) for part in parts], np.int64)
+    return spans[:, 0], spans[:, 1]
+
+
+@hot
+def _segment(row: int, column: int, frame: Any) -> Any:
+    """An entry's place in its task's table."""
+    first_row, height, first_tile, origin, shift, transpose = frame
+    return np.uint64(column - origin if transpose else ((column >> shift) - first_tile) * height + row - first_row)
+
+
+@hot
+def _count(source: Any, frame: Any, table: Array) -> None:
+    pointers, columns, _ = source
+    for row in range(frame[0], frame[0] + frame[1]):
+        for k in range(pointers[row], pointers[row + 1]):
+            prefetch(columns, np.int64(k) + AHEAD)
+            table[_segment(row, np.int64(columns[k]), frame)] += 1
+
+
+@hot
+def _place(source: Any, frame: Any, table: Array, local_columns: Array, local_values: Array) -> None:
+    pointers, columns, values = source
+    first_row, height, _, _, shift, transpose = frame
+    for row in range(first_row, first_row + height):
+        for k in range(pointers[row], pointers[row + 1]):
+            prefetch(columns, np.int64(k) + AHEAD)
+            prefetch(values, np.int64(k) + AHEAD)
+            column = np.int64(columns[k])
+            segment = _segment(row, column, frame)
+            place = table[segment]
+            table[segment] = place + LANES
+            prefetch(local_values, place + 2 * LANES)
+            local_columns[np.uint64(place)] = (row if transpose else column) & ((1 << shift) - 1)
+            local_values[np.uint64(place)] = values[k]
+
+
+@helper
+def _zeros(length: int) -> Array:
+    array = np.empty(length, np.int64)
+    for i in range(length):
+        array[i] = 0
+    return array
+
+
+@helper
+def _longest_first(lengths: Array) -> Array:
+    """The segments that have entries, by a counting sort."""
+    longest = 0
+    for i in range(len(lengths)):
+        longest = lengths[i] if lengths[i] > longest else longest
+    places = _zeros(longest + 1)
+    for i in range(len(lengths)):
+        places[lengths[i]] += 1
+    count = 0
+    for length in range(longest, 0, -1):
+        places[length], count = count, count + places[length]
+    order = _zeros(count)
+    for i in range(len(lengths)):
+        if lengths[i]:
+            order[places[lengths[i]]] = i
+            places[lengths[i]] += 1
+    return order
+
+
+@helper
+def _lay_out(lengths: Array, cursor: Array, starts: Array, rows: Array) -> None:
+    """Give a tile's segments their slices from ``cursor`` on, and turn their lengths into their first places."""
+    order = _longest_first(lengths)
+    piece, place = cursor[0], cursor[1]
+    for first in range(0, len(order), LANES):
+        depth = lengths[order[first]]
+        if len(rows):
+            starts[piece] = place
+            for index in range(LANES):
+                if first + index < len(order):
+                    rows[piece, index] = order[first + index]
+                    lengths[order[first + index]] = place + index
+        piece, place = piece + 1, place + LANES * depth
+    cursor[0], cursor[1] = piece, place
+
+
+@helper
+def _build_task(task: int, source: Any, plan: Any, cursors: Array, tiles: Array, arrays: Any) -> None:
+    ranges, spans, bounds, shift, transpose = plan
+    starts, rows, local_columns, local_values = arrays
+    height, first_tile, last_tile = ranges[task + 1] - ranges[task], spans[task, 0], spans[task, 1]
+    origin = bounds[first_tile] if transpose else 0
+    frame = (ranges[task], height, first_tile, origin, shift, transpose)
+    table = _zeros(bounds[last_tile] - origin if transpose else (last_tile - first_tile) * height)
+    _count(source, frame, table)
+    start = 0
+    for tile in range(first_tile, last_tile):
+        block, panel = (tile, task) if transpose else (task, tile)
+        end = start + bounds[block + 1] - bounds[block]
+        tiles[block, panel, 0] = cursors[task, 0]
+        _lay_out(table[start:end], cursors[task], starts, rows)
+        tiles[block, panel, 1] = cursors[task, 0]
+        start = end
+    if len(rows):
+        _place(source, frame, table, local_columns, local_values)
+
+
+@kernel
+def _build(board: Array, source: Any, plan: Any, cursors: Array, tiles: Array, arrays: Any) -> None:
+    """Move each task's cursor past its slices and entries, and fill ``arrays`` unless they are empty."""
+    run(board, len(cursors), pack(_build_task, (source, plan, cursors, tiles, arrays)))

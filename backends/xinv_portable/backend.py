@@ -1,0 +1,67 @@
+"""An array library and one of its devices."""
+
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import array_api_compat as compat
+import numpy as np
+
+from xinv_portable.ops import PortableOps
+from xinv_portable.sparse import PaddedRows
+from xinv_portable.types import Array
+
+_DLPACK_CPU = 1
+
+
+def to_numpy(array: Array) -> np.ndarray[Any, Any]:
+    """An array of any library as a NumPy array, sharing memory where it can."""
+    if isinstance(array, np.ndarray):
+        return array
+    if compat.is_torch_array(array):
+        return array.numpy(force=True)
+    if compat.is_cupy_array(array):
+        return array.get()
+    if compat.is_jax_array(array):
+        return np.asarray(array)
+    return np.from_dlpack(array, device="cpu")
+
+
+@dataclass(frozen=True)
+class PortableBackend:
+    """Runs on any library that follows the array API."""
+
+    xp: Any
+    device: Any
+
+    def __str__(self) -> str:
+        return f"{self.xp.__name__.removeprefix('array_api_compat.')} on {self.device}"
+
+    @property
+    def on_host(self) -> bool:
+        return bool(self.xp.empty((1,), device=self.device).__dlpack_device__()[0] == _DLPACK_CPU)
+
+    def activate(self) -> AbstractContextManager[Any]:
+        return nullcontext()
+
+    def native_dtype(self, dtype: np.dtype[Any]) -> Any:
+        if compat.is_jax_namespace(self.xp) and dtype.name not in self.xp.__array_namespace_info__().dtypes():
+            raise TypeError(
+                f"the inputs promote to {dtype}, which JAX has turned off: set jax_enable_x64, or cast them"
+            )
+        return getattr(self.xp, dtype.name)
+
+    def asarray(self, array: Array, dtype: np.dtype[Any]) -> Array:
+        if compat.array_namespace(array) is not self.xp or compat.device(array) != self.device:
+            # PyTorch takes neither read-only memory nor negative strides.
+            array = np.require(to_numpy(array), dtype, ["C", "W"])
+            return self.xp.asarray(array, dtype=self.native_dtype(dtype), device=self.device)
+        if compat.is_torch_array(array):
+            array = array.detach()
+        return self.xp.astype(array, self.native_dtype(dtype), copy=False)
+
+    def sparse(self, rows: Any, *, lean: bool) -> PaddedRows:
+        return PaddedRows(rows)
+
+    def ops(self, dtype: np.dtype[Any], columns: int) -> PortableOps:
+        return PortableOps(self, dtype, columns)

@@ -1,0 +1,107 @@
+"""Scalar arithmetic and stepping on the host, for every back end that needs nothing better."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from itertools import chain, pairwise
+from typing import Any
+
+import numpy as np
+
+from xinv_portable.types import Array, Product, Scalar, Vector
+
+
+def _where(condition: bool, chosen: float, otherwise: float) -> float:
+    return chosen if condition else otherwise
+
+
+def _div(a: float, b: float) -> float:
+    return a / b if b else 0.0
+
+
+def _sqrt(a: float) -> float:
+    return math.sqrt(a) if a >= 0.0 else math.nan
+
+
+def _div_columns(a: Scalar, b: Scalar) -> Scalar:
+    return np.where(b == 0, 0.0, np.divide(a, np.where(b == 0, 1.0, b)))
+
+
+class HostOps:
+    """Scalars in double precision: Python floats for one right-hand side, NumPy arrays for several.
+
+    A Givens rotation on floats is some twenty times faster than on 0-d arrays, which decides small problems.
+    """
+
+    steps_per_read = 1
+    axpby: Product
+
+    def __init__(self, backend: Any, dtype: np.dtype[Any], columns: int) -> None:
+        self.backend = backend
+        self.dtype = dtype
+        self.columns = columns
+        single = columns == 1
+        self.where: Callable[[Scalar, Scalar, Scalar], Scalar] = _where if single else np.where
+        self.div: Callable[[Scalar, Scalar], Scalar] = _div if single else _div_columns
+        self.sqrt: Callable[[Scalar], Scalar] = _sqrt if single else np.sqrt
+        self.hypot: Callable[[Scalar, Scalar], Scalar] = math.hypot if single else np.hypot
+        self.maximum: Callable[[Scalar, Scalar], Scalar] = max if single else np.fmax
+        self.isfinite: Callable[[Scalar], Scalar] = math.isfinite if single else np.isfinite
+
+    def shape(self, length: int) -> tuple[int, ...]:
+        return (length,) if self.columns == 1 else (length, self.columns)
+
+    def scalar(self, values: Any) -> Scalar:
+        columns = np.broadcast_to(np.asarray(values, dtype=np.float64), (self.columns,))
+        return float(columns[0]) if self.columns == 1 else columns.copy()
+
+    def split(self, vector: Vector, bounds: Sequence[int]) -> list[Vector]:
+        return [vector[start:end, ...] for start, end in pairwise(bounds)]
+
+    def descend(
+        self, alpha: Scalar, p: Vector, x: Vector, q: Vector, r: Vector
+    ) -> tuple[Vector, Scalar, Vector, Scalar]:
+        return *self.axpby(alpha, p, 1.0, x), *self.axpby(-alpha, q, 1.0, r)
+
+    def stepper(self, step: Callable[[Any], Any], state: Any) -> "HostStepper":
+        return HostStepper(step, state, self.columns)
+
+
+class InPlaceOps(HostOps, ABC):
+    """For back ends whose primitives overwrite their last vector."""
+
+    @abstractmethod
+    def zeros(self, length: int) -> Vector: ...
+
+    def vector(self, array: Array, length: int) -> Vector:
+        vector = self.zeros(length)
+        vector[: len(array)] = self.backend.asarray(array, self.dtype).reshape(self.shape(len(array)))
+        return vector
+
+    def join(self, parts: Sequence[Vector], vector: Vector) -> Vector:
+        return vector  # The parts are views of it.
+
+
+class HostStepper:
+    """Calls a step in a Python loop."""
+
+    def __init__(self, step: Callable[[Any], Any], state: Any, columns: int) -> None:
+        self.state = state
+        self._step = step
+        self._columns = columns
+
+    def advance(self, count: int) -> np.ndarray[Any, Any]:
+        logs = []
+        state, step = self.state, self._step
+        stopped: Callable[[Scalar], Any] = bool if self._columns == 1 else np.all
+        # Columns that have stopped are masked, and whatever overflows is reported as a status.
+        with np.errstate(all="ignore"):
+            for _ in range(count):
+                state = step(state)
+                logs.append(state.log)
+                if stopped(state.log.outcome):
+                    break
+        self.state = state
+        if self._columns == 1:
+            return np.fromiter(chain.from_iterable(logs), np.float64).reshape(len(logs), -1, 1)
+        return np.array([np.broadcast_arrays(*log) for log in logs], np.float64)

@@ -1,0 +1,75 @@
+"""The vector primitives, as pure functions on any array library."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from xinv_portable.host import HostOps
+from xinv_portable.types import Array, Product, Scalar, Vector
+
+
+class PortableOps(HostOps):
+    """Returns new arrays and overwrites none, so it also runs on JAX."""
+
+    def __init__(self, backend: Any, dtype: np.dtype[Any], columns: int) -> None:
+        super().__init__(backend, dtype, columns)
+        self.xp = backend.xp
+        self.axpby = self._axpby
+        self._real = np.finfo(dtype).dtype
+
+    def zeros(self, length: int) -> Vector:
+        return self.xp.zeros(
+            self.shape(length), dtype=self.backend.native_dtype(self.dtype), device=self.backend.device
+        )
+
+    def vector(self, array: Array, length: int) -> Vector:
+        head = self.xp.reshape(self.backend.asarray(array, self.dtype), self.shape(array.shape[0]))
+        return self.xp.concat([head, self.zeros(length - array.shape[0])], axis=0)
+
+    def join(self, parts: Sequence[Vector], vector: Vector) -> Vector:
+        return self.xp.concat(list(parts), axis=0)
+
+    def dot(self, x: Vector, y: Vector) -> Scalar:
+        terms = self.xp.real(self.xp.conj(x) * y) if self.dtype.kind == "c" else x * y
+        # Libraries sum pairwise along rows only; in single precision a running sum down a column loses digits.
+        if self.columns == 1:
+            return float(self.xp.sum(terms))
+        return np.array([float(self.xp.sum(terms[:, j])) for j in range(self.columns)])
+
+    def advance(
+        self, alpha: Scalar, x: Vector, a: Scalar, z: Vector, b: Scalar, p: Vector
+    ) -> tuple[Vector, Scalar, Vector]:
+        return *self.axpby(alpha, p, 1.0, x), self._times(a, z) + self._times(b, p)
+
+    def function(self, apply: Callable[[Vector], Array], length: int) -> Product:
+        def product(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
+            return self.axpby(a, apply(x), b, y, partner)
+
+        return product
+
+    def dense(self, matrix: Array, *, transpose: bool, conjugate: bool) -> Product:
+        xp = self.xp
+        oriented = matrix.T if transpose else matrix
+        if conjugate:
+            return self.function(lambda x: xp.conj(oriented @ xp.conj(x)), oriented.shape[0])
+        return self.function(lambda x: oriented @ x, oriented.shape[0])
+
+    def diagonal(self, entries: Array, *, conjugate: bool) -> Product:
+        entries = self.backend.asarray(self.xp.conj(entries) if conjugate else entries, self.dtype)
+        factors = entries if self.columns == 1 else entries[:, None]
+        return self.function(lambda x: factors * x, entries.shape[0])
+
+    def _axpby(self, a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
+        y = self._times(a, x) + self._times(b, y)
+        return y, self.dot(y if partner is None else partner, y)
+
+    def _times(self, coefficient: Scalar, x: Vector) -> Vector:
+        if np.ndim(coefficient) == 0:
+            if coefficient == 1:
+                return x
+            return float(coefficient) * x if coefficient else self.xp.zeros_like(x)
+        factors = self.backend.asarray(coefficient, self._real)
+        if coefficient.all():
+            return factors * x
+        return self.xp.where(factors == 0, self.xp.zeros_like(x), factors * x)

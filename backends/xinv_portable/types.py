@@ -1,0 +1,24 @@
+"""Names for what passes between the solvers and a back end."""
+
+from typing import Any, Protocol, TypeAlias
+
+Array: TypeAlias = Any
+"""An array of any library."""
+
+Vector: TypeAlias = Any
+"""A back end's array of shape (n,), or (n, k) for k right-hand sides."""
+
+Scalar: TypeAlias = Any
+"""One real number for each right-hand side, of a type that the back end picks. Never branch on it."""
+
+
+class Product(Protocol):
+    """``y <- a K x + b y`` for some linear map K.
+
+    Returns the new ``y`` and ``Re <partner, y>``, which is ``|y|^2`` without a partner. ``y`` may be overwritten, so
+    the caller always rebinds it. A zero coefficient masks its operand, NaN included.
+    """
+
+    def __call__(
+        self, a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None, /
+    ) -> tuple[Vector, Scalar]: ...

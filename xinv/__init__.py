@@ -1,0 +1,61 @@
+"""Fast, verified solvers for large linear inverse problems."""
+
+from importlib import import_module
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from xinv._core.result import ConvergenceWarning, History, Result, Status, StepInfo
+from xinv._core.threads import get_num_threads, set_num_threads
+from xinv._io.readers import read_matrix, read_vector
+from xinv._operators.base import Operator
+from xinv._operators.convert import asoperator
+from xinv._operators.dense import diags
+from xinv._operators.dot_test import dot_test
+from xinv._operators.function import FunctionOperator
+from xinv._operators.stacks import hstack, vstack
+from xinv._solvers.cg import cg
+from xinv._solvers.cgls import cgls
+from xinv._solvers.lsmr import lsmr
+from xinv._solvers.lsqr import lsqr
+from xinv._solvers.steepest_descent import steepest_descent
+
+if TYPE_CHECKING:
+    from xinv import tomography as tomography
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "FunctionOperator",
+    "History",
+    "Operator",
+    "Result",
+    "Status",
+    "StepInfo",
+    "asoperator",
+    "cg",
+    "cgls",
+    "diags",
+    "dot_test",
+    "get_num_threads",
+    "hstack",
+    "lsmr",
+    "lsqr",
+    "read_matrix",
+    "read_vector",
+    "set_num_threads",
+    "steepest_descent",
+    "vstack",
+]
+
+_MODULES = ("tomography",)
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name in _MODULES:
+        return import_module(f"xinv.{name}")
+    raise AttributeError(f"module 'xinv' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, *_MODULES, "__version__"])

@@ -1,0 +1,17 @@
+"""The ``xinv`` command."""
+
+import click
+
+from xinv._cli.common import EXIT_CODES, Commands
+from xinv._cli.demo import demo
+from xinv._cli.solve import solve
+
+
+@click.group(cls=Commands, epilog=EXIT_CODES, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="xinv-solvers", prog_name="xinv")
+def main() -> None:
+    """Fast, verified solvers for large linear inverse problems."""
+
+
+main.add_command(solve)
+main.add_command(demo)

@@ -1,0 +1,47 @@
+"""What the commands share: exit codes, and errors and warnings as plain lines."""
+
+import warnings
+from typing import Any
+
+import click
+
+from xinv._core.placement import DEVICES
+
+NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+EXIT_CODES = (
+    f"Exit codes: 0 converged, {NOT_CONVERGED} not converged, {BAD_INPUT} bad input, {INTERRUPTED} interrupted."
+)
+
+
+def device_option(default: str) -> Any:
+    """The ``--device`` option."""
+    return click.option(
+        "--device", type=click.Choice(DEVICES), default=default, show_default=True, help="Where to run."
+    )
+
+
+def report(rows: dict[str, Any]) -> None:
+    """Print labelled values in two columns."""
+    width = max(map(len, rows)) + 2
+    for label, value in rows.items():
+        click.echo(f"{label + ':':<{width}}{value}")
+
+
+class Commands(click.Group):
+    """Turns the library's errors into one line and an exit code."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with warnings.catch_warnings(action="default"):
+            warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
+            try:
+                return super().invoke(ctx)
+            except BrokenPipeError:
+                raise
+            except OSError as error:
+                message, code = f"{error.filename}: {error.strerror}" if error.filename else str(error), BAD_INPUT
+            except (ValueError, TypeError, MemoryError) as error:
+                message, code = str(error) or "out of memory", BAD_INPUT
+            except KeyboardInterrupt:
+                message, code = "interrupted", INTERRUPTED
+        click.echo(f"Error: {message}", err=True)
+        raise click.exceptions.Exit(code)

@@ -1,0 +1,73 @@
+"""``xinv demo``."""
+
+import sys
+import time
+from typing import Any
+
+import click
+import numpy as np
+
+from xinv._cli.common import NOT_CONVERGED, device_option, report
+from xinv._core.placement import choose_backend, host_backend
+from xinv._core.protocols import HostArray
+from xinv._core.threads import get_num_threads
+from xinv._solvers.lsqr import lsqr
+from xinv.tomography import Grid, ray_matrix
+
+_NOISE = 0.01
+_DAMP = 4.0
+_RTOL = 1e-6
+
+
+@click.command()
+@click.option("--rays", type=click.IntRange(100), default=100_000, show_default=True, help="Rays in the survey.")
+@click.option("--cells", type=click.IntRange(4), default=192, show_default=True, help="Cells along each side.")
+@device_option("auto")
+def demo(rays: int, cells: int, device: str) -> None:
+    """Solve a synthetic travel-time tomography problem, and time SciPy on it too."""
+    from scipy.sparse.linalg import lsqr as scipy_lsqr
+
+    backend = choose_backend(device, ("b", host_backend()), ())
+    click.echo("Tracing rays. The first run also compiles the kernels, which takes some seconds.")
+    G, true_model, times = _survey(rays, cells)
+    lsqr(G, times, damp=_DAMP, rtol=0, maxiter=1, device=device)  # Compilation is not solving time.
+
+    started = time.perf_counter()
+    result = lsqr(G, times, damp=_DAMP, rtol=_RTOL, device=device)
+    ours = time.perf_counter() - started
+    started = time.perf_counter()
+    peer_model, _, peer_steps, *_ = scipy_lsqr(
+        G, times, damp=_DAMP, atol=0, btol=0, conlim=0, iter_lim=result.iterations
+    )
+    theirs = time.perf_counter() - started
+
+    def outcome(seconds: float, steps: int, model: HostArray) -> str:
+        error = np.linalg.norm(model - true_model) / np.linalg.norm(true_model)
+        return f"{seconds:.2f} s for {steps} steps, model error {error:.2%}"
+
+    report(
+        {
+            "problem": f"{rays:,} rays through {cells} x {cells} cells, {G.nnz:,} entries, {_NOISE:.0%} noise",
+            "device": f"cpu, {get_num_threads()} threads" if backend.on_host else backend,
+            "xinv lsqr": f"{outcome(ours, result.iterations, result.x)}, {result.status}",
+            "SciPy lsqr": outcome(theirs, peer_steps, peer_model),
+            "speed-up": f"{theirs / ours:.1f} times, with xinv's set-up included",
+        }
+    )
+    if not result.converged:
+        sys.exit(NOT_CONVERGED)
+
+
+def _survey(rays: int, cells: int) -> tuple[Any, HostArray, HostArray]:
+    """Rays between two sides of a square, slowness anomalies within it, and the noisy delays."""
+    generator = np.random.default_rng(0)
+    grid = Grid(*[np.arange(cells + 1)] * 2)
+    sides = generator.integers(4, size=rays)
+    sides = np.stack([sides, (sides + generator.integers(1, 4, size=rays)) % 4])
+    along, across = generator.uniform(0, cells, (2, rays)), cells * (sides // 2)
+    sources, receivers = np.where((sides % 2 == 0)[..., None], np.dstack([along, across]), np.dstack([across, along]))
+    G = ray_matrix(grid, sources, receivers)
+    x, y = grid.centers.T / cells
+    model = np.sin(3 * np.pi * x) * np.sin(4 * np.pi * y) + 2 * np.exp(-100 * ((x - 0.6) ** 2 + (y - 0.4) ** 2))
+    delays = G @ model
+    return G, model, delays + _NOISE * delays.std() * generator.standard_normal(rays)

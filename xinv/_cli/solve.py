@@ -1,0 +1,91 @@
+"""``xinv solve``."""
+
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+import scipy.linalg
+
+from xinv._cli.common import EXIT_CODES, NOT_CONVERGED, device_option, report
+from xinv._core.checks import finite_peak
+from xinv._core.result import Result
+from xinv._io.readers import read_matrix, read_vector
+from xinv._io.writers import check_writable, vector_writer
+from xinv._operators.convert import coerce
+from xinv._solvers.cg import cg
+from xinv._solvers.cgls import cgls
+from xinv._solvers.lsmr import lsmr
+from xinv._solvers.lsqr import lsqr
+from xinv._solvers.steepest_descent import steepest_descent
+
+_LEAST_SQUARES: dict[str, Callable[..., Result]] = {
+    "lsqr": lsqr,
+    "lsmr": lsmr,
+    "cgls": cgls,
+    "steepest_descent": partial(steepest_descent, least_squares=True),
+}
+_METHODS: dict[str, Callable[..., Result]] = {**_LEAST_SQUARES, "cg": cg}
+_FILE = click.Path(path_type=Path)
+
+
+@click.command(epilog=EXIT_CODES)
+@click.argument("matrix", type=_FILE)
+@click.argument("rhs", type=_FILE)
+@click.option(
+    "--method",
+    type=click.Choice(list(_METHODS)),
+    default="lsqr",
+    show_default=True,
+    help=f"{', '.join(_LEAST_SQUARES)} solve least squares; cg needs a symmetric positive definite matrix.",
+)
+@click.option("--damp", type=float, default=0.0, help="Minimise |Ax - b|^2 + damp^2 |x|^2.")
+@click.option("--rtol", type=float, help="Relative tolerance.  [default: 1e-8 in double precision]")
+@click.option("--atol", type=float, default=0.0, help="Also stop when |b - Ax| is this small.")
+@click.option("--maxiter", type=int, help="The most steps to take.  [default: 10000]")
+@device_option("cpu")
+@click.option("-o", "--output", type=_FILE, help="Save x as .npy, .npz, .mtx, .mtx.gz, .txt or .csv, converged or not.")
+def solve(matrix: Path, rhs: Path, method: str, damp: float, output: Path | None, **options: Any) -> None:
+    """Solve MATRIX x = RHS, in the sense of least squares by default.
+
+    Both files are Matrix Market, .npz or .npy, and may be gzipped. RHS may have several columns.
+    """
+    if method in _LEAST_SQUARES:
+        options["damp"] = damp
+    elif damp:
+        raise ValueError(f"--damp applies to least squares, not to --method {method}")
+    save = vector_writer(output) if output else None
+    if output:
+        check_writable(output, [matrix, rhs])
+    A, b = coerce(read_matrix(matrix), str(matrix)), read_vector(rhs)
+    finite_peak(b, str(rhs))
+    if len(b) != A.shape[0]:
+        raise ValueError(f"{rhs} has {len(b)} rows, but {matrix} has {A.shape[0]}")
+
+    started = time.perf_counter()
+    result = _METHODS[method](A, b, progress=sys.stderr.isatty(), **options)
+    seconds = time.perf_counter() - started
+    if save:
+        save(result.x)
+    report(
+        {
+            "matrix": f"{A.shape[0]} x {A.shape[1]}, {A.dtype}",
+            "method": method,
+            "status": _listed(result.status, ""),
+            "iterations": _listed(result.iterations, "d"),
+            "|b - Ax|": _listed(result.residual_norm, ".10g"),
+            "|x|": _listed([scipy.linalg.norm(column) for column in np.atleast_2d(result.x.T)], ".10g"),
+            "time": f"{seconds:.3g} s",
+            "x": f"saved in {output}" if output else "not saved; pass --output FILE",
+        }
+    )
+    if not result.converged:
+        sys.exit(NOT_CONVERGED)
+
+
+def _listed(values: Any, style: str) -> str:
+    return ", ".join(format(value, style) for value in np.atleast_1d(values))

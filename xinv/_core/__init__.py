@@ -1,0 +1,1 @@
+"""Protocols, results, input checks, the choice of back end, and the one solve loop."""

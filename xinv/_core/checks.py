@@ -1,0 +1,112 @@
+"""Input checks. Each error names the argument and the cause."""
+
+import math
+import operator
+from collections.abc import Collection
+from typing import Any
+
+import array_api_compat as compat
+import numpy as np
+
+from xinv._core.protocols import Array, Dtype, HostArray
+from xinv_portable.backend import to_numpy
+
+_FLOATING = ("float32", "float64", "complex64", "complex128")
+
+
+def real_number(value: Any, name: str, *, least: float = 0.0) -> float:
+    """A finite real number, not below ``least``."""
+    if isinstance(value, str | bytes | bool | complex) or getattr(value, "ndim", 0) > 0 or not hasattr(value, "__float__"):
+        raise TypeError(f"{name} must be a real number, not {type(value).__name__}")
+    if not least <= float(value) < math.inf:
+        raise ValueError(f"{name} must be finite and at least {least:g}, not {value}")
+    return float(value)
+
+
+def whole_number(value: Any, name: str, *, least: int = 0) -> int:
+    """An integer, not below ``least``. A whole float such as 1e4 will do."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not hasattr(value, "__index__") or getattr(value, "ndim", 0) > 0:
+        raise TypeError(f"{name} must be a whole number, not {value!r}")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}")
+    return operator.index(value)
+
+
+def one_of(value: Any, name: str, choices: Collection[str]) -> str:
+    """One of some words."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+    return value
+
+
+def is_sparse(value: Any) -> bool:
+    """Whether a value is a sparse matrix of SciPy, CuPy, JAX or PyTorch."""
+    if compat.is_torch_array(value):
+        return "sparse" in str(value.layout)
+    return hasattr(value, "tocsr") or hasattr(value, "nse")
+
+
+def as_array(value: Any, name: str) -> Array:
+    """A dense array of numbers, left in its own library."""
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill or remove them")
+    if is_sparse(value):
+        raise TypeError(f"{name} must be a dense array, not a sparse one")
+    if isinstance(value, np.ndarray | np.generic) or not compat.is_array_api_obj(value):
+        try:
+            value = np.asarray(value)
+        except ValueError as error:
+            raise ValueError(f"{name} is not an array of numbers: {error}") from None
+    elif compat.is_torch_array(value):
+        value = value.detach()
+    working_dtype(value.dtype, name)
+    return value
+
+
+def working_dtype(dtype: Any, name: str) -> Dtype:
+    """The NumPy dtype in which data of any library's dtype is worked on."""
+    label = dtype.name if isinstance(dtype, np.dtype) else str(dtype).rpartition(".")[2]
+    if label in _FLOATING:
+        return np.dtype(label)
+    if label in ("float16", "bfloat16"):
+        return np.dtype(np.float32)
+    if label.startswith(("int", "uint", "bool")):
+        return np.dtype(np.float64)
+    raise TypeError(f"{name} has dtype {label}; it must hold integers, or real or complex numbers of at most 64 bits")
+
+
+def peak(array: Array, axis: int | None = None) -> HostArray:
+    """The largest real or imaginary part in magnitude, found without a copy. NaN if there is one."""
+    xp = compat.array_namespace(array)
+    if 0 in array.shape:
+        return np.zeros(() if axis is None else tuple(array.shape[1:]))
+    parts = (xp.real(array), xp.imag(array)) if xp.isdtype(array.dtype, "complex floating") else (array,)
+    extremes = xp.stack([extreme(part, axis=axis) for part in parts for extreme in (xp.min, xp.max)])
+    return np.abs(to_numpy(extremes).astype(np.float64)).max(axis=0)
+
+
+def finite_peak(array: Array, name: str, axis: int | None = None) -> HostArray:
+    """`peak`, for an array that must be finite."""
+    largest = peak(array, axis)
+    if not np.isfinite(largest).all():
+        values = to_numpy(array)
+        index = np.argwhere(~np.isfinite(values))[0]
+        raise ValueError(f"{name} must be finite, but {name}[{', '.join(map(str, index))}] is {values[tuple(index)]}")
+    return largest
+
+
+def check_vectors(array: Array, name: str, length: int, meaning: str) -> None:
+    """The array must be one vector of ``length`` entries, or several as columns."""
+    if array.ndim not in (1, 2) or array.shape[0] != length:
+        raise ValueError(f"{name} must have shape ({length},) or ({length}, k), {meaning}, not {tuple(array.shape)}")
+
+
+def host_reals(value: Any, name: str) -> HostArray:
+    """Finite real numbers, as a NumPy array of doubles."""
+    array = to_numpy(as_array(value, name))
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} must be real, not {array.dtype}")
+    finite_peak(array := array.astype(np.float64, copy=False), name)
+    return array

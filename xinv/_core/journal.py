@@ -1,0 +1,92 @@
+"""The history of a solve, and those who watch it."""
+
+from typing import Any
+
+import numpy as np
+
+from xinv._core import stopping
+from xinv._core.options import Options
+from xinv._core.protocols import HostArray, Vector
+from xinv._core.result import History, StepInfo
+from xinv._core.stopping import Log
+from xinv._core.system import Norms, System
+
+
+class Journal:
+    """Collects the steps' logs, column by column, in the scaled problem's units."""
+
+    def __init__(self, system: System, start: Norms) -> None:
+        self._system = system
+        self._pieces = [[np.array([pair])] for pair in zip(start.data_residual, start.normal, strict=True)]
+        self.iterations = np.zeros(system.ops.columns, np.int64)
+
+    def add(self, logs: HostArray, running: HostArray) -> Log:
+        """Take logs of shape (steps, fields, k). Returns each column's log at its stop, or else its latest."""
+        log = Log(*logs.transpose(1, 0, 2))
+        last = np.minimum(np.count_nonzero(log.outcome == stopping.RUNNING, axis=0), len(logs) - 1)
+        damp = self._system.damp
+        residual = np.sqrt(np.maximum(log.residual**2 - damp**2 * log.x2, 0.0)) if damp else log.residual
+        pairs = np.stack([residual, log.normal], axis=-1)
+        for column in np.flatnonzero(running):
+            self._pieces[column].append(pairs[: last[column] + 1, column])
+            self.iterations[column] += last[column] + 1
+        return Log(*logs[last, :, np.arange(len(last))].T)
+
+    def correct(self, now: Norms, columns: HostArray) -> None:
+        """Replace the latest entries with recomputed ones."""
+        for column in np.flatnonzero(columns & np.isfinite(now.residual + now.normal)):
+            self._pieces[column][-1][-1] = now.data_residual[column], now.normal[column]
+
+    def residual_norm(self) -> HostArray:
+        """The latest entries, in the caller's units."""
+        return np.ldexp([pieces[-1][-1, 0] for pieces in self._pieces], self._system.b_exponents)
+
+    def history(self) -> History:
+        system = self._system
+        table = np.empty((2, self.iterations.max() + 1, len(self._pieces)))
+        for column, pieces in enumerate(self._pieces):
+            pairs = np.concatenate(pieces)
+            if len(pairs) > 1 and not np.isfinite(pairs[-1]).all():
+                pairs = pairs[:-1]
+            table[:, : len(pairs), column] = pairs.T
+            table[:, len(pairs) :, column] = pairs[-1:].T
+        residual = np.ldexp(table[0], system.b_exponents)
+        normal = np.ldexp(table[1], system.b_exponents + system.A_exponent)
+        return History(system.by_column(residual), system.by_column(normal) if system.least_squares else None)
+
+
+def progress_bar(name: str, unit: str = " steps") -> Any:
+    """A tqdm counter. An iteration limit is no forecast, so it has no total."""
+    from tqdm.auto import tqdm
+
+    return tqdm(desc=name, unit=unit)
+
+
+class Audience:
+    """The callback and the progress bar."""
+
+    def __init__(self, name: str, system: System, options: Options) -> None:
+        self._system = system
+        self._callback = options.callback
+        self._bar = progress_bar(name) if options.progress else None
+        self._caller_errors = np.geterr()
+        self._steps = 0
+        self.steps_per_look = 1 if options.callback else system.ops.steps_per_read if options.progress else None
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def show(self, steps: int, x: Vector, journal: Journal) -> bool:
+        """Report some more steps. Returns whether to stop."""
+        self._steps += steps
+        if self._bar is not None:
+            self._bar.set_postfix_str(f"residual {journal.residual_norm().max():.3e}", refresh=False)
+            self._bar.update(steps)
+        if self._callback is None:
+            return False
+        system = self._system
+        iterate = system.solution(system.ops.vector(x, system.A.shape[1]))
+        info = StepInfo(self._steps, system.by_column(journal.residual_norm()), iterate)
+        with np.errstate(**self._caller_errors):
+            return bool(self._callback(info))

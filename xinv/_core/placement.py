@@ -1,0 +1,71 @@
+"""Chooses the back end from where the arrays live."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, NamedTuple
+
+import array_api_compat as compat
+import numpy as np
+
+from xinv._core.checks import one_of
+from xinv._core.protocols import Array, Backend
+from xinv_cpu.backend import CpuBackend
+from xinv_portable.backend import PortableBackend
+
+DEVICES = ("cpu", "cuda", "auto")
+
+_numpy_backend: ContextVar[Backend] = ContextVar("numpy_backend", default=CpuBackend())  # noqa: B039
+
+
+class Residence(NamedTuple):
+    """Where one part of an operator lives."""
+
+    backend: Backend | None
+    """None for a function that takes whatever arrays it is given."""
+    movable: bool = True
+    pinned: bool = False
+    """Whether the user named this device, so that other inputs may follow it."""
+
+
+@contextmanager
+def portable_numpy() -> Iterator[None]:
+    """Send NumPy arrays to the portable back end, which tests and benchmarks compare the tuned one with."""
+    token = _numpy_backend.set(PortableBackend(compat.array_namespace(np.empty(0)), "cpu"))
+    try:
+        yield
+    finally:
+        _numpy_backend.reset(token)
+
+
+def host_backend() -> Backend:
+    """The back end for NumPy arrays and SciPy matrices."""
+    return _numpy_backend.get()
+
+
+def backend_of(array: Array) -> Backend:
+    """The back end on which an array lives."""
+    if isinstance(array, np.ndarray):
+        return host_backend()
+    return PortableBackend(compat.array_namespace(array), compat.device(array))
+
+
+def choose_backend(device: Any, lead: tuple[str, Backend], others: Iterable[tuple[str, Residence]]) -> Backend:
+    """The back end for ``device`` or, without one, that of the leading input."""
+    lead_name, backend = lead
+    others = list(others)
+    if device is not None:
+        if one_of(device, "device", DEVICES) == "cuda":
+            raise ValueError("device is 'cuda', but this version has no CUDA back end")
+        # A user's function expects the arrays that the user passed.
+        return backend if device == "auto" and not all(home.movable for _, home in others) else host_backend()
+    for _, home in others:
+        if home.pinned and home.backend is not None:
+            return home.backend
+    for name, home in others:
+        if home.backend not in (None, backend) and not (backend.on_host and home.backend and home.backend.on_host):
+            raise ValueError(
+                f"{name} is in {home.backend} but {lead_name} is in {backend}; "
+                "move one of them, or pass device='cuda' or device='cpu'"
+            )
+    return backend

@@ -1,0 +1,138 @@
+"""What a back end provides, and what a solver is."""
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+
+from xinv_portable.types import Array, Product, Scalar, Vector
+
+__all__ = [
+    "Array",
+    "Backend",
+    "Dtype",
+    "HostArray",
+    "LinearMap",
+    "Ops",
+    "Preconditioner",
+    "Product",
+    "Scalar",
+    "SparseMatrix",
+    "Stepper",
+    "Vector",
+]
+
+Dtype: TypeAlias = np.dtype[Any]
+HostArray: TypeAlias = np.ndarray[Any, Any]
+
+
+class Stepper(Protocol):
+    """Repeats a step. A state is a named tuple of vectors, scalars and named tuples, with a field ``log``."""
+
+    state: Any
+
+    def advance(self, count: int) -> HostArray:
+        """Take ``count`` steps, or fewer once every column has stopped; return their logs as (steps, fields, k)."""
+
+
+class Ops(Protocol):
+    """The primitives for vectors of one dtype and number of columns.
+
+    A primitive may overwrite its last vector and returns the result, and the caller always rebinds. Outside a step,
+    scalars are on the host: floats, or NumPy arrays with an entry a column.
+    """
+
+    backend: "Backend"
+    dtype: Dtype
+    columns: int
+    steps_per_read: int
+    """How many steps the back end likes to take before the host looks."""
+
+    axpby: Product
+    where: Callable[[Scalar, Scalar, Scalar], Scalar]
+    div: Callable[[Scalar, Scalar], Scalar]
+    """A quotient that is 0 where the divisor is."""
+    sqrt: Callable[[Scalar], Scalar]
+    hypot: Callable[[Scalar, Scalar], Scalar]
+    maximum: Callable[[Scalar, Scalar], Scalar]
+    isfinite: Callable[[Scalar], Scalar]
+
+    def scalar(self, values: Any) -> Scalar:
+        """A scalar from a number, or from a host array with an entry a column."""
+
+    def shape(self, length: int) -> tuple[int, ...]: ...
+
+    def zeros(self, length: int) -> Vector: ...
+
+    def vector(self, array: Array, length: int) -> Vector:
+        """A copy of any library's array, extended with zeros to ``length`` rows."""
+
+    def split(self, vector: Vector, bounds: Sequence[int]) -> list[Vector]: ...
+
+    def join(self, parts: Sequence[Vector], vector: Vector) -> Vector:
+        """Undo `split`, after primitives have updated the parts."""
+
+    def dot(self, x: Vector, y: Vector) -> Scalar:
+        """``Re <x, y>``. No method needs an imaginary part, so all scalars are real."""
+
+    def descend(
+        self, alpha: Scalar, p: Vector, x: Vector, q: Vector, r: Vector
+    ) -> tuple[Vector, Scalar, Vector, Scalar]:
+        """``x + alpha p`` and then ``r - alpha q``, each followed by its squared norm."""
+
+    def advance(
+        self, alpha: Scalar, x: Vector, a: Scalar, z: Vector, b: Scalar, p: Vector
+    ) -> tuple[Vector, Scalar, Vector]:
+        """``x + alpha p``, its squared norm, and the next direction ``a z + b p``, in one pass."""
+
+    def function(self, apply: Callable[[Vector], Array], length: int) -> Product:
+        """The product with a function that returns ``length`` rows of the working dtype."""
+
+    def dense(self, matrix: Array, *, transpose: bool, conjugate: bool) -> Product: ...
+
+    def diagonal(self, entries: Array, *, conjugate: bool) -> Product: ...
+
+    def stepper(self, step: Callable[[Any], Any], state: Any) -> Stepper: ...
+
+
+class SparseMatrix(Protocol):
+    """A sparse matrix in a back end's own storage. Many threads may bind it at once."""
+
+    def prepare(self) -> None:
+        """Build now what would be built on first use."""
+
+    def bind(self, ops: Any, *, transpose: bool, conjugate: bool) -> Product: ...
+
+
+class Backend(Protocol):
+    """An array library on one device. Equal back ends hash alike."""
+
+    @property
+    def xp(self) -> Any: ...
+
+    @property
+    def on_host(self) -> bool: ...
+
+    def activate(self) -> AbstractContextManager[Any]:
+        """The context that all work on this back end runs in."""
+
+    def asarray(self, array: Array, dtype: Dtype) -> Array:
+        """Any library's array as one of ours, copied only if it must be."""
+
+    def sparse(self, rows: Any, *, lean: bool) -> SparseMatrix:
+        """Take a checked CSR matrix, which may have unsorted and repeated entries."""
+
+    def ops(self, dtype: Dtype, columns: int) -> Ops: ...
+
+
+class LinearMap(NamedTuple):
+    """An operator bound to one solve's primitives and work space."""
+
+    shape: tuple[int, int]
+    apply: Product
+    adjoint: Product
+
+
+Preconditioner: TypeAlias = Callable[[Vector, Scalar], tuple[Vector, Scalar]]
+"""Maps ``r`` and ``|r|^2`` to the preconditioned ``z`` and ``<r, z>``. The next call may overwrite ``z``."""

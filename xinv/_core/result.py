@@ -1,0 +1,160 @@
+"""What a solve reports."""
+
+import inspect
+import warnings
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any
+
+from xinv._core.protocols import Array, HostArray
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """A method ended without a verified answer. The result's status gives the cause.
+
+    Examples
+    --------
+    >>> import warnings, xinv
+    >>> with warnings.catch_warnings(action="ignore", category=xinv.ConvergenceWarning):
+    ...     xinv.cg([[2, 1], [1, 3]], [1, 1], maxiter=1).converged
+    False
+    """
+
+
+class Status(StrEnum):
+    """Why a method ended.
+
+    Examples
+    --------
+    >>> import xinv
+    >>> xinv.cg([[2.0]], [1.0]).status is xinv.Status.CONVERGED
+    True
+    """
+
+    CONVERGED = "converged"
+    MAX_ITERATIONS = "max_iterations"
+    STAGNATED = "stagnated"
+    STOPPED_BY_CALLBACK = "stopped_by_callback"
+    NON_FINITE = "non_finite"
+    OUT_OF_RANGE = "out_of_range"
+    NOT_HERMITIAN = "not_hermitian"
+    NOT_POSITIVE_DEFINITE = "not_positive_definite"
+    INDEFINITE_PRECONDITIONER = "indefinite_preconditioner"
+
+    @property
+    def explanation(self) -> str:
+        """What happened, and what to try."""
+        return _EXPLANATIONS[self]
+
+
+_EXPLANATIONS = {
+    Status.CONVERGED: "the recomputed residual meets the tolerance",
+    Status.MAX_ITERATIONS: "the iteration limit was reached; raise maxiter, or damp or precondition the problem",
+    Status.STAGNATED: "rounding errors keep the residual above the tolerance; raise rtol, or use double precision",
+    Status.STOPPED_BY_CALLBACK: "the callback asked to stop",
+    Status.NON_FINITE: "A or M gave NaN or infinity, or the iteration overflowed; x is the last finite iterate",
+    Status.OUT_OF_RANGE: "the solution is too large or too small for its dtype; change the units of A or b",
+    Status.NOT_HERMITIAN: "A is not symmetric (Hermitian); use lsqr or lsmr",
+    Status.NOT_POSITIVE_DEFINITE: "A is not positive definite: it is indefinite or singular; use lsqr or lsmr",
+    Status.INDEFINITE_PRECONDITIONER: "the preconditioner M is indefinite or singular",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """Norms at every step from step 0, as NumPy arrays with a column for each right-hand side.
+
+    They come from the method's recurrence, except the first and the last, which are recomputed. A column that stops
+    early repeats its last value.
+
+    Attributes
+    ----------
+    residual_norm : numpy.ndarray
+        ``|b - A x|``.
+    normal_residual_norm : numpy.ndarray or None
+        ``|A'(b - A x) - damp^2 x|``, for least squares.
+
+    Examples
+    --------
+    >>> import xinv
+    >>> xinv.cg([[2, 0], [0, 2]], [3, 4]).history.residual_norm
+    array([5., 0.])
+    """
+
+    residual_norm: HostArray
+    normal_residual_norm: HostArray | None
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The answer of a solver.
+
+    Where ``b`` is 2-D, `status` is a tuple, and `iterations` and `residual_norm` are arrays, with an entry a column.
+
+    Attributes
+    ----------
+    x : array
+        The solution, in a new array of the type and on the device of ``b``.
+    converged : bool
+        Whether the recomputed residual meets the tolerance, in every column.
+    status : Status
+        Why the method ended.
+    iterations : int
+        Steps taken.
+    residual_norm : float
+        ``|b - A x|``, recomputed, without damping rows.
+    history : History
+        The norms at every step.
+    products : int
+        Applications of ``A`` or its adjoint to one vector, checks included.
+
+    Examples
+    --------
+    >>> import xinv
+    >>> result = xinv.cg([[2, 0], [0, 2]], [3, 4])
+    >>> result.x, result.converged, result.iterations
+    (array([1.5, 2. ]), True, 1)
+    """
+
+    x: Array = field(repr=False)
+    converged: bool
+    status: Any
+    iterations: Any
+    residual_norm: Any
+    history: History = field(repr=False)
+    products: int
+
+
+@dataclass(frozen=True, eq=False)
+class StepInfo:
+    """What a callback sees after each step.
+
+    Attributes
+    ----------
+    iteration : int
+        Steps taken so far.
+    residual_norm : float or numpy.ndarray
+        The recurrence's ``|b - A x|``, with an entry a column where ``b`` is 2-D.
+    x : array
+        A copy of the iterate, safe to keep.
+
+    Examples
+    --------
+    >>> import xinv
+    >>> seen = []
+    >>> _ = xinv.cg([[2, 0], [0, 2]], [3, 4], callback=seen.append)
+    >>> seen[0].iteration, seen[0].x
+    (1, array([1.5, 2. ]))
+    """
+
+    iteration: int
+    residual_norm: Any
+    x: Array
+
+
+def warn_caller(message: str, category: type[Warning] = ConvergenceWarning) -> None:
+    """Warn at the first line outside xinv, however deep the call."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "xinv":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

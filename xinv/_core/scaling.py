@@ -1,0 +1,23 @@
+"""Scaling by powers of two: exact, and enough to keep every square in range."""
+
+from typing import Any
+
+import numpy as np
+
+from xinv._core.protocols import HostArray, Ops, Vector
+
+
+def exponent_of(magnitude: Any) -> HostArray:
+    """The e for which ``magnitude / 2**e`` lies in [0.5, 1); 0 for 0."""
+    return np.asarray(np.frexp(magnitude)[1], np.int64)
+
+
+def times_power_of_two(ops: Ops, vector: Vector, exponents: Any) -> Vector:
+    """``vector * 2**exponents`` by column, in stages where the factor itself is out of range."""
+    limit = np.finfo(ops.dtype).maxexp - 4
+    while np.any(exponents):
+        stage = np.clip(exponents, -limit, limit)
+        with np.errstate(all="ignore"):
+            vector, _ = ops.axpby(0.0, vector, ops.scalar(np.ldexp(1.0, stage)), vector)
+        exponents = exponents - stage
+    return vector

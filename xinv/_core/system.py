@@ -1,0 +1,107 @@
+"""A problem as the methods see it: scaled to order one, with damping as extra rows of A."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xinv._core.protocols import Array, Backend, HostArray, LinearMap, Ops, Preconditioner, Scalar, Vector
+from xinv._core.scaling import times_power_of_two
+
+_POWER_STEPS = 3
+
+
+def unpreconditioned(r: Vector, r2: Scalar) -> tuple[Vector, Scalar]:
+    """The identity as a preconditioner, at no cost."""
+    return r, r2
+
+
+class Point(NamedTuple):
+    """An iterate with its true residual ``r = b - A x``, and for least squares ``g = A'r``. A method may take them."""
+
+    x: Vector
+    r: Vector
+    r2: Scalar
+    g: Vector
+    g2: Scalar
+
+
+class Norms(NamedTuple):
+    """The norms of a point, on the host, with an entry a column."""
+
+    x: HostArray
+    residual: HostArray
+    data_residual: HostArray
+    """Without the damping rows."""
+    normal: HostArray
+    operator: HostArray
+    """A lower bound for the 2-norm of A."""
+
+
+@dataclass
+class System:
+    """``A x = b`` or its least-squares problem, and the way back to the caller's units and arrays."""
+
+    ops: Ops
+    A: LinearMap
+    M: Preconditioner
+    b: Vector
+    least_squares: bool
+    data_rows: int
+    damp: float
+    A_exponent: int
+    b_exponents: HostArray
+    origin: Backend
+    """Where the caller's ``b`` lives."""
+    flat: bool
+    """Whether the caller's ``b`` is 1-D."""
+    products: int
+    """Applications of A or its adjoint so far, to one vector."""
+
+    def norm(self, vector: Vector) -> HostArray:
+        return self._root(self.ops.dot(vector, vector))
+
+    def evaluate(self, x: Vector | None) -> tuple[Point, Norms]:
+        """Recompute the residuals at ``x``, or at zero."""
+        ops, (rows, columns) = self.ops, self.A.shape
+        r, Ax2 = ops.zeros(rows), ops.scalar(0.0)
+        if x is None:
+            x = ops.zeros(columns)
+        else:
+            r, Ax2 = self.A.apply(1.0, x, 0.0, r)
+            self.products += ops.columns
+        r, r2 = ops.axpby(1.0, self.b, -1.0, r)
+        g, g2 = None, ops.scalar(0.0)
+        if self.least_squares:
+            g, g2 = self.A.adjoint(1.0, r, 0.0, ops.zeros(columns))
+            self.products += ops.columns
+        size, residual, normal = self.norm(x), self._root(r2), self._root(g2)
+        data_residual = self.norm(ops.split(r, [0, self.data_rows])[0]) if self.damp else residual
+        gain = np.nan_to_num(np.fmax(self._root(Ax2) / size, normal / residual), posinf=0.0)
+        return Point(x, r, r2, g, g2), Norms(size, residual, data_residual, normal, gain)
+
+    def power_estimate(self, point: Point) -> HostArray:
+        """A lower bound for the 2-norm of A, by the power method from the gradient."""
+        ops, (rows, columns) = self.ops, self.A.shape
+        u, v, v2 = ops.zeros(rows), ops.vector(point.g, columns), point.g2
+        for _ in range(_POWER_STEPS):
+            u, u2 = self.A.apply(ops.div(1.0, ops.sqrt(v2)), v, 0.0, u)
+            v, v2 = self.A.adjoint(ops.div(1.0, ops.sqrt(u2)), u, 0.0, v)
+        self.products += 2 * _POWER_STEPS * ops.columns
+        return np.nan_to_num(self._root(v2), posinf=0.0)
+
+    def solution(self, x: Vector) -> Array:
+        """An iterate in the caller's units and array type. It may be overwritten."""
+        x = times_power_of_two(self.ops, x, self.b_exponents - self.A_exponent)
+        shape = self.A.shape[1:] if self.flat else (self.A.shape[1], self.ops.columns)
+        return self.origin.asarray(self.ops.backend.xp.reshape(x, shape), self.ops.dtype)
+
+    def by_column(self, values: HostArray) -> Any:
+        """Values whose last axis is the columns, without that axis where the caller's ``b`` has none."""
+        if not self.flat:
+            return values
+        return values.item() if values.ndim == 1 else values[..., 0]
+
+    @staticmethod
+    def _root(square: Scalar) -> HostArray:
+        return np.sqrt(np.atleast_1d(square))

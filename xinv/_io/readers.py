@@ -1,0 +1,128 @@
+"""Matrices and vectors from files, recognised by their content."""
+
+import codecs
+import gzip
+import io
+import os
+import zlib
+from typing import IO, Any
+
+import numpy as np
+import scipy.sparse
+
+from xinv._core.checks import working_dtype
+from xinv._core.protocols import HostArray
+from xinv._io.limits import check_dimensions
+from xinv._io.matrix_market import is_matrix_market, parse_matrix_market
+from xinv._io.numpy_files import read_npy, read_npz
+
+Path = str | os.PathLike[str]
+
+
+def read_matrix(path: Path) -> Any:
+    r"""Read a matrix from a Matrix Market, ``.npz`` or ``.npy`` file, which may be gzipped.
+
+    Parameters
+    ----------
+    path : str or path
+        The file. Its format is told from its content.
+
+    Returns
+    -------
+    scipy.sparse array or numpy.ndarray
+        Sparse where the file is. Repeated entries are summed, and a symmetric file gives both triangles.
+
+    Raises
+    ------
+    ValueError
+        For a malformed file, naming the file, the line and the cause.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, xinv
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "A.mtx")
+    ...     _ = path.write_text("%%MatrixMarket matrix coordinate real symmetric\n2 2 1\n2 1 2.5\n")
+    ...     xinv.read_matrix(path).toarray()
+    array([[0. , 2.5],
+           [2.5, 0. ]])
+    """
+    matrix = _read(path)
+    if matrix.ndim != 2:
+        raise ValueError(f"{path}: expected a matrix, but it holds an array of shape {matrix.shape}")
+    return matrix
+
+
+def read_vector(path: Path) -> HostArray:
+    """Read a vector, or several as columns, from any file that `read_matrix` reads.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+
+    Returns
+    -------
+    numpy.ndarray
+        1-D where the file holds one row or one column, and otherwise 2-D.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, numpy as np, xinv
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     np.save(path := pathlib.Path(folder, "b.npy"), [[1.0], [2.0]])
+    ...     xinv.read_vector(path)
+    array([1., 2.])
+    """
+    vectors = _read(path)
+    if vectors.ndim not in (1, 2):
+        raise ValueError(f"{path}: expected a vector, but it holds an array of shape {vectors.shape}")
+    if scipy.sparse.issparse(vectors):
+        check_dimensions((vectors.shape[0] * vectors.shape[1],), f"{path}, as dense vectors")
+        vectors = vectors.toarray()
+    return np.ravel(vectors) if 1 in vectors.shape else vectors
+
+
+def _read(path: Path) -> Any:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must be a string or a path, not {type(path).__name__}")
+    with open(path, "rb") as file:
+        try:
+            content = _read_stream(file if file.seekable() else io.BytesIO(file.read()), os.fspath(path))
+        except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+            raise ValueError(f"{path}: the compressed data are damaged: {error}") from None
+    try:
+        return content.astype(working_dtype(content.dtype, f"{path}: the array"), copy=False)
+    except TypeError as error:
+        raise ValueError(str(error)) from None
+
+
+def _read_stream(stream: IO[bytes], path: str) -> Any:
+    if _starts_with(stream, b"\x1f\x8b"):
+        stream = io.BytesIO(gzip.decompress(stream.read()))
+    if _starts_with(stream, b"PK"):
+        return read_npz(stream, path)
+    if _starts_with(stream, b"\x93NUMPY"):
+        size = stream.seek(0, os.SEEK_END)
+        stream.seek(0)
+        return read_npy(stream, size, path)
+    text = _plain_text(stream.read())
+    if not text or text.isspace():
+        raise ValueError(f"{path}: the file is empty")
+    if is_matrix_market(text):
+        return parse_matrix_market(text, path)
+    raise ValueError(f"{path}, line 1: not a .npy or .npz file, and it does not start with '%%MatrixMarket'")
+
+
+def _starts_with(stream: IO[bytes], magic: bytes) -> bool:
+    found = stream.read(len(magic)) == magic
+    stream.seek(0)
+    return found
+
+
+def _plain_text(text: bytes) -> bytes:
+    """Undo what editors and shells add: byte-order marks, UTF-16, old Mac line ends and DOS's end-of-file mark."""
+    if text.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = text.decode("utf-16", errors="replace").encode()
+    text = text.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
+    return text if b"\n" in text else text.replace(b"\r", b"\n")

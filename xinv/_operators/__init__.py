@@ -1,0 +1,1 @@
+"""Linear operators: sparse, dense, matrix-free and composed."""

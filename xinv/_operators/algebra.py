@@ -1,0 +1,92 @@
+"""Transposes, multiples, sums and products of operators."""
+
+import cmath
+
+import numpy as np
+
+from xinv._core.protocols import Ops, Product, Scalar, Vector
+from xinv._operators.base import Operator
+
+
+class Transposed(Operator):
+    """The transpose or the adjoint."""
+
+    def __init__(self, inner: Operator, *, conjugate: bool) -> None:
+        super().__init__(inner.shape[::-1], inner.dtype, inner)
+        self._conjugate = conjugate
+        self._magnitude = inner._magnitude
+
+    def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
+        return self._parts[0]._bind(ops, transpose=not transpose, conjugate=conjugate != self._conjugate)
+
+    def _vet(self, ops: Ops, name: str, *, forward: bool, adjoint: bool) -> int:
+        return super()._vet(ops, name, forward=adjoint, adjoint=forward)
+
+
+class Scaled(Operator):
+    """A real multiple, which costs nothing: it goes into the product's coefficient."""
+
+    def __init__(self, inner: Operator, factor: float) -> None:
+        super().__init__(inner.shape, inner.dtype, inner)
+        self._factor = factor
+        self._magnitude = None if inner._magnitude is None else abs(factor) * inner._magnitude
+
+    def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
+        inner, factor = self._parts[0]._bind(ops, transpose=transpose, conjugate=conjugate), self._factor
+        return lambda a, x, b, y, partner=None: inner(a * factor, x, b, y, partner)
+
+
+class Identity(Operator):
+    """The identity, times a number of modulus one."""
+
+    def __init__(self, size: int, phase: complex = 1.0) -> None:
+        super().__init__((size, size), np.dtype(np.float32 if phase == 1 else np.complex64))
+        self._phase = phase
+        self._magnitude = 1.0
+
+    def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
+        if self._phase == 1:
+            return ops.axpby
+        return ops.diagonal(ops.backend.asarray(np.full(self.shape[0], self._phase), ops.dtype), conjugate=conjugate)
+
+
+def scaled(inner: Operator, factor: complex) -> Operator:
+    """``factor * inner``. As in NumPy, a Python number does not raise the precision."""
+    if not cmath.isfinite(factor):
+        raise ValueError(f"an operator's factor must be finite, not {factor}")
+    if factor.imag == 0:
+        return Scaled(inner, factor.real)
+    return Scaled(Chain(Identity(inner.shape[0], factor / abs(factor)), inner), abs(factor))
+
+
+class Sum(Operator):
+    """``first + second``."""
+
+    def __init__(self, first: Operator, second: Operator) -> None:
+        if first.shape != second.shape:
+            raise ValueError(f"cannot add operators of shapes {first.shape} and {second.shape}")
+        super().__init__(first.shape, np.result_type(first.dtype, second.dtype), first, second)
+
+    def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
+        first, second = (part._bind(ops, transpose=transpose, conjugate=conjugate) for part in self._parts)
+
+        def product(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
+            y, _ = first(a, x, b, y)
+            return second(a, x, 1.0, y, partner)
+
+        return product
+
+
+class Chain(Operator):
+    """``left @ right``."""
+
+    def __init__(self, left: Operator, right: Operator) -> None:
+        if left.shape[1] != right.shape[0]:
+            raise ValueError(f"cannot multiply operators of shapes {left.shape} and {right.shape}")
+        super().__init__((left.shape[0], right.shape[1]), np.result_type(left.dtype, right.dtype), left, right)
+
+    def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
+        parts = self._parts[::-1] if transpose else self._parts
+        outer, inner = (part._bind(ops, transpose=transpose, conjugate=conjugate) for part in parts)
+        between = ops.zeros(self._parts[0].shape[1])
+        return lambda a, x, b, y, partner=None: outer(a, inner(1.0, x, 0.0, between)[0], b, y, partner)

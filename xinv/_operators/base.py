@@ -1,0 +1,193 @@
+"""What every operator offers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from copy import copy
+from numbers import Complex
+from typing import Any, Self
+
+import numpy as np
+
+from xinv._core.checks import as_array, check_vectors, is_sparse, peak, working_dtype
+from xinv._core.placement import Residence, backend_of, choose_backend
+from xinv._core.protocols import Array, Backend, Dtype, LinearMap, Ops, Product
+from xinv._core.random import random_vector
+
+
+class Operator(ABC):
+    """A linear map, as `asoperator`, `FunctionOperator`, `diags`, `vstack` and `hstack` return it.
+
+    ``A @ x`` applies it to an array of shape (n,) or (n, k). ``A + B``, ``A - B``, ``A @ B``, ``2 * A``, ``A.H`` and
+    ``A.T`` are operators again, and copy no matrix. SciPy's solvers accept it. It is not meant for subclassing: use
+    `FunctionOperator`.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        Rows and columns.
+    dtype : numpy.dtype
+        The least dtype of a product.
+
+    Examples
+    --------
+    >>> import numpy as np, xinv
+    >>> A = xinv.asoperator(np.array([[1.0, 2.0], [0.0, 1.0]]))
+    >>> (A.H @ A + 2 * xinv.diags([1, 1])) @ np.ones(2)
+    array([5., 9.])
+    """
+
+    __array_ufunc__ = None  # Makes NumPy hand ``array @ operator`` over to us.
+    ndim = 2
+
+    def __init__(self, shape: tuple[int, int], dtype: Dtype, *parts: "Operator") -> None:
+        self.shape = shape
+        self.dtype = dtype
+        self._parts = parts
+        self._magnitude: float | None = None
+        self._pinned: Backend | None = None
+
+    @abstractmethod
+    def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
+        """The product for one caller's primitives, with work space of its own."""
+
+    def _linear_map(self, ops: Ops, scale: float = 1.0) -> LinearMap:
+        """Both products, times ``scale``. The adjoint is bound on first use, as it may need storage of its own."""
+        forward, backward = self._bind(ops), None
+
+        def apply(a: Any, x: Array, b: Any, y: Array, partner: Array = None) -> tuple[Array, Any]:
+            return forward(a * scale, x, b, y, partner)
+
+        def adjoint(a: Any, x: Array, b: Any, y: Array, partner: Array = None) -> tuple[Array, Any]:
+            nonlocal backward
+            backward = backward or self._bind(ops, transpose=True, conjugate=True)
+            return backward(a * scale, x, b, y, partner)
+
+        return LinearMap(self.shape, apply, adjoint)
+
+    def _residences(self) -> Iterator[Residence]:
+        if self._pinned is not None:
+            yield Residence(self._pinned, pinned=True)
+        for part in self._parts:
+            yield from part._residences()
+
+    def _prepare(self, backend: Backend | None, *, lean: bool) -> Self:
+        """An equal operator whose matrices are stored for a back end, by default each for its own."""
+        prepared = copy(self)
+        prepared._parts = tuple(part._prepare(backend, lean=lean) for part in self._parts)
+        prepared._pinned = backend or self._pinned
+        return prepared
+
+    def _vet(self, ops: Ops, name: str, *, forward: bool, adjoint: bool) -> int:
+        """Refuse functions that cannot give the products asked for. Returns the products that this took."""
+        return max((part._vet(ops, name, forward=forward, adjoint=adjoint) for part in self._parts), default=0)
+
+    def _measure(self, ops: Ops, name: str) -> tuple[float, int]:
+        """The norm, roughly but well enough for scaling, and the products that this took."""
+        if self._magnitude is not None:
+            return self._magnitude, 0
+        probe = random_vector(ops, self.shape[1], np.random.default_rng(0))
+        image, _ = self._bind(ops)(1.0, probe, 0.0, ops.zeros(self.shape[0]))
+        self._magnitude = finite_magnitude(image, name)
+        return self._magnitude, 1
+
+    def _apply(self, x: Any, name: str, *, transpose: bool = False, conjugate: bool = False) -> Array:
+        x = as_array(x, name)
+        rows, columns = self.shape[::-1] if transpose else self.shape
+        check_vectors(x, name, columns, f"to match an operator of shape {(rows, columns)}")
+        origin = backend_of(x)
+        backend = choose_backend(None, (name, origin), (("the operator", home) for home in self._residences()))
+        dtype = np.result_type(self.dtype, working_dtype(x.dtype, name))
+        if 0 in x.shape[1:]:
+            return origin.asarray(np.zeros((rows, 0)), dtype)
+        with backend.activate(), np.errstate(all="ignore"):
+            ops = backend.ops(dtype, 1 if x.ndim == 1 else x.shape[1])
+            product = self._bind(ops, transpose=transpose, conjugate=conjugate)
+            y, _ = product(1.0, ops.vector(x, columns), 0.0, ops.zeros(rows))
+            return origin.asarray(backend.xp.reshape(y, (rows, *x.shape[1:])), dtype)
+
+    def matvec(self, x: Array) -> Array:
+        """``A @ x``, under the name that SciPy looks for."""
+        return self._apply(x, "x")
+
+    def rmatvec(self, x: Array) -> Array:
+        """``A.H @ x``, under the name that SciPy looks for."""
+        return self._apply(x, "x", transpose=True, conjugate=True)
+
+    matmat = matvec
+    rmatmat = rmatvec
+
+    @property
+    def H(self) -> "Operator":
+        """The adjoint, or conjugate transpose."""
+        return _algebra().Transposed(self, conjugate=True)
+
+    @property
+    def T(self) -> "Operator":
+        """The transpose."""
+        return _algebra().Transposed(self, conjugate=False)
+
+    def __matmul__(self, other: Any) -> Any:
+        if is_operator_like(other):
+            return _algebra().Chain(self, _coerce(other, "the right operand"))
+        return self._apply(other, "the right operand")
+
+    def __rmatmul__(self, other: Any) -> Any:
+        if is_operator_like(other):
+            return _algebra().Chain(_coerce(other, "the left operand"), self)
+        other = as_array(other, "the left operand")
+        if other.ndim == 2:
+            return self._apply(other.T, "the left operand's transpose", transpose=True).T
+        return self._apply(other, "the left operand", transpose=True)
+
+    def __add__(self, other: Any) -> "Operator":
+        return _algebra().Sum(self, _coerce(other, "the other term"))
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> "Operator":
+        return self + -_coerce(other, "the other term")
+
+    def __rsub__(self, other: Any) -> "Operator":
+        return -self + other
+
+    def __neg__(self) -> "Operator":
+        return self * -1.0
+
+    def __mul__(self, factor: Any) -> "Operator":
+        if not isinstance(factor, Complex) and getattr(factor, "shape", None) != ():
+            raise TypeError(f"* scales an operator by a number, not by {type(factor).__name__}; use @ for products")
+        return _algebra().scaled(self, complex(factor))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> "Operator":
+        return self * (1 / divisor)
+
+    def __repr__(self) -> str:
+        return f"<{self.shape[0]}x{self.shape[1]} xinv operator of {self.dtype}>"
+
+
+def finite_magnitude(image: Array, name: str) -> float:
+    """The largest entry in an operator's image of a random vector."""
+    magnitude = float(peak(image))
+    if not np.isfinite(magnitude):
+        raise ValueError(f"{name} returned NaN or infinity for a finite vector")
+    return magnitude
+
+
+def is_operator_like(value: Any) -> bool:
+    """Whether ``@`` composes with a value, as with anything but a dense array."""
+    return hasattr(value, "matvec") or is_sparse(value)
+
+
+# These two modules build on Operator, so they are imported late.
+def _algebra() -> Any:
+    from xinv._operators import algebra
+
+    return algebra
+
+
+def _coerce(value: Any, name: str) -> Operator:
+    from xinv._operators.convert import coerce
+
+    return coerce(value, name)

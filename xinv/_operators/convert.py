@@ -1,0 +1,76 @@
+"""From whatever the user has to an operator."""
+
+from typing import Any
+
+from xinv._core.checks import as_array, is_sparse
+from xinv._core.placement import choose_backend, host_backend
+from xinv._operators.base import Operator
+from xinv._operators.dense import ArrayOperator
+from xinv._operators.foreign import ForeignOperator
+from xinv._operators.function import FunctionOperator
+from xinv._operators.sparse import SparseOperator
+
+
+def coerce(value: Any, name: str) -> Operator:
+    """Check a matrix or operator. Its storage is left until it is known where, and in which directions, it is used."""
+    if isinstance(value, Operator):
+        return value
+    if is_sparse(value):
+        return SparseOperator(value, name)
+    if hasattr(value, "matvec") and hasattr(value, "shape"):
+        return ForeignOperator(value, name)
+    if callable(value):
+        raise TypeError(f"{name} is a function; wrap it in xinv.FunctionOperator to give it a shape")
+    array = as_array(value, name)
+    if array.ndim != 2:
+        hint = "; for a diagonal matrix use xinv.diags" if array.ndim == 1 else ""
+        raise ValueError(f"{name} must be 2-D, not of shape {tuple(array.shape)}{hint}")
+    return ArrayOperator(array, name)
+
+
+def asoperator(A: Any, *, device: str | None = None, lean: bool = False, check_adjoint: bool = True) -> Operator:
+    """Check and prepare a matrix once, for use in many solves.
+
+    The operator may share the arrays of ``A``, so leave them unchanged while it is in use. Threads may share it.
+
+    Parameters
+    ----------
+    A : matrix or operator
+        A dense array of any array API library; a sparse matrix of SciPy, CuPy, PyTorch or JAX; a ``LinearOperator`` of
+        SciPy, CuPy or PyLops; or an xinv operator.
+    device : {"cpu", "cuda", "auto"}, optional
+        Where to store it. Solves with the operator then run there. By default it stays where it is.
+    lean : bool, default False
+        Work straight from the caller's CSR or CSC arrays, at some cost in speed. Otherwise a sparse matrix is stored
+        again for each direction, in at most twice its size.
+    check_adjoint : bool, default True
+        Whether the first solve that needs a matrix-free operator's adjoint refuses one that fails a dot test.
+
+    Returns
+    -------
+    Operator
+
+    Examples
+    --------
+    >>> import numpy as np, scipy.sparse, xinv
+    >>> A = xinv.asoperator(scipy.sparse.csr_array([[1.0, 0.0], [1.0, 1.0], [0.0, 2.0]]))
+    >>> A.shape, A.H @ np.ones(3)
+    ((3, 2), array([2., 3.]))
+    """
+    operator = coerce(A, "A")
+    homes = [("A", home) for home in operator._residences()]
+    backend = None
+    if device is not None and (device != "auto" or all(home.movable for _, home in homes)):
+        backend = choose_backend(device, ("A", host_backend()), homes)
+    with (backend or host_backend()).activate():
+        prepared = operator._prepare(backend, lean=bool(lean))
+    if not check_adjoint:
+        _trust(prepared)
+    return prepared
+
+
+def _trust(operator: Operator) -> None:
+    if isinstance(operator, FunctionOperator):
+        operator._trusted = True
+    for part in operator._parts:
+        _trust(part)

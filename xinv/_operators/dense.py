@@ -1,0 +1,59 @@
+"""Dense and diagonal matrices."""
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+from xinv._core.checks import as_array, finite_peak, working_dtype
+from xinv._core.placement import Residence, backend_of
+from xinv._core.protocols import Array, Backend, Ops, Product
+from xinv._operators.base import Operator
+
+
+class ArrayOperator(Operator):
+    """A 2-D array as a matrix, or a 1-D array as a diagonal."""
+
+    def __init__(self, array: Array, name: str) -> None:
+        super().__init__((array.shape[0], array.shape[-1]), working_dtype(array.dtype, name))
+        home = backend_of(array)
+        with home.activate():
+            self._array = home.asarray(array, self.dtype)
+            self._magnitude = float(finite_peak(self._array, name))
+
+    def _residences(self) -> Iterator[Residence]:
+        yield Residence(backend_of(self._array), pinned=self._pinned is not None)
+
+    def _prepare(self, backend: Backend | None, *, lean: bool) -> Self:
+        prepared = super()._prepare(backend, lean=lean)
+        if backend is not None:
+            prepared._array = backend.asarray(self._array, self.dtype)
+        return prepared
+
+    def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
+        conjugate = conjugate and self.dtype.kind == "c"
+        if self._array.ndim == 1:
+            return ops.diagonal(ops.backend.asarray(self._array, self.dtype), conjugate=conjugate)
+        return ops.dense(ops.backend.asarray(self._array, ops.dtype), transpose=transpose, conjugate=conjugate)
+
+
+def diags(diagonal: Any) -> Operator:
+    """A diagonal operator, such as the weights of data.
+
+    Parameters
+    ----------
+    diagonal : array of shape (n,)
+        The entries. They are not copied, so leave them unchanged while the operator is in use.
+
+    Returns
+    -------
+    Operator
+
+    Examples
+    --------
+    >>> import numpy as np, xinv
+    >>> xinv.diags([1, 10]) @ np.array([2.0, 3.0])
+    array([ 2., 30.])
+    """
+    diagonal = as_array(diagonal, "diagonal")
+    if diagonal.ndim != 1:
+        raise ValueError(f"diagonal must be 1-D, not of shape {tuple(diagonal.shape)}")
+    return ArrayOperator(diagonal, "diagonal")

@@ -1,0 +1,33 @@
+"""The LinearOperator classes of SciPy, CuPy and PyLops."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import array_api_compat as compat
+
+from xinv._core.placement import Residence, host_backend
+from xinv._core.protocols import Array
+from xinv._operators.function import FunctionOperator
+from xinv_portable.backend import to_numpy
+
+
+class ForeignOperator(FunctionOperator):
+    """Anything with ``shape`` and ``matvec``. It is given arrays of a library that it knows."""
+
+    def __init__(self, source: Any, name: str) -> None:
+        # Not matmat: by default it passes columns of shape (n, 1), which users' functions rarely expect.
+        super().__init__(source.shape, source.matvec, getattr(source, "rmatvec", None), getattr(source, "dtype", None))
+        self._name = name
+        libraries = {kind.__module__.partition(".")[0] for kind in type(source).__mro__}
+        self._home = host_backend() if "scipy" in libraries and "pylops" not in libraries else None
+
+    def _residences(self) -> Iterator[Residence]:
+        yield Residence(self._pinned or self._home, movable=False, pinned=self._pinned is not None)
+
+    def _call(self, name: str, x: Array) -> Any:
+        if self._home is not None or not compat.is_cupy_array(x):
+            x = to_numpy(x)
+        try:
+            return super()._call(name, x)
+        except NotImplementedError as error:
+            raise TypeError(f"{self._name} has no {name}, and this method needs it") from error

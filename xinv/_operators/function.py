@@ -1,0 +1,123 @@
+"""Matrix-free operators."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from xinv._core.checks import as_array, whole_number, working_dtype
+from xinv._core.placement import Residence
+from xinv._core.protocols import Array, Ops, Product, Vector
+from xinv._operators.adjoint_check import adjoint_error, adjoint_tolerance
+from xinv._operators.base import Operator
+
+Function = Callable[[Array], Array]
+
+
+class FunctionOperator(Operator):
+    """An operator given by functions.
+
+    The functions receive arrays of the library and device that the solve runs on. They may overwrite or return their
+    argument, or reuse one buffer. A real operator never receives complex arrays.
+
+    Parameters
+    ----------
+    shape : (int, int)
+        Rows and columns.
+    matvec : callable
+        Maps ``x`` of shape (n,) to ``A x``.
+    rmatvec : callable, optional
+        Maps ``y`` of shape (m,) to ``A' y``, the conjugate transpose. Least squares needs it.
+    dtype : dtype, default float64
+        The operator's dtype. Give float32 to keep a solve in single precision.
+    matmat, rmatmat : callable, optional
+        The same for (n, k) and (m, k) arrays, where that is faster than one column at a time.
+    check_adjoint : bool, default True
+        Whether the first solve that needs `rmatvec` refuses one that fails a dot test.
+
+    Examples
+    --------
+    >>> import numpy as np, xinv
+    >>> running_sum = xinv.FunctionOperator((3, 3), np.cumsum, lambda y: np.cumsum(y[::-1])[::-1])
+    >>> xinv.lsqr(running_sum, [1, 3, 6]).x.round(6)
+    array([1., 2., 3.])
+    """
+
+    def __init__(
+        self,
+        shape: tuple[int, int],
+        matvec: Function,
+        rmatvec: Function | None = None,
+        dtype: Any = np.float64,
+        *,
+        matmat: Function | None = None,
+        rmatmat: Function | None = None,
+        check_adjoint: bool = True,
+    ) -> None:
+        if not hasattr(shape, "__len__") or len(shape) != 2:
+            raise ValueError(f"shape must be (rows, columns), not {shape!r}")
+        rows, columns = (whole_number(size, "each entry of shape") for size in shape)
+        super().__init__((rows, columns), _declared_dtype(dtype))
+        self._functions = {"matvec": matvec, "rmatvec": rmatvec, "matmat": matmat, "rmatmat": rmatmat}
+        for name, function in self._functions.items():
+            if not callable(function) and (function is not None or name == "matvec"):
+                raise TypeError(f"{name} must be callable, not {type(function).__name__}")
+        self._trusted = not check_adjoint
+
+    def _residences(self) -> Iterator[Residence]:
+        yield Residence(self._pinned, movable=False, pinned=self._pinned is not None)
+
+    def _vet(self, ops: Ops, name: str, *, forward: bool, adjoint: bool) -> int:
+        if adjoint and self._functions["rmatvec"] is None:
+            raise TypeError(f"{name} has no rmatvec, and this method needs the adjoint")
+        if self._trusted or not adjoint:
+            return 0
+        error, self._magnitude = adjoint_error(self, ops, name, seed=0)
+        if error > adjoint_tolerance(self.dtype):
+            raise ValueError(
+                f"{name} fails the dot test by a relative {error:.1e}: its rmatvec is not the adjoint of its matvec. "
+                "If that is meant, pass check_adjoint=False to FunctionOperator or asoperator"
+            )
+        self._trusted = True
+        return 2
+
+    def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
+        xp, prefix = ops.backend.xp, "r" if transpose else ""
+        length = self.shape[1] if transpose else self.shape[0]
+        if self._functions[prefix + "matvec"] is None:
+            raise TypeError("the operator has no rmatvec, so it has no adjoint")
+
+        def call(name: str, x: Vector) -> Array:
+            shape = (length, *x.shape[1:])
+            y = as_array(self._call(name, xp.asarray(x, copy=True)), f"the result of {name}")
+            if tuple(y.shape) not in (shape, (*shape, 1)):
+                raise ValueError(f"{name} returned shape {tuple(y.shape)} for input {tuple(x.shape)}, not {shape}")
+            if self.dtype.kind != "c" and working_dtype(y.dtype, name).kind == "c":
+                raise TypeError(f"{name} returned complex values, but the operator's dtype is {self.dtype}")
+            return xp.reshape(ops.backend.asarray(y, ops.dtype), shape)
+
+        def by_columns(x: Vector) -> Array:
+            if x.ndim == 1 or self._functions[prefix + "matmat"] is not None:
+                return call(prefix + ("matvec" if x.ndim == 1 else "matmat"), x)
+            # Each result is copied, since the next call may reuse its buffer.
+            return xp.stack([xp.asarray(by_columns(x[:, j]), copy=True) for j in range(x.shape[1])], axis=1)
+
+        def by_parts(x: Vector) -> Array:
+            return 1j * by_columns(xp.imag(x)) + by_columns(xp.real(x))
+
+        if self.dtype.kind != "c":
+            return ops.function(by_parts if ops.dtype.kind == "c" else by_columns, length)
+        if conjugate != transpose:
+            return ops.function(lambda x: xp.conj(by_columns(xp.conj(x))), length)
+        return ops.function(by_columns, length)
+
+    def _call(self, name: str, x: Array) -> Any:
+        function: Any = self._functions[name]
+        return function(x)
+
+
+def _declared_dtype(dtype: Any) -> np.dtype[Any]:
+    with suppress(TypeError):  # Another library's dtype goes by its name.
+        dtype = np.dtype(dtype)
+    return working_dtype(dtype, "dtype")

@@ -1,0 +1,60 @@
+"""Sparse matrices, stored by each back end in its own way."""
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import scipy.sparse
+
+from xinv._core.placement import Residence, backend_of, host_backend
+from xinv._core.protocols import Backend, Ops, Product, SparseMatrix
+from xinv._operators.base import Operator
+from xinv._operators.compressed import compress, finite_entries
+
+
+class SparseOperator(Operator):
+    """A sparse matrix of SciPy, CuPy, PyTorch or JAX."""
+
+    def __init__(self, matrix: Any, name: str) -> None:
+        self._source, self._name, self._lean = matrix, name, False
+        self._home = _home_of(matrix)
+        with self._home.activate():
+            self._compressed, self._transposed = compress(matrix, name)
+            super().__init__((int(matrix.shape[0]), int(matrix.shape[1])), self._compressed.dtype)
+            self._magnitude = finite_entries(self._compressed, self._transposed, name)
+        self._stored: dict[Backend, SparseMatrix] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_stored": {}}  # Storage suits one machine and one process.
+
+    def _rows(self) -> Any:
+        """The CSR form: of the transpose, if ``_transposed``."""
+        return compress(self._source, self._name)[0] if self._compressed is None else self._compressed
+
+    def _storage(self, backend: Backend) -> SparseMatrix:
+        if backend not in self._stored:
+            self._stored[backend] = backend.sparse(self._rows(), lean=self._lean)
+        return self._stored[backend]
+
+    def _residences(self) -> Iterator[Residence]:
+        yield Residence(self._pinned or self._home, pinned=self._pinned is not None)
+
+    def _prepare(self, backend: Backend | None, *, lean: bool) -> Self:
+        prepared = super()._prepare(backend, lean=lean)
+        prepared._lean = lean or self._lean
+        prepared._stored = self._stored if prepared._lean == self._lean else {}
+        target = prepared._pinned or self._home
+        with target.activate():
+            prepared._storage(target).prepare()
+        prepared._compressed = None  # It may be a conversion, and as large as the matrix.
+        return prepared
+
+    def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
+        return self._storage(ops.backend).bind(
+            ops, transpose=transpose != self._transposed, conjugate=conjugate and self.dtype.kind == "c"
+        )
+
+
+def _home_of(matrix: Any) -> Backend:
+    if scipy.sparse.issparse(matrix):
+        return host_backend()
+    return backend_of(matrix.data)  # A PyTorch tensor's data is the tensor itself.

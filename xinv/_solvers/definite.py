@@ -1,0 +1,55 @@
+"""What CG and steepest descent share: the guards for a matrix that must be Hermitian positive definite."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xinv._core.protocols import HostArray, Ops, Scalar
+from xinv._core.stopping import BAD_PRECONDITIONER, INDEFINITE, RUNNING, Log, Stop, record_square
+from xinv._core.system import System
+from xinv._operators.adjoint_check import adjoint_tolerance
+
+
+class Drift(NamedTuple):
+    """Gauges the rounding error in the recurred residual: about eps times the norm times the distance travelled.
+
+    Both are in the preconditioner's metric, so that a badly scaled matrix with a fitting M is not cut short.
+    """
+
+    norm: Scalar
+    travel2: Scalar
+
+
+def no_drift(ops: Ops) -> Drift:
+    """The gauge at the start of a run."""
+    return Drift(ops.scalar(0.0), ops.scalar(0.0))
+
+
+def step_length(ops: Ops, log: Log, rho: Scalar, curvature: Scalar) -> Scalar:
+    """The exact line search; zero in a column that has stopped or is about to."""
+    return ops.where((log.outcome == RUNNING) & (curvature > 0.0) & (rho > 0.0), ops.div(rho, curvature), 0.0)
+
+
+def record(
+    ops: Ops, s: Any, stop: Stop, alpha: Scalar, p2: Scalar, curvature: Scalar, r2: Scalar, rho: Scalar
+) -> tuple[Drift, Log]:
+    """Log a step of length ``alpha``, along a direction whose squared length in that metric is ``p2``."""
+    norm = ops.maximum(s.drift.norm, ops.div(1.0, alpha))
+    travel2 = s.drift.travel2 + alpha * alpha * p2
+    settled = (rho > 0.0) & (rho <= stop.eps * stop.eps * norm * norm * travel2)
+    trouble = ops.where(
+        (rho > 0.0) & (s.rho > 0.0), ops.where(curvature > 0.0, RUNNING, INDEFINITE), BAD_PRECONDITIONER
+    )
+    return Drift(norm, travel2), record_square(ops, s.log, stop, ops.sqrt(r2), settled, trouble, curvature + rho)
+
+
+def asymmetry(system: System, s: Any) -> HostArray:
+    """Where ``<b, A x>`` differs from ``<x, A b>``.
+
+    Random vectors would also condemn a matrix that is symmetric on the space that matters, as with Dirichlet rows.
+    """
+    _, there = system.A.apply(1.0, s.x, 0.0, s.q, system.b)
+    Ab, back = system.A.apply(1.0, system.b, 0.0, s.q, s.x)
+    system.products += 2 * system.ops.columns
+    scale = system.norm(s.x) * np.maximum(system.norm(Ab), system.norm(system.b))
+    return np.abs(there - back) > adjoint_tolerance(system.ops.dtype) * scale

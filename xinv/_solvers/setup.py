@@ -1,0 +1,122 @@
+"""From a solver's arguments to the system that the loop solves."""
+
+from typing import Any
+
+import numpy as np
+
+from xinv._core.checks import as_array, check_vectors, finite_peak, real_number, working_dtype
+from xinv._core.loop import Method, solve
+from xinv._core.options import Options
+from xinv._core.placement import Residence, backend_of, choose_backend
+from xinv._core.protocols import Array, Backend, Dtype, Ops, Preconditioner, Scalar, Vector
+from xinv._core.result import History, Result
+from xinv._core.scaling import exponent_of, times_power_of_two
+from xinv._core.system import System, unpreconditioned
+from xinv._operators.algebra import Identity
+from xinv._operators.base import Operator
+from xinv._operators.convert import coerce
+from xinv._operators.stacks import Stack
+
+
+def run(method: Method, A: Any, b: Any, x0: Any, M: Any, damp: Any, device: Any, options: Options) -> Result:
+    """Check the arguments, put them on one back end in one dtype, scale them, and solve."""
+    damp = real_number(damp, "damp")
+    A, b = coerce(A, "A"), as_array(b, "b")
+    M = None if M is None else coerce(M, "M")
+    x0 = None if x0 is None else as_array(x0, "x0")
+    _check_shapes(method, A, b, x0, M)
+    backend, dtype = _common_ground(A, b, x0, M, device)
+    if 0 in b.shape[1:]:
+        return _no_columns(method, backend_of(b).asarray(np.zeros((A.shape[1], 0)), dtype))
+    with backend.activate():
+        ops = backend.ops(dtype, 1 if b.ndim == 1 else b.shape[1])
+        with np.errstate(all="ignore"):
+            system, start = _scaled_system(method, ops, A, b, x0, M, damp)
+        return solve(method, system, start, options)
+
+
+def _check_shapes(method: Method, A: Operator, b: Array, x0: Array, M: Operator | None) -> None:
+    rows, columns = A.shape
+    if not method.least_squares and rows != columns:
+        hint = "pass least_squares=True" if method.name == "steepest_descent" else "use lsqr"
+        raise ValueError(f"A must be square for {method.name}, not {rows}x{columns}; for least squares {hint}")
+    check_vectors(b, "b", rows, f"to match A of shape {A.shape}")
+    if x0 is not None and tuple(x0.shape) != (columns, *b.shape[1:]):
+        raise ValueError(f"x0 must have shape {(columns, *b.shape[1:])}, to match A and b, not {tuple(x0.shape)}")
+    if M is not None and M.shape != (columns, columns):
+        raise ValueError(f"M must have shape {(columns, columns)}, to match A of shape {A.shape}, not {M.shape}")
+
+
+def _common_ground(A: Operator, b: Array, x0: Array, M: Operator | None, device: Any) -> tuple[Backend, Dtype]:
+    homes = [("A", home) for home in A._residences()]
+    dtypes = [A.dtype, working_dtype(b.dtype, "b")]
+    if M is not None:
+        homes += [("M", home) for home in M._residences()]
+        dtypes.append(M.dtype)
+    if x0 is not None:
+        homes.append(("x0", Residence(backend_of(x0))))
+        dtypes.append(working_dtype(x0.dtype, "x0"))
+    return choose_backend(device, ("b", backend_of(b)), homes), np.result_type(*dtypes)
+
+
+def _scaled_system(
+    method: Method, ops: Ops, A: Operator, b: Array, x0: Array, M: Operator | None, damp: float
+) -> tuple[System, Vector]:
+    rows, columns = A.shape
+    origin, flat = backend_of(b), b.ndim == 1
+    b = ops.vector(b, rows + columns if damp else rows)
+    b_peaks = np.atleast_1d(finite_peak(b, "b", axis=0))
+    if x0 is not None:
+        x0 = ops.vector(x0, columns)
+        finite_peak(x0, "x0")
+    A_exponent, products = _examine(A, ops, "A", method.least_squares, damp)
+    b_exponents, scale = exponent_of(b_peaks), float(np.ldexp(1.0, -A_exponent))
+    if x0 is not None:
+        x0, _ = ops.axpby(0.0, x0, ops.scalar(b_peaks > 0), x0)
+        x0 = times_power_of_two(ops, x0, A_exponent - b_exponents)
+    damped = Stack([A, damp * Identity(columns)], axis=0) if damp else A
+    system = System(
+        ops=ops,
+        A=damped._linear_map(ops, scale),
+        M=unpreconditioned if M is None else _preconditioner(M, ops, method.least_squares),
+        b=times_power_of_two(ops, b, -b_exponents),
+        least_squares=method.least_squares,
+        data_rows=rows,
+        damp=damp * scale,
+        A_exponent=A_exponent,
+        b_exponents=b_exponents,
+        origin=origin,
+        flat=flat,
+        products=products,
+    )
+    return system, x0
+
+
+def _examine(operator: Operator, ops: Ops, name: str, adjoint: bool, least: float = 0.0) -> tuple[int, int]:
+    """Vet an operator. Returns the binary exponent of its size, and the products that this took."""
+    single = ops if ops.columns == 1 else ops.backend.ops(ops.dtype, 1)
+    tested = operator._vet(single, name, forward=True, adjoint=adjoint)
+    magnitude, probed = operator._measure(single, name)
+    limit = np.finfo(ops.dtype).maxexp - 4
+    return int(np.clip(exponent_of(max(magnitude, least)), -limit, limit)), tested + probed
+
+
+def _preconditioner(M: Operator, ops: Ops, least_squares: bool) -> Preconditioner:
+    """``M`` for a square system, and ``M M'`` for least squares. No method depends on its scale."""
+    exponent, _ = _examine(M, ops, "M", least_squares)
+    bound = M._linear_map(ops, float(np.ldexp(1.0, -exponent)))
+    z = ops.zeros(M.shape[0])
+    if not least_squares:
+        return lambda r, r2: bound.apply(1.0, r, 0.0, z, r)
+    between = ops.zeros(M.shape[0])
+
+    def precondition(g: Vector, g2: Scalar) -> tuple[Vector, Scalar]:
+        y, y2 = bound.adjoint(1.0, g, 0.0, between)
+        return bound.apply(1.0, y, 0.0, z)[0], y2
+
+    return precondition
+
+
+def _no_columns(method: Method, x: Array) -> Result:
+    history = History(np.zeros((1, 0)), np.zeros((1, 0)) if method.least_squares else None)
+    return Result(x, True, (), np.zeros(0, np.int64), np.zeros(0), history, 0)

@@ -1,0 +1,1 @@
+"""The Lanczos and Golub-Kahan processes, and what they tell of a spectrum."""

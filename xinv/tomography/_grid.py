@@ -1,0 +1,111 @@
+"""Rectilinear grids."""
+
+import math
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from xinv._core.checks import as_array, host_reals
+from xinv._core.protocols import HostArray
+from xinv_portable.backend import to_numpy
+
+
+class Grid:
+    """A rectilinear grid of cells, numbered in C order of its axes: the last axis varies fastest.
+
+    Parameters
+    ----------
+    *edges : array
+        The cell edges along each of one to three axes, evenly spaced or not, ascending or descending.
+    mask : boolean array, optional
+        True for the cells that belong to the model, in the grid's shape. Only these are numbered.
+
+    Attributes
+    ----------
+    edges : tuple of numpy.ndarray
+        The edges along each axis.
+    shape : tuple of int
+        The cells along each axis.
+    mask : numpy.ndarray or None
+        The mask.
+    size : int
+        The cells in the model, which is the number of columns in a ray matrix.
+
+    Examples
+    --------
+    >>> from xinv.tomography import Grid
+    >>> grid = Grid([0, 1, 3], [0, 10, 20], mask=[[True, True], [False, True]])
+    >>> grid.shape, grid.size, grid.volumes
+    ((2, 2), 3, array([10., 10., 20.]))
+    >>> grid.unravel([1, 2, 3])
+    array([[ 1.,  2.],
+           [nan,  3.]])
+    """
+
+    def __init__(self, *edges: Any, mask: Any = None) -> None:
+        if not 1 <= len(edges) <= 3:
+            raise ValueError(f"a Grid takes the edges of 1 to 3 axes, each as its own argument, not {len(edges)}")
+        self.edges = tuple(_checked_edges(along, f"edges{axis}") for axis, along in enumerate(edges))
+        self.shape = tuple(len(along) - 1 for along in self.edges)
+        self.mask = None if mask is None else _checked_mask(mask, self.shape)
+        self.size = math.prod(self.shape) if self.mask is None else int(self.mask.sum())
+
+    @property
+    def ndim(self) -> int:
+        """The number of axes."""
+        return len(self.shape)
+
+    @property
+    def centers(self) -> HostArray:
+        """The centre of each cell in the model, as (size, ndim)."""
+        midpoints = np.meshgrid(*((along[:-1] + along[1:]) / 2 for along in self.edges), indexing="ij")
+        return np.stack([self._in_model(coordinate) for coordinate in midpoints], axis=1)
+
+    @property
+    def volumes(self) -> HostArray:
+        """The length, area or volume of each cell in the model."""
+        return self._in_model(reduce(np.multiply.outer, (np.abs(np.diff(along)) for along in self.edges)))
+
+    def unravel(self, model: Any) -> HostArray:
+        """A model vector as a NumPy array of the grid's shape, with NaN in masked cells."""
+        values = to_numpy(as_array(model, "model"))
+        if values.shape != (self.size,):
+            raise ValueError(f"model must have shape ({self.size},), one value a cell, not {values.shape}")
+        image = np.full(self.shape, np.nan, np.result_type(values, 1.0))
+        image[np.ones(self.shape, bool) if self.mask is None else self.mask] = values
+        return image
+
+    def _in_model(self, image: HostArray) -> HostArray:
+        return image.ravel() if self.mask is None else image[self.mask]
+
+    def __repr__(self) -> str:
+        kept = "" if self.mask is None else f", {self.size} in the model"
+        return f"<Grid of {'x'.join(map(str, self.shape))} cells{kept}>"
+
+
+def _checked_edges(edges: Any, name: str) -> HostArray:
+    edges = host_reals(edges, name).copy()
+    if edges.ndim != 1 or len(edges) < 2:
+        raise ValueError(f"{name} must be 1-D with at least two edges, not of shape {edges.shape}")
+    signs = np.sign(np.diff(edges))
+    if (wrong := np.flatnonzero((signs == 0) | (signs != signs[0]))).size:
+        index = wrong[0] + 1
+        raise ValueError(
+            f"{name} must ascend or descend strictly, but {name}[{index}] is {edges[index]}, after {edges[index - 1]}"
+        )
+    edges.flags.writeable = False
+    return edges
+
+
+def _checked_mask(mask: Any, shape: tuple[int, ...]) -> HostArray:
+    mask = to_numpy(as_array(mask, "mask"))
+    if mask.shape != shape:
+        raise ValueError(f"mask must have the grid's shape {shape}, not {mask.shape}")
+    if not np.isin(mask, (0, 1)).all():
+        raise ValueError("mask must be boolean: True for the cells that belong to the model")
+    if not mask.any():
+        raise ValueError("mask is False everywhere; it is True for the cells that belong to the model")
+    mask = mask.astype(bool)
+    mask.flags.writeable = False
+    return mask
