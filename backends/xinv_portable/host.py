@@ -75,7 +75,7 @@ class InPlaceOps(HostOps, ABC):
 
     def vector(self, array: Array, length: int) -> Vector:
         vector = self.zeros(length)
-        vector[: len(array)] = self.backend.asarray(array, self.dtype).reshape(self.shape(len(array)))
+        vector[: array.shape[0]] = self.backend.asarray(array, self.dtype).reshape(self.shape(array.shape[0]))
         return vector
 
     def join(self, parts: Sequence[Vector], vector: Vector) -> Vector:

@@ -16,7 +16,11 @@ _FLOATING = ("float32", "float64", "complex64", "complex128")
 
 def real_number(value: Any, name: str, *, least: float = 0.0) -> float:
     """A finite real number, not below ``least``."""
-    if isinstance(value, str | bytes | bool | complex) or getattr(value, "ndim", 0) > 0 or not hasattr(value, "__float__"):
+    if (
+        isinstance(value, str | bytes | bool | complex)
+        or getattr(value, "ndim", 0) > 0
+        or not hasattr(value, "__float__")
+    ):
         raise TypeError(f"{name} must be a real number, not {type(value).__name__}")
     if not least <= float(value) < math.inf:
         raise ValueError(f"{name} must be finite and at least {least:g}, not {value}")

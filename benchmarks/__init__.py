@@ -1,0 +1,1 @@
+"""xinv beside its peers."""

@@ -1,0 +1,101 @@
+"""The Krylov solvers against SciPy, PyLops and MKL. Every contender takes the same number of steps."""
+
+from contextlib import ExitStack
+from functools import partial
+
+import numpy as np
+import pylops
+import scipy.sparse.linalg
+from pylops.optimization import basic
+
+import xinv
+from benchmarks import mkl
+from benchmarks.measure import bandwidth, figure, side_by_side, table, versus
+from benchmarks.problems import DATA, csr_bytes, matrix, right_hand_side
+
+STEPS = 50
+
+
+def ours(method, A, b, steps):
+    result = getattr(xinv, method)(A, b, rtol=0, maxiter=steps)
+    assert np.all(result.iterations == steps)
+    return result.x
+
+
+def scipys(method, A, b, steps):
+    """SciPy has no CGLS, so its LSQR stands in."""
+    if method == "cg":
+        x, taken = scipy.sparse.linalg.cg(A, b, rtol=0, maxiter=steps)
+    else:
+        x, _, taken, *_ = scipy.sparse.linalg.lsqr(A, b, atol=0, btol=0, conlim=0, iter_lim=steps)
+    assert taken == steps
+    return x
+
+
+def pylopss(method, A, b, steps):
+    exact = {"atol": 0, "btol": 0, "conlim": 0, "calc_var": False} if method == "lsqr" else {"tol": 0}
+    return getattr(basic, method)(pylops.MatrixMult(A), b, x0=np.zeros(A.shape[1]), niter=steps, **exact)[0]
+
+
+def per_iteration():
+    rows = []
+    for name, methods in (("rays2d", ("lsqr", "cgls")), ("rays3d", ("lsqr", "cgls")), ("poisson3d", ("cg",))):
+        A = matrix(name)
+        operator, b = xinv.asoperator(A), right_hand_side(A)
+        directions = [A] if name == "poisson3d" else [A, A.T.tocsr()]
+        contenders = {"SciPy": partial(scipys, methods[0], A, b, STEPS)}
+        for method in methods:
+            np.testing.assert_allclose(ours(method, operator, b, 3), scipys(method, A, b, 3), atol=1e-9)
+            contenders[method] = partial(ours, method, operator, b, STEPS)
+            contenders["PyLops", method] = partial(pylopss, method, A, b, STEPS)
+        with ExitStack() as stack:
+            if mkl.library():
+                products = [stack.enter_context(mkl.optimized_product(direction)) for direction in directions]
+                contenders["MKL"] = lambda products=products: [product() for product in products * STEPS]
+            seconds = {key: total / STEPS for key, total in side_by_side(contenders).items()}
+        rows += [
+            {
+                "Problem": f"{name}, {method}",
+                "xinv": figure(1e3 * seconds[method]),
+                "SciPy": versus(seconds["SciPy"], seconds[method]),
+                "PyLops": versus(seconds["PyLops", method], seconds[method]),
+                "MKL products": versus(seconds.get("MKL"), seconds[method]),
+                "Bandwidth": f"{len(directions) * csr_bytes(A) / seconds[method] / bandwidth():.0%}",
+            }
+            for method in methods
+        ]
+    table("Milliseconds an iteration. Bandwidth counts the CSR arrays once a product, and no vectors.", rows)
+
+
+def _against_scipy(label, A, b, steps, rounds=3, operator=None):
+    columns = np.ascontiguousarray(np.atleast_2d(b.T))
+    ours("lsqr", operator or A, b, 1)
+    contenders = {
+        "xinv": partial(ours, "lsqr", operator or A, b, steps),
+        "SciPy": lambda: [scipys("lsqr", A, column, steps) for column in columns],
+    }
+    seconds = side_by_side(contenders, rounds)
+    return {"Case": label, "xinv": figure(1e3 * seconds["xinv"]), "SciPy": versus(seconds["SciPy"], seconds["xinv"])}
+
+
+def small_problem():
+    if not DATA.is_dir():
+        print(f"\nNo data in {DATA}, so illc1033 is left out; set XINV_DATA.")
+        return
+    A = xinv.read_matrix(DATA / "matrices" / "illc1033.mtx.gz")
+    b = xinv.read_vector(DATA / "matrices" / "illc1033_rhs1.mtx.gz")
+    table("Milliseconds for LSQR from the plain matrix", [_against_scipy("illc1033, 3000 steps", A, b, 3000, 15)])
+
+
+def with_setup():
+    A = matrix("rays2d")
+    rows = [_against_scipy(f"rays2d, {steps} steps", A, right_hand_side(A), steps) for steps in (10, 100)]
+    table("Milliseconds for LSQR from the plain matrix, set-up included", rows)
+
+
+def many_columns():
+    rows = []
+    for name in ("rays2d", "rays3d"):
+        A = matrix(name)
+        rows.append(_against_scipy(f"{name}, 20 steps", A, right_hand_side(A, 16), 20, 1, xinv.asoperator(A)))
+    table("Milliseconds for LSQR with 16 right-hand sides, against 16 SciPy solves", rows)

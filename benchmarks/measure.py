@@ -1,0 +1,72 @@
+"""Timing, and tables of the results."""
+
+import os
+import platform
+import statistics
+import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+
+import xinv
+
+
+def side_by_side(contenders, rounds=3):
+    """The median seconds of each contender. They take turns, so that a busy machine slows them alike."""
+    seconds = {name: [] for name in contenders}
+    for _ in range(rounds):
+        for name, work in contenders.items():
+            time.sleep(0.25)  # Lets the last contender's spinning threads fall asleep.
+            started = time.perf_counter()
+            work()
+            seconds[name].append(time.perf_counter() - started)
+    return {name: statistics.median(times) for name, times in seconds.items()}
+
+
+@cache
+def bandwidth():
+    """Bytes a second that all threads together read from memory, at best."""
+    threads = xinv.get_num_threads()
+    parts = np.array_split(np.ones(1 << 27, np.int64), threads)
+    with ThreadPoolExecutor(threads) as pool:
+        return (
+            8
+            * (1 << 27)
+            / min(side_by_side({turn: lambda: list(pool.map(np.max, parts)) for turn in range(8)}, 1).values())
+        )
+
+
+def describe_machine():
+    info = Path("/proc/cpuinfo")
+    names = (
+        [line.partition(":")[2].strip() for line in info.read_text().splitlines() if "model name" in line]
+        if info.exists()
+        else []
+    )
+    versions = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "numba", "pylops"))
+    return (
+        f"{names[0] if names else platform.processor()}, {xinv.get_num_threads()} threads of {os.cpu_count()} CPUs, "
+        f"{bandwidth() / 1e9:.0f} GB/s read\nPython {platform.python_version()}, {versions}"
+    )
+
+
+def table(title, rows):
+    """Print dicts with the same keys as a Markdown table."""
+    lines = [list(rows[0]), *([str(value) for value in row.values()] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    lines.insert(1, ["-" * width for width in widths])
+    print(f"\n{title}\n")
+    for line in lines:
+        print("| " + " | ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)) + " |", flush=True)
+
+
+def versus(peer, ours, unit=1e-3):
+    """A peer's time, and how many times ours it is."""
+    return "-" if peer is None else f"{figure(peer / unit)} ({peer / ours:.1f}x)"
+
+
+def figure(value):
+    return f"{float(f'{value:.3g}'):g}"

@@ -1,0 +1,83 @@
+"""Memory, growth with size, and start-up."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import tracemalloc
+from functools import partial
+
+import xinv
+from benchmarks.krylov import ours
+from benchmarks.measure import figure, side_by_side, table
+from benchmarks.problems import csr_bytes, matrix, right_hand_side, survey
+from xinv.tomography import ray_matrix
+
+FIRST_SOLVE = """
+import time, numpy, scipy.sparse, xinv
+A = scipy.sparse.random_array((20_000, 2000), density=0.01, format="csr", rng=0)
+def solve():
+    started = time.perf_counter()
+    xinv.lsqr(A, numpy.ones(20_000))
+    return time.perf_counter() - started
+print(solve() - solve())
+"""
+
+
+def footprint(A, lean=False):
+    """The bytes that a prepared operator holds, and those that a solve with it adds at its peak."""
+    b = right_hand_side(A)
+    ours("lsqr", xinv.asoperator(A, lean=lean), b, 1)
+    tracemalloc.start()
+    operator = xinv.asoperator(A, lean=lean)
+    held = tracemalloc.get_traced_memory()[0]
+    tracemalloc.reset_peak()
+    ours("lsqr", operator, b, 2)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return held, peak - held
+
+
+def memory():
+    rows = []
+    for name in ("rays2d", "rays3d", "poisson3d"):
+        A = matrix(name)
+        for lean in (False, True):
+            held, added = footprint(A, lean)
+            operator = xinv.asoperator(A, lean=lean)
+            seconds = side_by_side({"solve": partial(ours, "lsqr", operator, right_hand_side(A), 20)})["solve"]
+            rows.append(
+                {
+                    "Problem": name + ", lean" * lean,
+                    "Operator": f"{held / csr_bytes(A):.2f}",
+                    "Solve's vectors": f"{added / csr_bytes(A):.2f}",
+                    "ms an iteration": figure(1e3 * seconds / 20),
+                }
+            )
+    table("Memory beyond the caller's matrix, in units of its CSR arrays, for LSQR", rows)
+
+
+def growth():
+    rows = []
+    for rays in (30_000, 100_000, 300_000):
+        geometry = survey(rays, 256, 2)
+        A = ray_matrix(*geometry)
+        work = {
+            "ray_matrix, ms": partial(ray_matrix, *geometry),
+            "asoperator, ms": partial(xinv.asoperator, A),
+            "20 LSQR steps, ms": partial(ours, "lsqr", xinv.asoperator(A), right_hand_side(A), 20),
+        }
+        times = {label: figure(1e3 * seconds) for label, seconds in side_by_side(work).items()}
+        rows.append({"Rays": f"{rays:,}", **times, "Operator and solve, MB": figure(sum(footprint(A)) / 1e6)})
+    table("Growth with the rays, through 256x256 cells", rows)
+
+
+def startup():
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+        first, later = (
+            float(subprocess.check_output([sys.executable, "-c", FIRST_SOLVE], env=environment)) for _ in range(2)
+        )
+    table(
+        "Extra seconds for a process's first solve", [{"First ever": figure(first), "Later processes": figure(later)}]
+    )

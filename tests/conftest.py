@@ -1,0 +1,41 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from libraries import DEFAULT, Library
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+def pytest_generate_tests(metafunc):
+    if "lib" in metafunc.fixturenames:
+        names = os.environ.get("XINV_TEST_LIBRARIES", ",".join(DEFAULT)).split(",")
+        metafunc.parametrize("lib", names, indirect=True)
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "lib" in getattr(item, "fixturenames", ()):
+            item.add_marker("each_library")
+
+
+@pytest.fixture
+def lib(request):
+    """Runs a test on each library in XINV_TEST_LIBRARIES."""
+    library = Library(request.param)
+    with library.context():
+        yield library
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real data."""
+    folder = Path(os.environ.get("XINV_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not folder.is_dir():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"no data in {folder}; set XINV_DATA")
+    return folder

@@ -1,0 +1,99 @@
+"""Every tuned kernel against the portable one, and that against SciPy."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from hypothesis import given
+from hypothesis import strategies as st
+
+from cases import error, every_dtype, laplacian, normal
+from kernel_checks import PORTABLE, assert_products_agree, assert_vector_kernels_agree, dyadic
+from xinv_cpu.backend import CpuBackend
+from xinv_cpu.team import TASK_SIZE
+
+CPU = CpuBackend()
+
+
+@every_dtype
+@pytest.mark.parametrize("columns", [1, 2, 3, 8, 11])
+@pytest.mark.parametrize("length", [0, 1, 7, 8, 9, TASK_SIZE + 8, TASK_SIZE + 9])
+def test_vector_kernels(dtype, columns, length):
+    assert_vector_kernels_agree(CPU, dtype, columns, length)
+
+
+def untidy(shape, lengths, dtype, reach=None, seed=0):
+    """Rows of these lengths, with unsorted and repeated entries within ``reach`` of a random column."""
+    generator = np.random.default_rng(seed)
+    origins = np.repeat(generator.integers(shape[1], size=shape[0]), lengths)
+    columns = (origins + generator.integers(reach or shape[1], size=len(origins))) % shape[1]
+    pointers = np.concatenate([[0], np.cumsum(lengths)])
+    arrays = dyadic(len(columns), dtype), columns.astype(np.int32), pointers.astype(np.int32)
+    return scipy.sparse.csr_array(arrays, shape=shape)
+
+
+def bands(shape, offsets, dtype):
+    return scipy.sparse.dia_array((normal((len(offsets), shape[1]), dtype), offsets), shape=shape).tocsr()
+
+
+STRUCTURES = {
+    "small": (lambda dtype: untidy((50, 33), np.arange(50) % 7, dtype), "Rows"),
+    "rays": (lambda dtype: untidy((6001, 9003), np.arange(6001) % 90, dtype, reach=900), "Slices"),
+    "scattered": (lambda dtype: untidy((150_000, 150_001), np.arange(150_000) % 2, dtype), "Rows"),
+    "symmetric stencil": (lambda dtype: laplacian(27, 31, 23).astype(dtype), "Bands"),
+    "tall bands": (lambda dtype: bands((20_011, 20_000), [-300, -1, 0, 9], dtype), "Bands"),
+    "unsymmetric bands": (lambda dtype: bands((20_001, 20_001), [-7, 0, 7], dtype), "Bands"),
+}
+
+
+@pytest.mark.parametrize("structure", STRUCTURES)
+@pytest.mark.parametrize(
+    ("stored", "dtype", "columns"),
+    [
+        (np.float64, np.float64, 1),
+        (np.float64, np.float64, 9),
+        (np.float32, np.float32, 1),
+        (np.float32, np.float32, 3),
+        (np.float32, np.float64, 1),
+        (np.float64, np.complex128, 1),
+        (np.complex128, np.complex128, 5),
+        (np.complex64, np.complex64, 1),
+    ],
+)
+def test_sparse_kernels(structure, stored, dtype, columns):
+    build, form = STRUCTURES[structure]
+    matrix = assert_products_agree(CPU, build(stored), dtype, columns)
+    assert [type(kept).__name__ for kept in matrix.forms.values()] == [form] * 2
+
+
+@every_dtype
+@pytest.mark.parametrize("columns", [1, 9])
+def test_lean_kernels(dtype, columns):
+    assert_products_agree(CPU, untidy((4000, 301), np.arange(4000) % 80, dtype), dtype, columns, lean=True)
+
+
+@given(
+    rows=st.sampled_from([1, 9, 4000, 70_000, 140_000]),
+    columns=st.sampled_from([1, 9, 4097, 70_000, 140_000]),
+    reach=st.sampled_from([3, 500, None]),
+    empty_half=st.booleans(),
+    dense_row=st.booleans(),
+    wide_indices=st.booleans(),
+)
+def test_any_structure(rows, columns, reach, empty_half, dense_row, wide_indices):
+    lengths = np.random.default_rng(0).poisson(200_000 / rows, rows)
+    lengths[: empty_half * rows // 2] = 0
+    lengths[-1] += 50_000 * dense_row
+    matrix = untidy((rows, columns), lengths, np.float64, reach)
+    if wide_indices:
+        matrix.indices, matrix.indptr = matrix.indices.astype(np.int64), matrix.indptr.astype(np.int64)
+    assert_products_agree(CPU, matrix, np.float64, 1)
+
+
+@pytest.mark.parametrize("structure", STRUCTURES)
+def test_the_portable_product_is_scipys(structure):
+    matrix = STRUCTURES[structure][0](np.complex128)
+    ops = PORTABLE.ops(matrix.dtype, 1)
+    for transpose, expected in ((False, matrix), (True, matrix.conj().T)):
+        x = normal(expected.shape[1], complex)
+        product = PORTABLE.sparse(matrix, lean=False).bind(ops, transpose=transpose, conjugate=transpose)
+        assert error(product(1.0, x, 0.0, ops.zeros(expected.shape[0]))[0], expected @ x) < 1e-14
