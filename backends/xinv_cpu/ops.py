@@ -48,7 +48,7 @@ class CpuOps(InPlaceOps):
         board = self.team.board(x.size)
         if self.width == 1:
             return x, vectors.advance(board, alpha, x, a, z, b, p, self._sums), p
-        flat, spread = self.flat, self._spread
+        flat, spread = self.flat, self.spread
         total = vectors.advance(board, spread(alpha), flat(x), spread(a), flat(z), spread(b), flat(p), self._sums)
         return x, self._fold(total), p
 
@@ -80,7 +80,7 @@ class CpuOps(InPlaceOps):
         return self._product(block, ((*arrays, self.width, conjugate),), work)
 
     def _product(self, kernel: Kernel, matrix: Sequence[Any], work: int) -> Product:
-        board, sums, flat, spread = self.team.board, self._sums, self.flat, self._spread
+        board, sums, flat, spread = self.team.board, self._sums, self.flat, self.spread
 
         def plain(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
             return y, kernel(board(work or len(y)), *matrix, a, x, b, y, y if partner is None else partner, sums)
@@ -92,7 +92,7 @@ class CpuOps(InPlaceOps):
 
         return plain if self.width == 1 else interleaved
 
-    def _spread(self, coefficient: Scalar) -> Array:
+    def spread(self, coefficient: Scalar) -> Array:
         """A coefficient for each place in the period."""
         if np.ndim(coefficient) == 0:
             return np.full(len(self._column_at), coefficient, np.float64)

@@ -14,7 +14,7 @@ from xinv_portable.types import Product, Scalar, Vector
 AHEAD = 768
 """Entries between a prefetch and its use: about 8 KB, enough to cover the latency of memory."""
 
-_SCRATCH_SHARE = 0.05  # Of the matrix's bytes, for the threads' private copies of a transposed product.
+_SPARE_SHARE = 0.03  # Of the matrix's bytes, for the threads' private copies of a transposed product.
 
 
 def unsigned(indices: Array) -> Array:
@@ -105,66 +105,71 @@ class Rows:
 
 
 @hot
-def _scatter_vector_task(task: int, matrix: Any, x: Array, targets: Array) -> None:
-    bounds, pointers, columns, values = matrix
-    y = targets[task]
-    scale_range(0.0, y, 0, len(y), LANES)
-    for row in range(bounds[task], bounds[task + 1]):
-        factor = x[row]
-        for k in range(pointers[row], pointers[row + 1]):
-            prefetch(values, np.int64(k) + AHEAD)
-            prefetch(columns, np.int64(k) + AHEAD)
-            y[columns[k]] += values[k] * factor
-
-
-@kernel
-def _scatter_vector(board: Array, matrix: Any, x: Array, targets: Array) -> None:
-    run(board, len(targets), pack(_scatter_vector_task, (matrix, x, targets)))
+def _target(task: int, y: Array, spares: Array) -> Array:
+    """The first task adds into y itself, and each other one into a cleared spare."""
+    if task == 0:
+        return y
+    scale_range(0.0, spares[task - 1], 0, len(y), LANES)
+    return spares[task - 1]
 
 
 @hot
-def _scatter_block_task(task: int, matrix: Any, x: Array, targets: Array) -> None:
-    bounds, pointers, columns, values, width, conjugate = matrix
-    y = targets[task]
-    scale_range(0.0, y, 0, len(y), LANES)
+def _scatter_vector_task(task: int, matrix: Any, a: float, x: Array, y: Array, spares: Array) -> None:
+    bounds, pointers, columns, values = matrix
+    target = _target(task, y, spares)
     for row in range(bounds[task], bounds[task + 1]):
-        for chunk in range(0, width, LANES):
-            factors = load(x, row * width + chunk, len(x))
-            for k in range(pointers[row], pointers[row + 1]):
-                start = np.int64(columns[k]) * width
-                updated = fma(entry(values, k, conjugate), factors, load(y, start + chunk, start + width))
-                store(y, start + chunk, start + width, updated)
+        factor = a * x[row] if a else 0.0
+        for k in range(pointers[row], pointers[row + 1]):
+            prefetch(values, np.int64(k) + AHEAD)
+            prefetch(columns, np.int64(k) + AHEAD)
+            target[columns[k]] += values[k] * factor
 
 
 @kernel
-def _scatter_block(board: Array, matrix: Any, x: Array, targets: Array) -> None:
-    run(board, len(targets), pack(_scatter_block_task, (matrix, x, targets)))
+def _scatter_vector(board: Array, matrix: Any, a: float, x: Array, y: Array, spares: Array) -> None:
+    run(board, len(matrix[0]) - 1, pack(_scatter_vector_task, (matrix, a, x, y, spares)))
+
+
+@hot
+def _scatter_block_task(task: int, matrix: Any, a: Array, x: Array, y: Array, spares: Array) -> None:
+    bounds, pointers, columns, values, width, conjugate = matrix
+    target = _target(task, y, spares)
+    for row in range(bounds[task], bounds[task + 1]):
+        for chunk in range(0, width, LANES):
+            factors = masked_fma(load(a, chunk, len(a)), load(x, row * width + chunk, len(x)), splat(0.0))
+            for k in range(pointers[row], pointers[row + 1]):
+                start = np.int64(columns[k]) * width
+                updated = fma(entry(values, k, conjugate), factors, load(target, start + chunk, start + width))
+                store(target, start + chunk, start + width, updated)
+
+
+@kernel
+def _scatter_block(board: Array, matrix: Any, a: Array, x: Array, y: Array, spares: Array) -> None:
+    run(board, len(matrix[0]) - 1, pack(_scatter_block_task, (matrix, a, x, y, spares)))
 
 
 class ScatteredRows:
-    """``A.T x`` with no stored transpose: each task adds its rows into a private vector."""
+    """``A.T x`` with no stored transpose: each task adds its rows into a vector of its own."""
 
     def __init__(self, rows: Any) -> None:
         self._length = rows.shape[1]
         self._work = int(rows.indptr[-1])
-        affordable = (
-            _SCRATCH_SHARE * (rows.data.nbytes + rows.indices.nbytes) / max(self._length * rows.data.itemsize, 1)
-        )
-        parts = 1 << int(np.log2(np.clip(min(affordable, self._work / TASK_SIZE), 1, 32)))
+        spares = _SPARE_SHARE * (rows.data.nbytes + rows.indices.nbytes) / max(self._length * rows.data.itemsize, 1)
+        parts = 1 << int(np.log2(np.clip(min(1 + spares, self._work / TASK_SIZE), 1, 32)))
         self._arrays = (balanced_bounds(rows.indptr, parts), unsigned(rows.indptr), unsigned(rows.indices), rows.data)
 
     def bind(self, ops: Any, conjugate: bool) -> Product:
-        parts = len(self._arrays[0]) - 1
-        targets = np.zeros((max(parts, 1), *ops.shape(self._length)), ops.dtype)
-        flat_targets = ops.flat(targets).reshape(len(targets), -1)[:parts]
+        spares = np.zeros((max(len(self._arrays[0]) - 2, 0), *ops.shape(self._length)), ops.dtype)
+        flat_spares = ops.flat(spares).reshape(len(spares), self._length * ops.width)
         scatter, extra = (_scatter_vector, ()) if ops.width == 1 else (_scatter_block, (ops.width, conjugate))
         matrix = self._arrays + extra
 
         def product(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
-            scatter(ops.team.board(self._work), matrix, ops.flat(x), flat_targets)
-            for target in targets:
-                y, total = ops.axpby(a, target, b, y, partner)
-                b = 1.0
-            return y, total
+            ops.axpby(0.0, y, b, y)
+            factor = a if ops.width == 1 else ops.spread(a)
+            scatter(ops.team.board(self._work), matrix, factor, ops.flat(x), ops.flat(y), flat_spares)
+            for spare in spares:
+                ops.axpby(1.0, spare, 1.0, y)
+            return y, ops.dot(y if partner is None else partner, y)
 
         return product

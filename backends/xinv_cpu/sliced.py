@@ -50,15 +50,22 @@ def _block_task(task: int, matrix: Any, a: Array, x: Array, b: Array, y: Array, 
     scale_range(b, y, first * width, last * width, sums.shape[1])
     for panel in range(tiles.shape[1]):
         for piece in range(tiles[task, panel, 0], tiles[task, panel, 1]):
+            start, end = np.uint64(starts[piece]), np.uint64(starts[piece + 1])
             for chunk in range(0, width, LANES):
                 origin = panel * panel_width * width + chunk
+                # A panel of many columns outgrows the caches, so ask for the next slice's rows of x and y.
+                lead, last_entry = end - start, np.uint64(len(columns) - 2)
+                for index in range(LANES if piece + 1 < len(rows) else 0):
+                    prefetch(y, (first + rows[piece + 1, index]) * width + chunk)
                 # Two rows at a time hide the latency of the additions.
                 for index in range(0, LANES, 2):
                     upper = lower = splat(0.0)
-                    for k in range(np.uint64(starts[piece] + index), np.uint64(starts[piece + 1]), np.uint64(LANES)):
+                    for k in range(start + np.uint64(index), end, np.uint64(LANES)):
                         prefetch(values, np.int64(k) + AHEAD)
                         prefetch(columns, np.int64(k) + AHEAD)
-                        below = k + np.uint64(1)
+                        below, later = k + np.uint64(1), k + lead if k + lead < last_entry else last_entry
+                        prefetch(x, origin + columns[later] * width)
+                        prefetch(x, origin + columns[later + np.uint64(1)] * width)
                         upper = fma(entry(values, k, conjugate), load(x, origin + columns[k] * width, len(x)), upper)
                         operand = load(x, origin + columns[below] * width, len(x))
                         lower = fma(entry(values, below, conjugate), operand, lower)
