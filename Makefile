@@ -1,14 +1,27 @@
 PYTHON ?= python3
 PIP = .venv/bin/python -m pip install --quiet
 
-.PHONY: demo test lint bench clean
-.PRECIOUS: .venv/.group-%
+# CUDA 13 needs driver 580 and compute capability 7.5 on every card; CUDA 12 needs driver 525.
+CUDA ?= $(shell nvidia-smi --query-gpu=driver_version,compute_cap --format=csv,noheader 2>/dev/null | awk -F, \
+	'$$1 + 0 >= 525 { found = 1; if ($$1 + 0 < 580 || $$2 + 0 < 7.5) old = 1 } END { if (found) print old ? "cuda12" : "cuda13" }')
+GPU = $(addprefix .venv/.extra-,$(CUDA))
+SOFTGPU = $(or $(XINV_SOFTGPU),../shared/softgpu)
 
-demo: .venv/.installed
+.PHONY: demo test test-gpu test-softgpu lint bench clean
+.PRECIOUS: .venv/.group-% .venv/.extra-%
+
+demo: .venv/.installed $(GPU)
 	.venv/bin/xinv demo
 
 test: .venv/.group-test
 	.venv/bin/python -m pytest -q --numprocesses auto --maxprocesses 4
+
+test-gpu: .venv/.group-test $(GPU)
+	XINV_TEST_LIBRARIES=cupy .venv/bin/python -m pytest -q -m each_library
+
+test-softgpu: .venv/.group-test .venv/.group-softgpu
+	XINV_TEST_LIBRARIES=cupy PYTHONPATH=$(SOFTGPU) SOFTGPU_OPTIONS=order=shuffle,pool=False,deferred=True \
+		.venv/bin/python -m pytest -q -p softgpu --numprocesses auto --maxprocesses 4 -m each_library
 
 lint: .venv/.group-lint
 	.venv/bin/ruff check .
@@ -16,7 +29,7 @@ lint: .venv/.group-lint
 	.venv/bin/mypy
 	.venv/bin/lint-imports
 
-bench: .venv/.group-bench
+bench: .venv/.group-bench $(GPU)
 	.venv/bin/python -m benchmarks $(SECTIONS)
 
 # Also drops Numba's cached kernels.
@@ -32,4 +45,8 @@ clean:
 
 .venv/.group-%: .venv/.installed
 	$(PIP) --group $*
+	@touch $@
+
+.venv/.extra-%: .venv/.installed
+	$(PIP) --editable '.[$*]'
 	@touch $@

@@ -2,7 +2,7 @@
 
 import argparse
 
-from benchmarks import krylov, resources
+from benchmarks import gpu, krylov, resources
 from benchmarks.measure import describe_machine
 
 SECTIONS = {
@@ -13,6 +13,8 @@ SECTIONS = {
     "memory": resources.memory,
     "growth": resources.growth,
     "startup": resources.startup,
+    "gpu": gpu.times,
+    "gpu-counts": gpu.counts,
 }
 
 parser = argparse.ArgumentParser(description=__doc__)

@@ -34,7 +34,9 @@ def scipys(method, A, b, steps):
 
 def pylopss(method, A, b, steps):
     exact = {"atol": 0, "btol": 0, "conlim": 0, "calc_var": False} if method == "lsqr" else {"tol": 0}
-    return getattr(basic, method)(pylops.MatrixMult(A), b, x0=np.zeros(A.shape[1]), niter=steps, **exact)[0]
+    return getattr(basic, method)(pylops.MatrixMult(A), b, x0=np.zeros_like(b, shape=A.shape[1]), niter=steps, **exact)[
+        0
+    ]
 
 
 def per_iteration():

@@ -4,23 +4,24 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from libraries import DEFAULT, Library
+from libraries import CHOSEN, Library
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
 
+collect_ignore = [] if "cupy" in CHOSEN else ["cuda"]
+
 
 def pytest_generate_tests(metafunc):
     if "lib" in metafunc.fixturenames:
-        names = os.environ.get("XINV_TEST_LIBRARIES", ",".join(DEFAULT)).split(",")
-        metafunc.parametrize("lib", names, indirect=True)
+        metafunc.parametrize("lib", CHOSEN, indirect=True)
 
 
 def pytest_collection_modifyitems(items):
     for item in items:
-        if "lib" in getattr(item, "fixturenames", ()):
+        if "lib" in getattr(item, "fixturenames", ()) or item.path.parent.name == "cuda":
             item.add_marker("each_library")
 
 

@@ -2,6 +2,7 @@
 
 import array_api_compat.numpy
 import numpy as np
+import scipy.sparse
 
 from cases import normal
 from libraries import host
@@ -13,6 +14,16 @@ PORTABLE = PortableBackend(array_api_compat.numpy, "cpu")
 def dyadic(shape, dtype, seed=0):
     """Multiples of 1/64, whose products add up exactly in any order, however long a row is."""
     return np.round(64 * normal(shape, dtype, seed)) / 64
+
+
+def untidy(shape, lengths, dtype, reach=None, seed=0):
+    """Rows of these lengths, with unsorted and repeated entries within ``reach`` of a random column."""
+    generator = np.random.default_rng(seed)
+    origins = np.repeat(generator.integers(shape[1], size=shape[0]), lengths)
+    columns = (origins + generator.integers(reach or shape[1], size=len(origins))) % shape[1]
+    pointers = np.concatenate([[0], np.cumsum(lengths)])
+    arrays = dyadic(len(columns), dtype), columns.astype(np.int32), pointers.astype(np.int32)
+    return scipy.sparse.csr_array(arrays, shape=shape)
 
 
 def coefficients(ops, seed):
@@ -31,7 +42,7 @@ def assert_agree(backend, dtype, columns, lengths, work):
             vectors = [
                 ops.vector(dyadic(ops.shape(length), dtype, seed), length) for seed, length in enumerate(lengths)
             ]
-            outputs.append([host(part) if hasattr(part, "shape") else np.array(part) for part in work(ops, *vectors)])
+            outputs.append([host(part) if getattr(part, "ndim", 0) else ops.read(part) for part in work(ops, *vectors)])
     for tuned, reference in zip(*outputs, strict=True):
         assert tuned.shape == reference.shape
         assert np.isfinite(reference).all()
@@ -65,13 +76,13 @@ def assert_vector_kernels_agree(backend, dtype, columns, length):
     assert_agree(backend, dtype, columns, [length] * 4, work)
 
 
-def assert_products_agree(backend, matrix, dtype, columns, *, lean=False):
+def assert_products_agree(backend, matrix, dtype, columns, storage="tuned"):
     stored = dict.fromkeys((backend, PORTABLE))
     for transpose in (False, True):
         rows, width = matrix.shape[::-1] if transpose else matrix.shape
 
         def work(ops, x, y, partner, transpose=transpose, rows=rows):
-            stored[ops.backend] = stored[ops.backend] or ops.backend.sparse(matrix, lean=lean)
+            stored[ops.backend] = stored[ops.backend] or ops.backend.sparse(matrix, storage)
             product = stored[ops.backend].bind(
                 ops, transpose=transpose, conjugate=transpose and matrix.dtype.kind == "c"
             )

@@ -1,6 +1,7 @@
 """The array libraries that the tests run on."""
 
 import importlib
+import os
 from contextlib import nullcontext
 
 import numpy as np
@@ -10,7 +11,7 @@ import xinv
 from xinv._core.placement import portable_numpy
 from xinv_portable.backend import to_numpy
 
-DEFAULT = ("numpy", "portable", "strict")
+CHOSEN = os.environ.get("XINV_TEST_LIBRARIES", "numpy,portable,strict").split(",")
 MODULES = {
     "numpy": "numpy",
     "portable": "numpy",

@@ -98,3 +98,10 @@ def test_demo():
     ours, scipys = map(float, re.findall(r"model error ([\d.]+)%", done.stdout))
     assert ours == pytest.approx(scipys, abs=0.02)
     assert ours < 10
+
+
+def test_doctor_without_a_gpu(monkeypatch):
+    monkeypatch.setattr("xinv_cuda.devices.obstacle", lambda: "no driver")
+    done = command("doctor")
+    assert done.exit_code == 0
+    assert re.search(r"numba: +\d.*threads: +\d.*CPU: ok.*GPU: none in use: no driver", done.stdout, re.DOTALL)

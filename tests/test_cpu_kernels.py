@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cases import error, every_dtype, laplacian, normal
-from kernel_checks import PORTABLE, assert_products_agree, assert_vector_kernels_agree, dyadic
+from kernel_checks import PORTABLE, assert_products_agree, assert_vector_kernels_agree, untidy
 from xinv_cpu.backend import CpuBackend
 from xinv_cpu.team import TASK_SIZE
 
@@ -19,16 +19,6 @@ CPU = CpuBackend()
 @pytest.mark.parametrize("length", [0, 1, 7, 8, 9, TASK_SIZE + 8, TASK_SIZE + 9])
 def test_vector_kernels(dtype, columns, length):
     assert_vector_kernels_agree(CPU, dtype, columns, length)
-
-
-def untidy(shape, lengths, dtype, reach=None, seed=0):
-    """Rows of these lengths, with unsorted and repeated entries within ``reach`` of a random column."""
-    generator = np.random.default_rng(seed)
-    origins = np.repeat(generator.integers(shape[1], size=shape[0]), lengths)
-    columns = (origins + generator.integers(reach or shape[1], size=len(origins))) % shape[1]
-    pointers = np.concatenate([[0], np.cumsum(lengths)])
-    arrays = dyadic(len(columns), dtype), columns.astype(np.int32), pointers.astype(np.int32)
-    return scipy.sparse.csr_array(arrays, shape=shape)
 
 
 def bands(shape, offsets, dtype):
@@ -68,7 +58,7 @@ def test_sparse_kernels(structure, stored, dtype, columns):
 @every_dtype
 @pytest.mark.parametrize("columns", [1, 9])
 def test_lean_kernels(dtype, columns):
-    assert_products_agree(CPU, untidy((4000, 301), np.arange(4000) % 80, dtype), dtype, columns, lean=True)
+    assert_products_agree(CPU, untidy((4000, 301), np.arange(4000) % 80, dtype), dtype, columns, "lean")
 
 
 @given(
@@ -95,5 +85,5 @@ def test_the_portable_product_is_scipys(structure):
     ops = PORTABLE.ops(matrix.dtype, 1)
     for transpose, expected in ((False, matrix), (True, matrix.conj().T)):
         x = normal(expected.shape[1], complex)
-        product = PORTABLE.sparse(matrix, lean=False).bind(ops, transpose=transpose, conjugate=transpose)
+        product = PORTABLE.sparse(matrix, "tuned").bind(ops, transpose=transpose, conjugate=transpose)
         assert error(product(1.0, x, 0.0, ops.zeros(expected.shape[0]))[0], expected @ x) < 1e-14

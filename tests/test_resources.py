@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import re
 import subprocess
 import sys
 import tracemalloc
@@ -116,3 +117,30 @@ def test_no_vector_is_allocated_in_a_step(solver, columns, lean, monkeypatch):
     monkeypatch.setattr(HostStepper, "advance", watched)
     solver(operator, b, M=M, rtol=0, maxiter=6, **damping)
     assert 0 < max(peaks) < b.nbytes / 20
+
+
+@pytest.mark.parametrize(
+    ("cupy", "advice"),
+    [
+        (
+            "raise ImportError('libcublas.so.13: cannot open shared object file')",
+            "cannot be imported.*libcublas.*cuda13",
+        ),
+        (
+            "class cuda:\n class runtime:\n  def getDeviceCount(): raise RuntimeError('no driver')",
+            "no working NVIDIA driver",
+        ),
+    ],
+    ids=["no-library", "no-driver"],
+)
+def test_a_half_installed_gpu_stack(tmp_path, cupy, advice):
+    (tmp_path / "cupy.py").write_text("class ndarray: pass\n" + cupy)
+    code = """
+import xinv
+print(xinv.cg([[2]], [4], device="auto").x, xinv.cg([[2]], [4]).x)
+try:
+    xinv.cg([[2]], [4], device="cuda")
+except ValueError as error:
+    print(error)
+"""
+    assert re.match(rf"\[2.] \[2.]\ndevice is 'cuda', but .*{advice}", python(code, PYTHONPATH=str(tmp_path)))

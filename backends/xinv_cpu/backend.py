@@ -8,7 +8,7 @@ import array_api_compat.numpy
 import numpy as np
 
 from xinv_portable.backend import to_numpy
-from xinv_portable.types import Array
+from xinv_portable.types import Array, Storage
 
 
 @dataclass(frozen=True)
@@ -27,10 +27,10 @@ class CpuBackend:
     def asarray(self, array: Array, dtype: np.dtype[Any]) -> Array:
         return np.asarray(to_numpy(array), dtype)
 
-    def sparse(self, rows: Any, *, lean: bool) -> Any:
+    def sparse(self, rows: Any, storage: Storage) -> Any:
         from xinv_cpu.sparse import CpuMatrix
 
-        return CpuMatrix(rows, lean=lean)
+        return CpuMatrix(rows, lean=storage == "lean")
 
     def ops(self, dtype: np.dtype[Any], columns: int) -> Any:
         from xinv_cpu.ops import CpuOps

@@ -28,7 +28,7 @@ class CpuOps(InPlaceOps):
         self._real = np.finfo(dtype).dtype
         self._column_at = np.arange(math.lcm(self.width, LANES)) % self.width // parts
         self._sums = np.empty(len(self._column_at))
-        self.axpby = self._product(vectors.axpby, (), 0)
+        self._axpby = self._product(vectors.axpby, (), 0)
 
     def zeros(self, length: int) -> Vector:
         size = length * self.columns * self.dtype.itemsize
@@ -38,6 +38,9 @@ class CpuOps(InPlaceOps):
 
     def flat(self, vector: Vector) -> Array:
         return vector.reshape(-1).view(self._real)
+
+    def axpby(self, a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
+        return self._axpby(a, x, b, y, partner)
 
     def dot(self, x: Vector, y: Vector) -> Scalar:
         return self._fold(vectors.dot(self.team.board(y.size), self.flat(x), self.flat(y), self._sums))
@@ -58,15 +61,9 @@ class CpuOps(InPlaceOps):
 
         return product
 
-    def dense(self, matrix: Array, *, transpose: bool, conjugate: bool) -> Product:
-        oriented = matrix.T if transpose else matrix
-        result = self.zeros(oriented.shape[0])
-        if not conjugate:
-            return self.function(lambda x: np.matmul(oriented, x, out=result), len(result))
-        operand = self.zeros(oriented.shape[1])
-        return self.function(
-            lambda x: np.conj(np.matmul(oriented, np.conj(x, out=operand), out=result), out=result), len(result)
-        )
+    def library_product(self, apply: Callable[[Vector, Vector], Any], length: int) -> Product:
+        result = self.zeros(length)
+        return self.function(lambda x: apply(x, result), length)
 
     def diagonal(self, entries: Array, *, conjugate: bool) -> Product:
         return Bands.diagonal(np.ascontiguousarray(entries)).bind(self, conjugate)

@@ -105,18 +105,10 @@ class Rows:
 
 
 @hot
-def _target(task: int, y: Array, spares: Array) -> Array:
-    """The first task adds into y itself, and each other one into a cleared spare."""
-    if task == 0:
-        return y
-    scale_range(0.0, spares[task - 1], 0, len(y), LANES)
-    return spares[task - 1]
-
-
-@hot
 def _scatter_vector_task(task: int, matrix: Any, a: float, x: Array, y: Array, spares: Array) -> None:
     bounds, pointers, columns, values = matrix
-    target = _target(task, y, spares)
+    target = spares[task - 1] if task else y
+    scale_range(0.0, target, 0, len(y) if task else 0, LANES)
     for row in range(bounds[task], bounds[task + 1]):
         factor = a * x[row] if a else 0.0
         for k in range(pointers[row], pointers[row + 1]):
@@ -133,7 +125,8 @@ def _scatter_vector(board: Array, matrix: Any, a: float, x: Array, y: Array, spa
 @hot
 def _scatter_block_task(task: int, matrix: Any, a: Array, x: Array, y: Array, spares: Array) -> None:
     bounds, pointers, columns, values, width, conjugate = matrix
-    target = _target(task, y, spares)
+    target = spares[task - 1] if task else y
+    scale_range(0.0, target, 0, len(y) if task else 0, LANES)
     for row in range(bounds[task], bounds[task + 1]):
         for chunk in range(0, width, LANES):
             factors = masked_fma(load(a, chunk, len(a)), load(x, row * width + chunk, len(x)), splat(0.0))
@@ -149,7 +142,7 @@ def _scatter_block(board: Array, matrix: Any, a: Array, x: Array, y: Array, spar
 
 
 class ScatteredRows:
-    """``A.T x`` with no stored transpose: each task adds its rows into a vector of its own."""
+    """``A.T x`` with no stored transpose: the first task adds its rows into y, each other one into a spare."""
 
     def __init__(self, rows: Any) -> None:
         self._length = rows.shape[1]

@@ -9,7 +9,7 @@ import numpy as np
 
 from xinv_portable.ops import PortableOps
 from xinv_portable.sparse import PaddedRows
-from xinv_portable.types import Array
+from xinv_portable.types import Array, Storage
 
 _DLPACK_CPU = 1
 
@@ -60,7 +60,7 @@ class PortableBackend:
             array = array.detach()
         return self.xp.astype(array, self.native_dtype(dtype), copy=False)
 
-    def sparse(self, rows: Any, *, lean: bool) -> PaddedRows:
+    def sparse(self, rows: Any, storage: Storage) -> PaddedRows:
         return PaddedRows(rows)
 
     def ops(self, dtype: np.dtype[Any], columns: int) -> PortableOps:

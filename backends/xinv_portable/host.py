@@ -23,18 +23,18 @@ def _sqrt(a: float) -> float:
     return math.sqrt(a) if a >= 0.0 else math.nan
 
 
-def _div_columns(a: Scalar, b: Scalar) -> Scalar:
+def divide_columns(a: Scalar, b: Scalar) -> Scalar:
+    """``a / b``, or 0 where ``b`` is."""
     return np.where(b == 0, 0.0, np.divide(a, np.where(b == 0, 1.0, b)))
 
 
-class HostOps:
+class HostOps(ABC):
     """Scalars in double precision: Python floats for one right-hand side, NumPy arrays for several.
 
     A Givens rotation on floats is some twenty times faster than on 0-d arrays, which decides small problems.
     """
 
     steps_per_read = 1
-    axpby: Product
 
     def __init__(self, backend: Any, dtype: np.dtype[Any], columns: int) -> None:
         self.backend = backend
@@ -42,18 +42,24 @@ class HostOps:
         self.columns = columns
         single = columns == 1
         self.where: Callable[[Scalar, Scalar, Scalar], Scalar] = _where if single else np.where
-        self.div: Callable[[Scalar, Scalar], Scalar] = _div if single else _div_columns
+        self.div: Callable[[Scalar, Scalar], Scalar] = _div if single else divide_columns
         self.sqrt: Callable[[Scalar], Scalar] = _sqrt if single else np.sqrt
         self.hypot: Callable[[Scalar, Scalar], Scalar] = math.hypot if single else np.hypot
         self.maximum: Callable[[Scalar, Scalar], Scalar] = max if single else np.fmax
         self.isfinite: Callable[[Scalar], Scalar] = math.isfinite if single else np.isfinite
 
+    @abstractmethod
+    def axpby(self, a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]: ...
+
     def shape(self, length: int) -> tuple[int, ...]:
         return (length,) if self.columns == 1 else (length, self.columns)
 
+    def read(self, scalar: Scalar) -> np.ndarray[Any, Any]:
+        return np.full(self.columns, scalar, np.float64)
+
     def scalar(self, values: Any) -> Scalar:
-        columns = np.broadcast_to(np.asarray(values, dtype=np.float64), (self.columns,))
-        return float(columns[0]) if self.columns == 1 else columns.copy()
+        columns = self.read(values)
+        return float(columns[0]) if self.columns == 1 else columns
 
     def split(self, vector: Vector, bounds: Sequence[int]) -> list[Vector]:
         return [vector[start:end, ...] for start, end in pairwise(bounds)]
@@ -67,7 +73,7 @@ class HostOps:
         return HostStepper(step, state, self.columns)
 
 
-class InPlaceOps(HostOps, ABC):
+class InPlaceOps(HostOps):
     """For back ends whose primitives overwrite their last vector."""
 
     @abstractmethod
@@ -80,6 +86,24 @@ class InPlaceOps(HostOps, ABC):
 
     def join(self, parts: Sequence[Vector], vector: Vector) -> Vector:
         return vector  # The parts are views of it.
+
+    @abstractmethod
+    def library_product(self, apply: Callable[[Vector, Vector], Any], length: int) -> Product:
+        """The product with ``apply(x, out)``, which fills ``out`` of ``length`` rows and returns it."""
+
+    def dense(self, matrix: Array, *, transpose: bool, conjugate: bool) -> Product:
+        xp = self.backend.xp
+        if not (matrix.flags.c_contiguous or matrix.flags.f_contiguous):
+            matrix = matrix.copy()  # Or it would be copied for every product.
+        oriented = matrix.T if transpose else matrix
+        rows, columns = oriented.shape
+        if not conjugate:
+            return self.library_product(lambda x, out: xp.dot(oriented, x, out=out), rows)
+        # Conjugating the two vectors spares a copy of the matrix.
+        operand = self.zeros(columns)
+        return self.library_product(
+            lambda x, out: xp.conj(xp.dot(oriented, xp.conj(x, out=operand), out=out), out=out), rows
+        )
 
 
 class HostStepper:

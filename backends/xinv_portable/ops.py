@@ -15,7 +15,6 @@ class PortableOps(HostOps):
     def __init__(self, backend: Any, dtype: np.dtype[Any], columns: int) -> None:
         super().__init__(backend, dtype, columns)
         self.xp = backend.xp
-        self.axpby = self._axpby
         self._real = np.finfo(dtype).dtype
 
     def zeros(self, length: int) -> Vector:
@@ -60,7 +59,7 @@ class PortableOps(HostOps):
         factors = entries if self.columns == 1 else entries[:, None]
         return self.function(lambda x: factors * x, entries.shape[0])
 
-    def _axpby(self, a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
+    def axpby(self, a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
         y = self._times(a, x) + self._times(b, y)
         return y, self.dot(y if partner is None else partner, y)
 

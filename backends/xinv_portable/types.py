@@ -1,6 +1,6 @@
 """Names for what passes between the solvers and a back end."""
 
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Literal, Protocol, TypeAlias
 
 Array: TypeAlias = Any
 """An array of any library."""
@@ -10,6 +10,9 @@ Vector: TypeAlias = Any
 
 Scalar: TypeAlias = Any
 """One real number for each right-hand side, of a type that the back end picks. Never branch on it."""
+
+Storage: TypeAlias = Literal["tuned", "lean", "cusparse"]
+"""How a sparse matrix is kept. A back end that lacks a kind uses its usual one."""
 
 
 class Product(Protocol):

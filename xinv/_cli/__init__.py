@@ -4,6 +4,7 @@ import click
 
 from xinv._cli.common import EXIT_CODES, Commands
 from xinv._cli.demo import demo
+from xinv._cli.doctor import doctor
 from xinv._cli.solve import solve
 
 
@@ -15,3 +16,4 @@ def main() -> None:
 
 main.add_command(solve)
 main.add_command(demo)
+main.add_command(doctor)

@@ -2,10 +2,13 @@
 
 import sys
 import time
+from collections.abc import Callable
+from importlib.util import find_spec
 from typing import Any
 
 import click
 import numpy as np
+import scipy.sparse
 
 from xinv._cli.common import NOT_CONVERGED, device_option, report
 from xinv._core.placement import choose_backend, host_backend
@@ -13,6 +16,7 @@ from xinv._core.protocols import HostArray
 from xinv._core.threads import get_num_threads
 from xinv._solvers.lsqr import lsqr
 from xinv.tomography import Grid, ray_matrix
+from xinv_cuda import devices
 
 _NOISE = 0.01
 _DAMP = 4.0
@@ -48,14 +52,48 @@ def demo(rays: int, cells: int, device: str) -> None:
     report(
         {
             "problem": f"{rays:,} rays through {cells} x {cells} cells, {G.nnz:,} entries, {_NOISE:.0%} noise",
-            "device": f"cpu, {get_num_threads()} threads" if backend.on_host else backend,
+            "device": f"cpu, {get_num_threads()} threads" if backend.on_host else _gpu_name(),
             "xinv lsqr": f"{outcome(ours, result.iterations, result.x)}, {result.status}",
             "SciPy lsqr": outcome(theirs, peer_steps, peer_model),
             "speed-up": f"{theirs / ours:.1f} times, with xinv's set-up included",
+            **({} if backend.on_host else _gpu_peers(G, times, result.iterations, outcome)),
         }
     )
     if not result.converged:
         sys.exit(NOT_CONVERGED)
+
+
+def _gpu_name() -> str:
+    backend = devices.current_backend()
+    return f"cuda:{backend.device}, {devices.describe(backend.device)}"
+
+
+def _gpu_peers(G: Any, times: HostArray, steps: int, outcome: Callable[[float, int, HostArray], str]) -> dict[str, str]:
+    """The same steps by CuPy's LSMR, as it has no LSQR, and by PyLops if installed. Transfers are not timed."""
+    import cupy
+
+    try:
+        from cupyx.scipy.sparse import csr_matrix
+        from cupyx.scipy.sparse.linalg import lsmr
+    except ImportError as error:
+        return {"CuPy lsmr": f"not available: {error}"}
+    A, b = csr_matrix(scipy.sparse.csr_matrix(G)), cupy.asarray(times)
+    exact = {"damp": _DAMP, "atol": 0, "btol": 0, "conlim": 0}
+    peers = {"CuPy lsmr": lambda count: lsmr(A, b, maxiter=count, **exact)[0]}
+    if find_spec("pylops"):
+        from pylops import MatrixMult
+        from pylops.optimization import basic
+
+        operator, start = MatrixMult(A), cupy.zeros(A.shape[1])
+        peers["PyLops lsqr"] = lambda count: basic.lsqr(operator, b, start, niter=count, calc_var=False, **exact)[0]
+        peers["PyLops cgls"] = lambda count: basic.cgls(operator, b, start, niter=count, damp=_DAMP, tol=0)[0]
+    rows = {}
+    for name, solve in peers.items():
+        solve(2).get()
+        started = time.perf_counter()
+        model = solve(steps).get()
+        rows[name] = outcome(time.perf_counter() - started, steps, model)
+    return rows
 
 
 def _survey(rays: int, cells: int) -> tuple[Any, HostArray, HostArray]:

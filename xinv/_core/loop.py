@@ -76,7 +76,7 @@ def _run(
 ) -> tuple[Vector, Log]:
     """Step until every column has stopped. Returns the iterate, and each column's last log."""
     stepper = system.ops.stepper(partial(method.step, system.ops, system.A, system.M, stop), state)
-    last = np.array([np.broadcast_to(field, running.shape) for field in state.log])
+    last = np.array([system.ops.read(field) for field in state.log])
     outcome, residual = Log(*last).outcome, Log(*last).residual  # Views, which follow ``last``.
     asymmetry = None if options.fixed_count else method.asymmetry
     steps, checkpoint, milestone = 0, _BATCH, residual.copy()

@@ -11,6 +11,7 @@ import numpy as np
 from xinv._core.checks import one_of
 from xinv._core.protocols import Array, Backend
 from xinv_cpu.backend import CpuBackend
+from xinv_cuda import devices
 from xinv_portable.backend import PortableBackend
 
 DEVICES = ("cpu", "cuda", "auto")
@@ -47,6 +48,10 @@ def backend_of(array: Array) -> Backend:
     """The back end on which an array lives."""
     if isinstance(array, np.ndarray):
         return host_backend()
+    if compat.is_cupy_array(array):
+        from xinv_cuda.backend import CudaBackend
+
+        return CudaBackend(array.device.id)
     return PortableBackend(compat.array_namespace(array), compat.device(array))
 
 
@@ -55,10 +60,11 @@ def choose_backend(device: Any, lead: tuple[str, Backend], others: Iterable[tupl
     lead_name, backend = lead
     others = list(others)
     if device is not None:
-        if one_of(device, "device", DEVICES) == "cuda":
-            raise ValueError("device is 'cuda', but this version has no CUDA back end")
-        # A user's function expects the arrays that the user passed.
-        return backend if device == "auto" and not all(home.movable for _, home in others) else host_backend()
+        if one_of(device, "device", DEVICES) == "cpu":
+            return host_backend()
+        if device == "auto" and not all(home.movable for _, home in others):
+            return backend  # A user's function expects the arrays that the user passed.
+        return _gpu_backend([backend, *(home.backend for _, home in others)], required=device == "cuda")
     for _, home in others:
         if home.pinned and home.backend is not None:
             return home.backend
@@ -69,3 +75,14 @@ def choose_backend(device: Any, lead: tuple[str, Backend], others: Iterable[tupl
                 "move one of them, or pass device='cuda' or device='cpu'"
             )
     return backend
+
+
+def _gpu_backend(homes: list[Backend | None], *, required: bool) -> Backend:
+    """The GPU that an input is on already, else the current one."""
+    for home in homes:
+        if home is not None and compat.is_cupy_namespace(home.xp):
+            return home
+    reason = devices.obstacle() if required else devices.library_obstacle()
+    if reason and required:
+        raise ValueError(f"device is 'cuda', but {reason}")
+    return host_backend() if reason else devices.current_backend()

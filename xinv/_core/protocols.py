@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from xinv_portable.types import Array, Product, Scalar, Vector
+from xinv_portable.types import Array, Product, Scalar, Storage, Vector
 
 __all__ = [
     "Array",
@@ -20,6 +20,7 @@ __all__ = [
     "Scalar",
     "SparseMatrix",
     "Stepper",
+    "Storage",
     "Vector",
 ]
 
@@ -39,8 +40,8 @@ class Stepper(Protocol):
 class Ops(Protocol):
     """The primitives for vectors of one dtype and number of columns.
 
-    A primitive may overwrite its last vector and returns the result, and the caller always rebinds. Outside a step,
-    scalars are on the host: floats, or NumPy arrays with an entry a column.
+    A primitive may overwrite its last vector and returns the result, and the caller always rebinds. Host code looks
+    at a scalar only through `read`.
     """
 
     backend: "Backend"
@@ -49,7 +50,6 @@ class Ops(Protocol):
     steps_per_read: int
     """How many steps the back end likes to take before the host looks."""
 
-    axpby: Product
     where: Callable[[Scalar, Scalar, Scalar], Scalar]
     div: Callable[[Scalar, Scalar], Scalar]
     """A quotient that is 0 where the divisor is."""
@@ -60,6 +60,9 @@ class Ops(Protocol):
 
     def scalar(self, values: Any) -> Scalar:
         """A scalar from a number, or from a host array with an entry a column."""
+
+    def read(self, scalar: Scalar) -> HostArray:
+        """A scalar on the host, with an entry a column. Not for use in a step."""
 
     def shape(self, length: int) -> tuple[int, ...]: ...
 
@@ -72,6 +75,9 @@ class Ops(Protocol):
 
     def join(self, parts: Sequence[Vector], vector: Vector) -> Vector:
         """Undo `split`, after primitives have updated the parts."""
+
+    def axpby(self, a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None, /) -> tuple[Vector, Scalar]:
+        """The identity as a `Product`."""
 
     def dot(self, x: Vector, y: Vector) -> Scalar:
         """``Re <x, y>``. No method needs an imaginary part, so all scalars are real."""
@@ -120,7 +126,7 @@ class Backend(Protocol):
     def asarray(self, array: Array, dtype: Dtype) -> Array:
         """Any library's array as one of ours, copied only if it must be."""
 
-    def sparse(self, rows: Any, *, lean: bool) -> SparseMatrix:
+    def sparse(self, rows: Any, storage: Storage) -> SparseMatrix:
         """Take a checked CSR matrix, which may have unsorted and repeated entries."""
 
     def ops(self, dtype: Dtype, columns: int) -> Ops: ...

@@ -102,6 +102,5 @@ class System:
             return values
         return values.item() if values.ndim == 1 else values[..., 0]
 
-    @staticmethod
-    def _root(square: Scalar) -> HostArray:
-        return np.sqrt(np.atleast_1d(square))
+    def _root(self, square: Scalar) -> HostArray:
+        return np.sqrt(self.ops.read(square))

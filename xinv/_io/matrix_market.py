@@ -75,7 +75,7 @@ def _mirrored(triangle: Any, diagonal: Any, header: _Header) -> Any:
 def _read_header(text: bytes, path: str) -> _Header:
     start = len(text[:4096]) - len(text[:4096].lstrip())
     end = text.index(b"\n", start) + 1
-    where, words = _locate(text, start, path), text[start:end].decode("latin-1").lower().split()[1:]
+    where, words = _locate(text, start, path), text[start:end].decode(errors="replace").lower().split()[1:]
     if len(words) != len(_WORDS):
         raise ValueError(
             f"{where}: the banner must give the {', '.join(_WORDS)}, as in 'matrix coordinate real general'"

@@ -1,7 +1,5 @@
 """The measurement behind the dot test."""
 
-import math
-
 import numpy as np
 
 from xinv._core.protocols import Dtype, Ops
@@ -27,5 +25,5 @@ def adjoint_error(operator: Operator, ops: Ops, name: str, seed: int) -> tuple[f
     exponent = exponent_of(max(magnitude, finite_magnitude(Ahu, f"the adjoint of {name}")))
     Av, Ahu = times_power_of_two(ops, Av, -exponent), times_power_of_two(ops, Ahu, -exponent)
     # The inner product of w with a standard normal vector has size |w|, whatever the length.
-    typical = math.sqrt(max(ops.dot(Av, Av), ops.dot(Ahu, Ahu)))
-    return ops.div(abs(ops.dot(u, Av) - ops.dot(Ahu, v)), typical), magnitude
+    typical = ops.sqrt(ops.maximum(ops.dot(Av, Av), ops.dot(Ahu, Ahu)))
+    return float(ops.read(ops.div(abs(ops.dot(u, Av) - ops.dot(Ahu, v)), typical))[0]), magnitude

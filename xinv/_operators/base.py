@@ -10,7 +10,7 @@ import numpy as np
 
 from xinv._core.checks import as_array, check_vectors, is_sparse, peak, working_dtype
 from xinv._core.placement import Residence, backend_of, choose_backend
-from xinv._core.protocols import Array, Backend, Dtype, LinearMap, Ops, Product
+from xinv._core.protocols import Array, Backend, Dtype, LinearMap, Ops, Product, Storage
 from xinv._core.random import random_vector
 
 
@@ -70,10 +70,10 @@ class Operator(ABC):
         for part in self._parts:
             yield from part._residences()
 
-    def _prepare(self, backend: Backend | None, *, lean: bool) -> Self:
+    def _prepare(self, backend: Backend | None, storage: Storage | None) -> Self:
         """An equal operator whose matrices are stored for a back end, by default each for its own."""
         prepared = copy(self)
-        prepared._parts = tuple(part._prepare(backend, lean=lean) for part in self._parts)
+        prepared._parts = tuple(part._prepare(backend, storage) for part in self._parts)
         prepared._pinned = backend or self._pinned
         return prepared
 

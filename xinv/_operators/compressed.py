@@ -25,8 +25,7 @@ def compress(matrix: Any, name: str) -> tuple[Any, bool]:
         _check_indices(matrix.row, rows, name, "row")
         _check_indices(matrix.col, columns, name, "column")
         # Convert first, since repeated entries are summed, and small integers would overflow.
-        entries = matrix.data.astype(dtype, copy=False), (matrix.row, matrix.col)
-        matrix = scipy.sparse.coo_array(entries, shape=matrix.shape)
+        matrix = type(matrix)((matrix.data.astype(dtype, copy=False), (matrix.row, matrix.col)), shape=matrix.shape)
     elif matrix.format == "bsr":
         _check_compressed(matrix, rows // matrix.blocksize[0], columns // matrix.blocksize[1], name, "block")
     if matrix.format not in ("csr", "csc"):
@@ -35,7 +34,16 @@ def compress(matrix: Any, name: str) -> tuple[Any, bool]:
     shape = (columns, rows) if transposed else (rows, columns)
     count = _check_compressed(matrix, *shape, name, "row" if transposed else "column")
     arrays = matrix.data[:count].astype(dtype, copy=False), matrix.indices[:count], matrix.indptr
+    if compat.is_cupy_array(matrix.data):
+        from xinv_cuda.rows import device_rows
+
+        return device_rows(*arrays, shape), transposed
     return scipy.sparse.csr_array(tuple(map(np.ascontiguousarray, arrays)), shape=shape), transposed
+
+
+def on_host(rows: Any) -> Any:
+    """A matrix from `compress` as SciPy's."""
+    return rows if scipy.sparse.issparse(rows) else rows.to_scipy()
 
 
 def finite_entries(rows: Any, transposed: bool, name: str) -> float:

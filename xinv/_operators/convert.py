@@ -28,7 +28,9 @@ def coerce(value: Any, name: str) -> Operator:
     return ArrayOperator(array, name)
 
 
-def asoperator(A: Any, *, device: str | None = None, lean: bool = False, check_adjoint: bool = True) -> Operator:
+def asoperator(
+    A: Any, *, device: str | None = None, lean: bool = False, cusparse: bool = False, check_adjoint: bool = True
+) -> Operator:
     """Check and prepare a matrix once, for use in many solves.
 
     The operator may share the arrays of ``A``, so leave them unchanged while it is in use. Threads may share it.
@@ -43,6 +45,9 @@ def asoperator(A: Any, *, device: str | None = None, lean: bool = False, check_a
     lean : bool, default False
         Work straight from the caller's CSR or CSC arrays, at some cost in speed. Otherwise a sparse matrix is stored
         again for each direction, in at most twice its size.
+    cusparse : bool, default False
+        On a GPU, multiply through cuSPARSE instead of xinv's kernels, to see which is faster on your card. The steps
+        then run without a CUDA graph.
     check_adjoint : bool, default True
         Whether the first solve that needs a matrix-free operator's adjoint refuses one that fails a dot test.
 
@@ -62,8 +67,12 @@ def asoperator(A: Any, *, device: str | None = None, lean: bool = False, check_a
     backend = None
     if device is not None and (device != "auto" or all(home.movable for _, home in homes)):
         backend = choose_backend(device, ("A", host_backend()), homes)
-    with (backend or host_backend()).activate():
-        prepared = operator._prepare(backend, lean=bool(lean))
+    if cusparse and lean:
+        raise ValueError("lean and cusparse cannot be combined: cuSPARSE is given a stored transpose")
+    places = [backend] if backend else [home.backend for _, home in homes]
+    if cusparse and device != "auto" and all(place is None or place.on_host for place in places):
+        raise ValueError("cusparse needs a matrix on a GPU; pass device='cuda'")
+    prepared = operator._prepare(backend, "cusparse" if cusparse else "lean" if lean else None)
     if not check_adjoint:
         _trust(prepared)
     return prepared

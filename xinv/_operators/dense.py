@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from xinv._core.checks import as_array, finite_peak, working_dtype
 from xinv._core.placement import Residence, backend_of
-from xinv._core.protocols import Array, Backend, Ops, Product
+from xinv._core.protocols import Array, Backend, Ops, Product, Storage
 from xinv._operators.base import Operator
 
 
@@ -22,8 +22,8 @@ class ArrayOperator(Operator):
     def _residences(self) -> Iterator[Residence]:
         yield Residence(backend_of(self._array), pinned=self._pinned is not None)
 
-    def _prepare(self, backend: Backend | None, *, lean: bool) -> Self:
-        prepared = super()._prepare(backend, lean=lean)
+    def _prepare(self, backend: Backend | None, storage: Storage | None) -> Self:
+        prepared = super()._prepare(backend, storage)
         if backend is not None:
             prepared._array = backend.asarray(self._array, self.dtype)
         return prepared

@@ -5,9 +5,11 @@ from typing import Any
 
 import array_api_compat as compat
 
+from xinv._core.checks import working_dtype
 from xinv._core.placement import Residence, host_backend
-from xinv._core.protocols import Array
+from xinv._core.protocols import Array, Backend
 from xinv._operators.function import FunctionOperator
+from xinv_cuda import devices
 from xinv_portable.backend import to_numpy
 
 
@@ -19,13 +21,20 @@ class ForeignOperator(FunctionOperator):
         super().__init__(source.shape, source.matvec, getattr(source, "rmatvec", None), getattr(source, "dtype", None))
         self._name = name
         libraries = {kind.__module__.partition(".")[0] for kind in type(source).__mro__}
-        self._home = host_backend() if "scipy" in libraries and "pylops" not in libraries else None
+        # PyLops's operators take NumPy and CuPy arrays alike.
+        self._home: Backend | None = None
+        if "cupyx" in libraries:
+            self._home = devices.current_backend()
+        elif "scipy" in libraries and "pylops" not in libraries:
+            self._home = host_backend()
 
     def _residences(self) -> Iterator[Residence]:
         yield Residence(self._pinned or self._home, movable=False, pinned=self._pinned is not None)
 
     def _call(self, name: str, x: Array) -> Any:
-        if self._home is not None or not compat.is_cupy_array(x):
+        if self._home is not None and not self._home.on_host:
+            x = self._home.asarray(x, working_dtype(x.dtype, "x"))
+        elif self._home is not None or not compat.is_cupy_array(x):
             x = to_numpy(x)
         try:
             return super()._call(name, x)

@@ -101,7 +101,9 @@ class FunctionOperator(Operator):
             if x.ndim == 1 or self._functions[prefix + "matmat"] is not None:
                 return call(prefix + ("matvec" if x.ndim == 1 else "matmat"), x)
             # Each result is copied, since the next call may reuse its buffer.
-            return xp.stack([xp.asarray(by_columns(x[:, j]), copy=True) for j in range(x.shape[1])], axis=1)
+            return xp.stack(
+                [xp.asarray(call(prefix + "matvec", x[:, j]), copy=True) for j in range(x.shape[1])], axis=1
+            )
 
         def by_parts(x: Vector) -> Array:
             return 1j * by_columns(xp.imag(x)) + by_columns(xp.real(x))

@@ -6,16 +6,17 @@ from typing import Any, Self
 import scipy.sparse
 
 from xinv._core.placement import Residence, backend_of, host_backend
-from xinv._core.protocols import Backend, Ops, Product, SparseMatrix
+from xinv._core.protocols import Backend, Ops, Product, SparseMatrix, Storage
 from xinv._operators.base import Operator
-from xinv._operators.compressed import compress, finite_entries
+from xinv._operators.compressed import compress, finite_entries, on_host
 
 
 class SparseOperator(Operator):
     """A sparse matrix of SciPy, CuPy, PyTorch or JAX."""
 
     def __init__(self, matrix: Any, name: str) -> None:
-        self._source, self._name, self._lean = matrix, name, False
+        self._source, self._name = matrix, name
+        self._kind: Storage = "tuned"
         self._home = _home_of(matrix)
         with self._home.activate():
             self._compressed, self._transposed = compress(matrix, name)
@@ -28,20 +29,22 @@ class SparseOperator(Operator):
 
     def _rows(self) -> Any:
         """The CSR form: of the transpose, if ``_transposed``."""
-        return compress(self._source, self._name)[0] if self._compressed is None else self._compressed
+        with self._home.activate():
+            return compress(self._source, self._name)[0] if self._compressed is None else self._compressed
 
     def _storage(self, backend: Backend) -> SparseMatrix:
         if backend not in self._stored:
-            self._stored[backend] = backend.sparse(self._rows(), lean=self._lean)
+            rows = self._rows() if backend == self._home else on_host(self._rows())
+            self._stored[backend] = backend.sparse(rows, self._kind)
         return self._stored[backend]
 
     def _residences(self) -> Iterator[Residence]:
         yield Residence(self._pinned or self._home, pinned=self._pinned is not None)
 
-    def _prepare(self, backend: Backend | None, *, lean: bool) -> Self:
-        prepared = super()._prepare(backend, lean=lean)
-        prepared._lean = lean or self._lean
-        prepared._stored = self._stored if prepared._lean == self._lean else {}
+    def _prepare(self, backend: Backend | None, storage: Storage | None) -> Self:
+        prepared = super()._prepare(backend, storage)
+        prepared._kind = storage or self._kind
+        prepared._stored = self._stored if prepared._kind == self._kind else {}
         target = prepared._pinned or self._home
         with target.activate():
             prepared._storage(target).prepare()

@@ -52,4 +52,4 @@ def asymmetry(system: System, s: Any) -> HostArray:
     Ab, back = system.A.apply(1.0, system.b, 0.0, s.q, s.x)
     system.products += 2 * system.ops.columns
     scale = system.norm(s.x) * np.maximum(system.norm(Ab), system.norm(system.b))
-    return np.abs(there - back) > adjoint_tolerance(system.ops.dtype) * scale
+    return np.abs(system.ops.read(there - back)) > adjoint_tolerance(system.ops.dtype) * scale

@@ -1,0 +1,51 @@
+"""CuPy arrays on one GPU."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import array_api_compat.cupy
+import cupy
+import numpy as np
+
+from xinv_cuda.ops import CudaOps
+from xinv_cuda.sparse import CudaMatrix
+from xinv_portable.backend import to_numpy
+from xinv_portable.types import Array, Storage
+
+
+@dataclass(frozen=True)
+class CudaBackend:
+    """All work goes on the calling thread's current stream for the device, so it is ordered with the caller's own."""
+
+    device: int
+    xp = array_api_compat.cupy
+    on_host = False
+
+    def __str__(self) -> str:
+        return f"cupy on cuda:{self.device}"
+
+    @contextmanager
+    def activate(self) -> Iterator[None]:
+        try:
+            with cupy.cuda.Device(self.device):
+                yield
+        except cupy.cuda.memory.OutOfMemoryError as error:
+            details = " ".join([str(error), *getattr(error, "__notes__", ())])
+            raise MemoryError(
+                f"GPU {self.device} has too little memory. {details} "
+                "Try xinv.asoperator(A, lean=True), which stores no transpose, or single precision, or device='cpu'."
+            ) from None
+
+    def asarray(self, array: Array, dtype: np.dtype[Any]) -> Array:
+        with self.activate():
+            if isinstance(array, cupy.ndarray) and array.device.id == self.device:
+                return array.astype(dtype, copy=False)
+            return cupy.asarray(np.asarray(to_numpy(array), dtype))
+
+    def sparse(self, rows: Any, storage: Storage) -> CudaMatrix:
+        return CudaMatrix(rows, storage)
+
+    def ops(self, dtype: np.dtype[Any], columns: int) -> CudaOps:
+        return CudaOps(self, dtype, columns)

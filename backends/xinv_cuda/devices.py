@@ -1,0 +1,72 @@
+"""Whether a GPU works, and if not, what to install. Nothing here needs CuPy to be importable."""
+
+from functools import cache
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+_INSTALL = (
+    "In xinv's checkout, run pip install '.[cuda13]', or '.[cuda12]' for a driver older than 580 or a card older than "
+    "Turing; they install cupy-cuda13x[ctk] or cupy-cuda12x[ctk]"
+)
+
+
+def current_backend() -> Any:
+    """The back end for the calling thread's current device."""
+    import cupy
+
+    from xinv_cuda.backend import CudaBackend
+
+    return CudaBackend(cupy.cuda.runtime.getDevice())
+
+
+@cache
+def obstacle() -> str | None:
+    """What keeps our kernels from running, or None. A half-installed stack can fail in any way, hence the wide nets."""
+    try:
+        if find_spec("cupy") is None:
+            return f"CuPy is not installed. {_INSTALL}"
+        import cupy
+    except Exception as error:
+        return f"CuPy cannot be imported ({_brief(error)}). {_INSTALL}"
+    try:
+        if cupy.cuda.runtime.getDeviceCount() == 0:
+            return "the NVIDIA driver sees no GPU; check nvidia-smi and CUDA_VISIBLE_DEVICES"
+    except Exception as error:
+        return f"there is no working NVIDIA driver and GPU ({_brief(error)}). Install a driver, until nvidia-smi works"
+    try:
+        ops = current_backend().ops(np.dtype(np.float64), 1)
+        x = ops.vector(np.array([3.0, 4.0]), 2)
+        if (square := ops.read(ops.dot(x, x))[0]) != 25:
+            return f"a test kernel computed 3 * 3 + 4 * 4 as {square}"
+    except Exception as error:
+        return f"CuPy cannot compile and run a kernel ({_brief(error)}). {_INSTALL}"
+    return None
+
+
+@cache
+def library_obstacle() -> str | None:
+    """As `obstacle`, but also for cuBLAS, which dense matrices and singular values need."""
+    if reason := obstacle():
+        return reason
+    import cupy
+
+    try:
+        cupy.matmul(cupy.eye(2), cupy.eye(2))
+    except Exception as error:
+        return f"CuPy cannot use cuBLAS ({_brief(error)}). {_INSTALL}"
+    return None
+
+
+def describe(device: int) -> str:
+    """A GPU's name, compute capability and memory."""
+    import cupy
+
+    card = cupy.cuda.runtime.getDeviceProperties(device)
+    name, memory = card["name"].decode(), card["totalGlobalMem"] / 2**30
+    return f"{name}, compute capability {card['major']}.{card['minor']}, {memory:.1f} GiB"
+
+
+def _brief(error: Exception) -> str:
+    return f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"

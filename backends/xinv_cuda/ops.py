@@ -1,0 +1,131 @@
+"""The vector primitives on CuPy arrays, in place."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import cupy
+import numpy as np
+
+from xinv_cuda import symbols
+from xinv_cuda.launcher import BLOCK, Kernel, Launch, blocks_for, kernel
+from xinv_cuda.program import RING_STEPS, Action, Operation
+from xinv_cuda.stepper import GraphStepper
+from xinv_cuda.symbols import Sum
+from xinv_portable.host import InPlaceOps
+from xinv_portable.types import Array, Product, Scalar, Vector
+
+
+class CudaOps(InPlaceOps):
+    """Launches each primitive at once on the current stream or, while a step is traced, notes it down."""
+
+    steps_per_read = RING_STEPS
+
+    def __init__(self, backend: Any, dtype: np.dtype[Any], columns: int) -> None:
+        super().__init__(backend, dtype, columns)
+        self.where, self.div, self.sqrt = symbols.WHERE, symbols.DIV, symbols.SQRT
+        self.hypot, self.maximum, self.isfinite = symbols.HYPOT, symbols.MAXIMUM, symbols.ISFINITE
+        self.lanes = min(1 << (columns - 1).bit_length(), BLOCK)
+        self._trace: list[Operation] | None = None
+        self._running: Scalar = None
+
+    def zeros(self, length: int) -> Vector:
+        return cupy.zeros(self.shape(length), self.dtype)
+
+    def read(self, scalar: Scalar) -> np.ndarray[Any, Any]:
+        return super().read(symbols.evaluate(scalar))
+
+    def dot(self, x: Vector, y: Vector) -> Scalar:
+        return self.reduce(self._vector_kernel("dot"), len(y), (len(y), x, y), ())[0]
+
+    def axpby(self, a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
+        return y, self.reduce(self._vector_kernel("axpby"), len(y), (len(y), x, y, partner), (a, b))[0]
+
+    def advance(
+        self, alpha: Scalar, x: Vector, a: Scalar, z: Vector, b: Scalar, p: Vector
+    ) -> tuple[Vector, Scalar, Vector]:
+        return x, self.reduce(self._vector_kernel("advance"), len(x), (len(x), x, z, p), (alpha, a, b))[0], p
+
+    def descend(
+        self, alpha: Scalar, p: Vector, x: Vector, q: Vector, r: Vector
+    ) -> tuple[Vector, Scalar, Vector, Scalar]:
+        arguments = len(x), p, x, len(r), q, r
+        x2, r2 = self.reduce(self._vector_kernel("descend"), max(len(x), len(r)), arguments, (alpha,), sums=2)
+        return x, x2, r, r2
+
+    def diagonal(self, entries: Array, *, conjugate: bool) -> Product:
+        entries, scale = cupy.ascontiguousarray(entries), kernel("vectors.cu", "diagonal", entries.dtype, self.dtype)
+
+        def product(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
+            return y, self.reduce(scale, len(y), (len(y), entries, conjugate, x, y, partner), (a, b))[0]
+
+        return product
+
+    def function(self, apply: Callable[[Vector], Array], length: int) -> Product:
+        return self.library_product(lambda x, out: cupy.copyto(out, apply(x)), length)
+
+    def library_product(self, apply: Callable[[Vector, Vector], Any], length: int) -> Product:
+        """The product with ``apply(x, out)``, which calls CuPy and so cannot be captured."""
+        result = self.zeros(length)
+
+        def product(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
+            self.submit(lambda: [lambda: apply(x, result)])
+            return self.axpby(a, result, b, y, partner)
+
+        return product
+
+    def stepper(self, step: Callable[[Any], Any], state: Any) -> Any:
+        return GraphStepper(self, step, state)
+
+    @contextmanager
+    def tracing(self, running: Scalar) -> Iterator[list[Operation]]:
+        self._trace, self._running = [], running
+        try:
+            yield self._trace
+        finally:
+            self._trace = self._running = None
+
+    def while_running(self, coefficient: Scalar) -> Scalar:
+        """A matrix product's coefficient: zero in columns that have stopped, so that they skip the matrix."""
+        return coefficient if self._trace is None else self.where(self._running, coefficient, 0.0)
+
+    def submit(
+        self, build: Callable[..., Sequence[Action]], coefficients: Sequence[Scalar] = (), sums: Sequence[Sum] = ()
+    ) -> None:
+        """Do an `Operation` now, or add it to the trace."""
+        if self._trace is not None:
+            self._trace.append(Operation(coefficients, sums, build))
+            return
+        arguments: list[Any] = []
+        for values in map(self.read, coefficients):
+            arguments += (
+                (None, values[0]) if (values == values[0]).all() or len(values) == 1 else (cupy.asarray(values), 1.0)
+            )
+        for action in build(*arguments):
+            action()
+
+    def reduce(
+        self,
+        kernel: Kernel,
+        rows: int,
+        arguments: Sequence[Any],
+        coefficients: Sequence[Scalar],
+        *,
+        sums: int = 1,
+        group: int = 0,
+    ) -> list[Sum]:
+        """Run a kernel that takes the layout, ``arguments``, its coefficients, and room for its sums.
+
+        A kernel that gives each row a ``group`` of threads takes that with the layout.
+        """
+        grid = blocks_for(rows, BLOCK // (group or self.lanes)), -(-self.columns // self.lanes)
+        layout = (self.columns, self.lanes, group) if group else (self.columns, self.lanes)
+        totals = [Sum(cupy.empty((self.columns, grid[0]))) for _ in range(sums)]
+        parts = [total.parts for total in totals]
+        self.submit(
+            lambda *factors: [Launch(kernel, grid, *layout, *arguments, *factors, *parts)], coefficients, totals
+        )
+        return totals
+
+    def _vector_kernel(self, name: str) -> Kernel:
+        return kernel("vectors.cu", name, self.dtype)

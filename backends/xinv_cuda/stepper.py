@@ -1,0 +1,81 @@
+"""Traces a step once, and replays it as a CUDA graph."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import cupy
+import numpy as np
+
+from xinv_cuda.launcher import Launch
+from xinv_cuda.program import RING_STEPS, Program
+from xinv_cuda.symbols import Symbol, evaluate
+
+_UNCAPTURED_STEPS = 8  # Between two reads. A user's function cannot be masked, so steps past the stop cost in full.
+
+
+class GraphStepper:
+    """The state's vectors are updated in place. Its scalars live on the device, so those in `state` go stale."""
+
+    def __init__(self, ops: Any, step: Callable[[Any], Any], state: Any) -> None:
+        self.state = state
+        symbolic = _with_symbols(state)
+        with ops.tracing(symbolic.log.outcome == 0.0) as operations:
+            following = step(symbolic)
+        scalars = []
+        for symbol, first, after in zip(*map(_leaves, (symbolic, state, following)), strict=True):
+            if isinstance(symbol, Symbol):
+                scalars.append((symbol, evaluate(first), after))
+            elif after is not first:
+                raise TypeError("a step must return each vector in the place where it found it")
+        self._program = Program(operations, scalars, following.log, ops.columns)
+        self._outcome = following.log._fields.index("outcome")
+        self._steps = 0
+        self._program.prologue()
+        self._graph = self._capture() if all(isinstance(action, Launch) for action in self._program.actions) else None
+
+    def advance(self, count: int) -> np.ndarray[Any, Any]:
+        logs = []
+        while count > 0:
+            batch = min(count, _UNCAPTURED_STEPS if self._graph is None else RING_STEPS)
+            for _ in range(batch):
+                self._step()
+            logs.append(self._program.ring.get()[(self._steps + np.arange(batch)) % RING_STEPS])
+            self._steps, count = self._steps + batch, count - batch
+            stopped = logs[-1][:, self._outcome].all(axis=1)
+            if stopped.any():
+                if self._graph is not None:  # Its later steps were masked, and made no products.
+                    logs[-1] = logs[-1][: np.argmax(stopped) + 1]
+                break
+        return np.concatenate(logs)
+
+    def _step(self) -> None:
+        if self._graph is not None:
+            self._graph.launch(cupy.cuda.get_current_stream())
+            return
+        for action in self._program.actions:
+            action()
+
+    def _capture(self) -> Any:
+        # The caller's stream may be the legacy one, which cannot capture. Nothing ever runs on this one.
+        with cupy.cuda.Stream(non_blocking=True) as stream:
+            stream.begin_capture()
+            try:
+                for action in self._program.actions:
+                    action()
+            finally:
+                graph = stream.end_capture()
+        return graph
+
+
+def _with_symbols(state: Any) -> Any:
+    if isinstance(state, tuple):
+        return type(state)(*map(_with_symbols, state))
+    return state if state is None or isinstance(state, cupy.ndarray) else Symbol()
+
+
+def _leaves(state: Any) -> Iterator[Any]:
+    if isinstance(state, tuple):
+        for field in state:
+            yield from _leaves(field)
+    else:
+        yield state

@@ -1,0 +1,189 @@
+"""The GPU is kept busy, and xinv is a good guest on it."""
+
+import gc
+import re
+from concurrent.futures import ThreadPoolExecutor
+from importlib.resources import files
+
+import cupy
+import cupyx.scipy.sparse
+import numpy as np
+import pytest
+import scipy.sparse
+import scipy.sparse.linalg
+from click.testing import CliRunner
+
+import xinv
+from cases import R, S, error, every_solver, lapack, normal, tridiagonal
+from libraries import Library
+from xinv._cli import main
+from xinv_cuda import launcher
+
+GPU = Library("cupy")
+SLOW = tridiagonal(300, 2.0)
+
+
+def per_step(softgpu, solve, steps=64):
+    """What each further step adds to the counts."""
+    solve(1)
+    counts = []
+    for count in (steps, 2 * steps):
+        with softgpu.counters() as counted:
+            assert np.all(solve(count).iterations == count)
+        counts.append(vars(counted))
+    return {name: (counts[1][name] - counts[0][name]) / steps for name in counts[0]}
+
+
+@pytest.mark.parametrize(
+    ("solver", "keywords", "kernels"),
+    [(xinv.cg, {}, 5), *((solver, {"damp": damp}, 8) for solver in (xinv.lsqr, xinv.cgls) for damp in (0, 1e-3))],
+)
+def test_the_iteration_stays_on_the_device(softgpu, solver, keywords, kernels):
+    A, b = xinv.asoperator(GPU.sparse(SLOW)), cupy.asarray(normal(300))
+    counts = per_step(softgpu, lambda steps: solver(A, b, rtol=0, maxiter=steps, **keywords))
+    assert counts["kernels"] <= kernels
+    assert counts["launches"] == 1
+    assert counts["syncs"] <= 1 / 8
+    assert counts["bytes_to_host"] < 100
+    assert counts["allocations"] == counts["bytes_to_device"] == counts["library_calls"] == 0
+
+
+@every_solver
+@pytest.mark.parametrize("kind", ["composed", "lean", "dense"])
+def test_other_operators_neither_allocate_nor_wait(softgpu, solver, kind):
+    weights = xinv.diags(cupy.ones(300))
+    A = cupy.asarray(SLOW) if kind == "dense" else xinv.asoperator(weights @ GPU.sparse(SLOW), lean=kind == "lean")
+    b = cupy.asarray(normal((300, 2) if kind == "composed" else 300))
+    counts = per_step(softgpu, lambda steps: solver(A, b, M=weights, rtol=0, maxiter=steps), 16)
+    assert counts["syncs"] <= 1 / 8
+    assert counts["allocations"] == counts["bytes_to_device"] == 0
+
+
+@pytest.mark.parametrize("lean", [False, True])
+def test_the_same_bits_in_any_order_of_threads(softgpu, lean):
+    A, answers = scipy.sparse.random_array((600, 300), density=0.05, rng=0), set()
+    for seed, order in enumerate(("forward", "reverse", "shuffle")):
+        with softgpu.options(order=order, seed=seed):
+            operator = xinv.asoperator(A, device="cuda", lean=lean)
+            answers.add(xinv.lsqr(operator, normal(600), rtol=0, maxiter=5).x.tobytes())
+    assert len(answers) == 1
+
+
+def solve_on_a_new_stream(A, factor):
+    with cupy.cuda.Stream(non_blocking=True) as stream:
+        x = 2 * xinv.lsqr(A, factor * cupy.asarray(normal(20))).x
+        assert cupy.cuda.get_current_stream().ptr == stream.ptr
+        return x.get() / (2 * factor)
+
+
+@pytest.mark.parametrize("form", ["sparse", "dense", "function"])
+def test_a_non_blocking_stream(form):
+    A = xinv.asoperator(GPU.matrix(R, form))
+    cupy.cuda.get_current_stream().synchronize()
+    assert error(solve_on_a_new_stream(A, 3), lapack(R, normal(20))) < 1e-7
+
+
+def test_threads_with_streams_share_an_operator():
+    A = xinv.asoperator(GPU.sparse(R))
+    with ThreadPoolExecutor(8) as pool:
+        for x in pool.map(lambda factor: solve_on_a_new_stream(A, factor), range(1, 9)):
+            assert error(x, lapack(R, normal(20))) < 1e-7
+
+
+def test_data_on_a_device_that_is_not_current():
+    if cupy.cuda.runtime.getDeviceCount() < 2:
+        pytest.skip("needs two GPUs")
+    with cupy.cuda.Device(1):
+        A, b = GPU.sparse(R), cupy.asarray(normal(20))
+    x = xinv.lsqr(A, b).x
+    assert (x.device.id, cupy.cuda.runtime.getDevice()) == (1, 0)
+    assert error(x, lapack(R, normal(20))) < 1e-7
+
+
+@pytest.mark.parametrize("form", ["sparse", "function"])
+def test_device_memory_does_not_grow_without_the_garbage_collector(form):
+    pool = cupy.cuda.MemoryPool()
+    with cupy.cuda.using_allocator(pool.malloc):
+        A, b = GPU.matrix(R, form), cupy.asarray(normal(20))
+        gc.collect()
+        gc.disable()
+        try:
+            before = pool.used_bytes()
+            for _ in range(100):
+                xinv.lsqr(A, b, damp=0.1, rtol=0, maxiter=1)
+            assert pool.used_bytes() == before
+        finally:
+            gc.enable()
+        cupy.cuda.get_current_stream().synchronize()
+
+
+@pytest.mark.parametrize("device", ["cuda", "auto"])
+@pytest.mark.parametrize("A", [R, scipy.sparse.csc_array(R)], ids=["dense", "sparse"])
+def test_host_input_goes_over_and_back(device, A, monkeypatch):
+    monkeypatch.setattr("xinv_cpu.backend.CpuBackend.ops", None)
+    seen = []
+    for result in (
+        xinv.lsqr(A, normal(20), device=device, callback=seen.append),
+        xinv.lsqr(xinv.asoperator(A, device=device), normal(20)),
+    ):
+        assert type(result.x) is type(seen[0].x) is np.ndarray
+        assert error(result.x, lapack(R, normal(20))) < 1e-7
+
+
+@pytest.mark.parametrize("name", ["A", "b", "x0", "M"])
+def test_mixed_input_needs_a_device(name):
+    arguments = {"A": S, "b": np.ones(12), "x0": np.zeros(12), "M": np.eye(12)}
+    arguments[name] = cupy.asarray(arguments[name])
+    with pytest.raises(ValueError, match=f"{name} is in cupy on cuda:0.*device="):
+        xinv.cg(**arguments)
+    for device in ("cpu", "cuda"):
+        x = xinv.cg(**arguments, device=device).x
+        assert type(x) is type(arguments["b"])
+        assert error(x, lapack(S, np.ones(12))) < 1e-7
+
+
+def test_strided_sparse_data_and_cupys_operators():
+    from cupyx.scipy.sparse.linalg import aslinearoperator
+
+    A = GPU.sparse(R)
+    A.data = cupy.repeat(A.data, 2)[::2]
+    for operator in (A, aslinearoperator(cupy.asarray(R)), xinv.asoperator(A, cusparse=True)):
+        b = cupy.asarray(np.repeat(normal(20), 2))[::2]
+        assert error(xinv.lsqr(operator, b).x, lapack(R, normal(20))) < 1e-7
+    assert error(xinv.cg(cupyx.scipy.sparse.eye(5), cupy.ones(5)).x, np.ones(5)) < 1e-15
+
+
+def test_out_of_memory_names_the_need_and_the_lean_option():
+    A = scipy.sparse.random_array((2000, 100), density=0.3, format="csr", rng=0)
+    size = A.data.nbytes + A.indices.nbytes + A.indptr.nbytes
+    pool = cupy.cuda.MemoryPool()
+    pool.set_limit(int(1.5 * size))
+    with cupy.cuda.using_allocator(pool.malloc):
+        with pytest.raises(MemoryError, match=f"needs {size:,} bytes.*lean=True"):
+            xinv.lsqr(A, A @ np.ones(100), device="cuda")
+        assert error(xinv.lsqr(xinv.asoperator(A, device="cuda", lean=True), A @ np.ones(100)).x, np.ones(100)) < 1e-6
+
+
+def test_doctor_runs_every_kernel(monkeypatch):
+    launched, launch = set(), launcher.Launch.__call__
+    monkeypatch.setattr(launcher.Launch, "__call__", lambda self: launched.add(self.kernel.name) or launch(self))
+    done = CliRunner().invoke(main, ["doctor"], catch_exceptions=False)
+    assert done.exit_code == 0, done.stdout
+    sources = [file.read_text() for file in files("xinv_cuda").joinpath("kernels").iterdir()]
+    assert launched == {"scalars", *(name for source in sources for name in launcher.kernel_names(source))}
+
+
+def test_doctor_finds_a_broken_kernel(monkeypatch):
+    launch = launcher.Launch.__call__
+    monkeypatch.setattr(launcher.Launch, "__call__", lambda self: self.kernel.name == "long_row_pieces" or launch(self))
+    done = CliRunner().invoke(main, ["doctor"], catch_exceptions=False)
+    assert done.exit_code == 1
+    assert "tuned products, float64, int32: FAILED" in done.stdout
+
+
+def test_the_demo_uses_the_gpu():
+    done = CliRunner().invoke(main, ["demo", "--rays", "200", "--cells", "6"], catch_exceptions=False)
+    assert re.search(r"device: +cuda:0", done.stdout)
+    errors = list(map(float, re.findall(r"model error ([\d.]+)%", done.stdout)))
+    assert len(errors) == 5
+    assert max(errors) - min(errors) < 0.05
