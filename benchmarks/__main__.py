@@ -2,7 +2,7 @@
 
 import argparse
 
-from benchmarks import gpu, krylov, resources
+from benchmarks import gpu, krylov, resources, spectral
 from benchmarks.measure import describe_machine
 
 SECTIONS = {
@@ -10,6 +10,9 @@ SECTIONS = {
     "small": krylov.small_problem,
     "setup": krylov.with_setup,
     "columns": krylov.many_columns,
+    "svds": spectral.singular_values,
+    "sweeps": spectral.sweeps,
+    "preconditioners": spectral.preconditioned,
     "memory": resources.memory,
     "growth": resources.growth,
     "startup": resources.startup,

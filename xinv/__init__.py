@@ -17,9 +17,18 @@ from xinv._solvers.cg import cg
 from xinv._solvers.cgls import cgls
 from xinv._solvers.lsmr import lsmr
 from xinv._solvers.lsqr import lsqr
+from xinv._solvers.relaxation import gauss_seidel, jacobi, sor
+from xinv._solvers.row_action import kaczmarz, sirt
 from xinv._solvers.steepest_descent import steepest_descent
+from xinv._spectrum.eigsh import eigsh
+from xinv._spectrum.estimates import estimate_condition, estimate_norm
+from xinv._spectrum.lanczos import lanczos
+from xinv._spectrum.pinv import pinv
+from xinv._spectrum.ritz import ritz_values
+from xinv._spectrum.svds import svds
 
 if TYPE_CHECKING:
+    from xinv import preconditioners as preconditioners
     from xinv import tomography as tomography
 
 __version__ = "0.1.0"
@@ -37,18 +46,30 @@ __all__ = [
     "cgls",
     "diags",
     "dot_test",
+    "eigsh",
+    "estimate_condition",
+    "estimate_norm",
+    "gauss_seidel",
     "get_num_threads",
     "hstack",
+    "jacobi",
+    "kaczmarz",
+    "lanczos",
     "lsmr",
     "lsqr",
+    "pinv",
     "read_matrix",
     "read_vector",
+    "ritz_values",
     "set_num_threads",
+    "sirt",
+    "sor",
     "steepest_descent",
+    "svds",
     "vstack",
 ]
 
-_MODULES = ("tomography",)
+_MODULES = ("preconditioners", "tomography")
 
 
 def __getattr__(name: str) -> ModuleType:

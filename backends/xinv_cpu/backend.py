@@ -8,7 +8,7 @@ import array_api_compat.numpy
 import numpy as np
 
 from xinv_portable.backend import to_numpy
-from xinv_portable.types import Array, Storage
+from xinv_portable.types import Array, Schedule, Storage
 
 
 @dataclass(frozen=True)
@@ -17,6 +17,7 @@ class CpuBackend:
 
     xp = array_api_compat.numpy
     on_host = True
+    sweeps_in_sequence = True
 
     def __str__(self) -> str:
         return "numpy on cpu"
@@ -31,6 +32,11 @@ class CpuBackend:
         from xinv_cpu.sparse import CpuMatrix
 
         return CpuMatrix(rows, lean=storage == "lean")
+
+    def sweep(self, schedule: Schedule) -> Any:
+        from xinv_cpu.sweeps import CpuSweep
+
+        return CpuSweep(schedule)
 
     def ops(self, dtype: np.dtype[Any], columns: int) -> Any:
         from xinv_cpu.ops import CpuOps

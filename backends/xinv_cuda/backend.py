@@ -11,8 +11,9 @@ import numpy as np
 
 from xinv_cuda.ops import CudaOps
 from xinv_cuda.sparse import CudaMatrix
+from xinv_cuda.sweeps import CudaSweep
 from xinv_portable.backend import to_numpy
-from xinv_portable.types import Array, Storage
+from xinv_portable.types import Array, Schedule, Storage
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class CudaBackend:
     device: int
     xp = array_api_compat.cupy
     on_host = False
+    sweeps_in_sequence = False
 
     def __str__(self) -> str:
         return f"cupy on cuda:{self.device}"
@@ -46,6 +48,9 @@ class CudaBackend:
 
     def sparse(self, rows: Any, storage: Storage) -> CudaMatrix:
         return CudaMatrix(rows, storage)
+
+    def sweep(self, schedule: Schedule) -> Any:
+        return CudaSweep(schedule)
 
     def ops(self, dtype: np.dtype[Any], columns: int) -> CudaOps:
         return CudaOps(self, dtype, columns)

@@ -15,6 +15,11 @@ _SHORTEST_PIECE = 256
 _SCATTER_RUN = 16  # As in scatter.cu.
 
 
+def sub_warp_for(row_length: float) -> int:
+    """The lanes for rows of this mean length, so that each takes one or two entries."""
+    return int(2 ** np.ceil(np.log2(np.clip(row_length / 2, 1, WARP))))
+
+
 class RowProduct:
     """``A x``, with a sub-warp for each row."""
 
@@ -22,7 +27,7 @@ class RowProduct:
         self.rows = rows
         lengths = rows.indptr[1:] - rows.indptr[:-1]
         typical = int(cupy.minimum(lengths, WARP * _LONGEST_TURNS).sum()) / max(len(lengths), 1)
-        self.sub_warp = int(2 ** np.ceil(np.log2(np.clip(typical / 2, 1, WARP))))
+        self.sub_warp = sub_warp_for(typical)
         self._longest = self.sub_warp * _LONGEST_TURNS
         self._long_rows = cupy.flatnonzero(lengths > self._longest).astype(np.int64, copy=False)
         self._bounds = self._first_pieces = None

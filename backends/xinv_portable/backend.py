@@ -9,7 +9,8 @@ import numpy as np
 
 from xinv_portable.ops import PortableOps
 from xinv_portable.sparse import PaddedRows
-from xinv_portable.types import Array, Storage
+from xinv_portable.sweeps import LevelSweep
+from xinv_portable.types import Array, Schedule, Storage
 
 _DLPACK_CPU = 1
 
@@ -33,6 +34,7 @@ class PortableBackend:
 
     xp: Any
     device: Any
+    sweeps_in_sequence = False
 
     def __str__(self) -> str:
         return f"{self.xp.__name__.removeprefix('array_api_compat.')} on {self.device}"
@@ -62,6 +64,9 @@ class PortableBackend:
 
     def sparse(self, rows: Any, storage: Storage) -> PaddedRows:
         return PaddedRows(rows)
+
+    def sweep(self, schedule: Schedule) -> Any:
+        return LevelSweep(schedule)
 
     def ops(self, dtype: np.dtype[Any], columns: int) -> PortableOps:
         return PortableOps(self, dtype, columns)

@@ -91,6 +91,12 @@ class InPlaceOps(HostOps):
     def library_product(self, apply: Callable[[Vector, Vector], Any], length: int) -> Product:
         """The product with ``apply(x, out)``, which fills ``out`` of ``length`` rows and returns it."""
 
+    def clip(self, lower: Vector, upper: Vector) -> Product:
+        xp = self.backend.xp
+        return self.library_product(
+            lambda x, out: xp.minimum(xp.maximum(x, lower, out=out), upper, out=out), len(lower)
+        )
+
     def dense(self, matrix: Array, *, transpose: bool, conjugate: bool) -> Product:
         xp = self.backend.xp
         if not (matrix.flags.c_contiguous or matrix.flags.f_contiguous):

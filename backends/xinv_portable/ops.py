@@ -54,6 +54,9 @@ class PortableOps(HostOps):
             return self.function(lambda x: xp.conj(oriented @ xp.conj(x)), oriented.shape[0])
         return self.function(lambda x: oriented @ x, oriented.shape[0])
 
+    def clip(self, lower: Vector, upper: Vector) -> Product:
+        return self.function(lambda x: self.xp.minimum(self.xp.maximum(x, lower), upper), lower.shape[0])
+
     def diagonal(self, entries: Array, *, conjugate: bool) -> Product:
         entries = self.backend.asarray(self.xp.conj(entries) if conjugate else entries, self.dtype)
         factors = entries if self.columns == 1 else entries[:, None]

@@ -1,5 +1,6 @@
 """Sparse products from ``take`` and ``sum``, since the array API has no scatter and no segmented sum."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,11 @@ class PaddedRows:
         """Nothing can be built ahead: the blocks are stored in the dtype of the vectors."""
 
     def bind(self, ops: PortableOps, *, transpose: bool, conjugate: bool) -> Product:
+        return ops.function(self.function(ops, transpose, conjugate), self._rows.shape[transpose])
+
+    def function(
+        self, ops: PortableOps, transpose: bool = False, conjugate: bool = False
+    ) -> Callable[[Vector], Vector]:
         key = (transpose, conjugate, ops.dtype)
         if key not in self._prepared:
             rows = self._rows.T.tocsr() if transpose else self._rows
@@ -33,7 +39,7 @@ class PaddedRows:
                 sums.append(xp.sum((values if x.ndim == 1 else values[..., None]) * gathered, axis=1))
             return xp.take(xp.concat([*sums, ops.zeros(1)], axis=0), positions, axis=0)
 
-        return ops.function(apply, positions.shape[0])
+        return apply
 
 
 def _pad(ops: PortableOps, rows: Any) -> tuple[list[tuple[Array, Array]], Array]:

@@ -1,6 +1,6 @@
 """Names for what passes between the solvers and a back end."""
 
-from typing import Any, Literal, Protocol, TypeAlias
+from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 
 Array: TypeAlias = Any
 """An array of any library."""
@@ -25,3 +25,19 @@ class Product(Protocol):
     def __call__(
         self, a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None, /
     ) -> tuple[Vector, Scalar]: ...
+
+
+class Schedule(NamedTuple):
+    """A sweep over the rows of a matrix, given on the host.
+
+    Row i takes ``step = weight[i] (b[i] - row z)``. It then sets ``z[i] = step``, which solves a triangular system, or
+    if the sweep ``projects``, adds ``step`` times its conjugate to z.
+    """
+
+    rows: Any
+    """A SciPy CSR array, with its rows in the order of the sweep."""
+    order: Any
+    """The number of each of those rows."""
+    levels: Any
+    """The bounds of groups of rows that do not depend on each other. None if the back end sweeps in sequence."""
+    projects: bool

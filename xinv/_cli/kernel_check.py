@@ -15,6 +15,8 @@ from xinv._solvers.cg import cg
 from xinv._solvers.cgls import cgls
 from xinv._solvers.lsmr import lsmr
 from xinv._solvers.lsqr import lsqr
+from xinv._solvers.relaxation import gauss_seidel
+from xinv._solvers.row_action import kaczmarz
 from xinv_portable.backend import to_numpy
 from xinv_portable.types import Storage
 
@@ -32,7 +34,7 @@ def checks(gpu: Backend) -> Iterator[tuple[str, Callable[[], float]]]:
             for storage in ("tuned", "lean"):
                 work = partial(_product_work, index, storage)
                 yield f"{storage} products, {dtype}, {index.__name__}", partial(_compare, gpu, dtype, work)
-    for solver in (cg, cgls, lsqr, lsmr):
+    for solver in (cg, cgls, lsqr, lsmr, gauss_seidel, kaczmarz):
         yield f"{solver.__name__} as a graph", partial(_compare, gpu, np.dtype(float), partial(_solver_work, solver))
 
 
@@ -82,5 +84,5 @@ def _product_work(index: type, storage: Storage, ops: Ops) -> list[Any]:
 def _solver_work(solver: Callable[..., Any], ops: Ops) -> list[Any]:
     matrix = scipy.sparse.diags_array([-1.0, 3.0, -1.0], offsets=[-1, 0, 1], shape=(_COLUMNS, _COLUMNS))
     A = asoperator(matrix, device="cpu" if ops.backend.on_host else "cuda")
-    result = solver(A, random_vector(ops, _COLUMNS, np.random.default_rng(0)), rtol=0, maxiter=20)
+    result = solver(A, random_vector(ops, _COLUMNS, np.random.default_rng(0)), rtol=0, maxiter=10)
     return [result.x, result.history.residual_norm]

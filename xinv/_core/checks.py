@@ -114,3 +114,30 @@ def host_reals(value: Any, name: str) -> HostArray:
         raise TypeError(f"{name} must be real, not {array.dtype}")
     finite_peak(array := array.astype(np.float64, copy=False), name)
     return array
+
+
+def relaxation_factor(omega: Any) -> float:
+    """A number strictly between 0 and 2, outside which no relaxation converges."""
+    if not 0 < (factor := real_number(omega, "omega", least=-math.inf)) < 2:
+        raise ValueError(f"omega must lie strictly between 0 and 2, not {omega}")
+    return factor
+
+
+def checked_bounds(bounds: Any, size: int) -> tuple[HostArray, HostArray] | None:
+    """The lower and the upper bound of each parameter, on the host."""
+    if bounds is None:
+        return None
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise ValueError("bounds must be a pair (lower, upper), each None, a number or an array")
+    limits = []
+    for given, side, default in zip(bounds, ("lower", "upper"), (-np.inf, np.inf), strict=True):
+        limit = to_numpy(as_array(default if given is None else given, f"the {side} bound"))
+        if limit.shape not in ((), (size,)) or limit.dtype.kind == "c":
+            raise ValueError(
+                f"the {side} bound must be a real number or have shape ({size},), not {limit.dtype} {limit.shape}"
+            )
+        limits.append(np.full(size, limit, np.float64))
+    lower, upper = limits
+    if (wrong := np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf))).size:
+        raise ValueError(f"bounds leave no room for parameter {wrong[0]}: from {lower[wrong[0]]} to {upper[wrong[0]]}")
+    return lower, upper

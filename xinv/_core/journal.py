@@ -7,9 +7,9 @@ import numpy as np
 from xinv._core import stopping
 from xinv._core.options import Options
 from xinv._core.protocols import HostArray, Vector
-from xinv._core.result import History, StepInfo
+from xinv._core.result import History, LanczosFactor, StepInfo
 from xinv._core.stopping import Log
-from xinv._core.system import Norms, System
+from xinv._core.system import Norms, System, unpreconditioned
 
 
 class Journal:
@@ -18,6 +18,8 @@ class Journal:
     def __init__(self, system: System, start: Norms) -> None:
         self._system = system
         self._pieces = [[np.array([pair])] for pair in zip(start.data_residual, start.normal, strict=True)]
+        self._factor = [[np.empty((0, 2))] for _ in self._pieces]
+        self._restarted = False
         self.iterations = np.zeros(system.ops.columns, np.int64)
 
     def add(self, logs: HostArray, running: HostArray) -> Log:
@@ -26,20 +28,32 @@ class Journal:
         last = np.minimum(np.count_nonzero(log.outcome == stopping.RUNNING, axis=0), len(logs) - 1)
         damp = self._system.damp
         residual = np.sqrt(np.maximum(log.residual**2 - damp**2 * log.x2, 0.0)) if damp else log.residual
-        pairs = np.stack([residual, log.normal], axis=-1)
+        pairs, factor = np.stack([residual, log.normal], axis=-1), np.stack([log.pivot2, log.coupling2], axis=-1)
         for column in np.flatnonzero(running):
             self._pieces[column].append(pairs[: last[column] + 1, column])
+            if not self._restarted:
+                self._factor[column].append(factor[: last[column] + 1, column])
             self.iterations[column] += last[column] + 1
         return Log(*logs[last, :, np.arange(len(last))].T)
 
     def correct(self, now: Norms, columns: HostArray) -> None:
-        """Replace the latest entries with recomputed ones."""
+        """Replace the latest entries with recomputed ones, at the end of a run."""
+        self._restarted = True
         for column in np.flatnonzero(columns & np.isfinite(now.residual + now.normal)):
             self._pieces[column][-1][-1] = now.data_residual[column], now.normal[column]
 
     def residual_norm(self) -> HostArray:
         """The latest entries, in the caller's units."""
         return np.ldexp([pieces[-1][-1, 0] for pieces in self._pieces], self._system.b_exponents)
+
+    def factor(self) -> LanczosFactor:
+        """What the first run, before any restart, says of the spectrum."""
+        system = self._system
+        squares = [np.concatenate(pieces) for pieces in self._factor]
+        damp = system.damp if system.M is unpreconditioned else 0.0
+        return LanczosFactor(
+            squares, system.least_squares, system.A_exponent + system.M_exponent, damp, system.ops.dtype
+        )
 
     def history(self) -> History:
         system = self._system

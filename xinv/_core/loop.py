@@ -30,6 +30,9 @@ class Method(NamedTuple):
     products_per_step: int
     asymmetry: Callable[[System, Any], HostArray] | None = None
     """For a method that needs a Hermitian A: finds the columns in which a state shows that A is not."""
+    lanczos: bool = False
+    """Whether its logs hold the factor of a Lanczos matrix."""
+    can_diverge: bool = False
 
 
 def solve(method: Method, system: System, x0: Vector | None, options: Options) -> Result:
@@ -59,8 +62,11 @@ def solve(method: Method, system: System, x0: Vector | None, options: Options) -
             if (last.outcome == stopping.INTERRUPTED).any():
                 referee.statuses = [status or Status.STOPPED_BY_CALLBACK for status in referee.statuses]
             fallback = ops.vector(point.x, system.A.shape[1]) if referee.running.any() else None
-        result = _result(system, point.x, [status for status in referee.statuses if status], journal)
-    _warn(method, options, result)
+        if method.can_diverge:
+            referee.name_divergence(journal.history().residual_norm)
+        result = _result(method, system, point.x, [status for status in referee.statuses if status], journal)
+    if not options.quiet:
+        _warn(method, options, result)
     return result
 
 
@@ -105,7 +111,7 @@ def _run(
     return stepper.state.x, Log(*last)
 
 
-def _result(system: System, x: Vector, statuses: list[Status], journal: Journal) -> Result:
+def _result(method: Method, system: System, x: Vector, statuses: list[Status], journal: Journal) -> Result:
     history = journal.history()
     return Result(
         x=system.solution(x),
@@ -115,13 +121,14 @@ def _result(system: System, x: Vector, statuses: list[Status], journal: Journal)
         residual_norm=system.by_column(np.atleast_1d(history.residual_norm[-1]).copy()),
         history=history,
         products=system.products,
+        _factor=journal.factor() if method.lanczos else None,
     )
 
 
 def _warn(method: Method, options: Options, result: Result) -> None:
     expected = {Status.CONVERGED, Status.STOPPED_BY_CALLBACK}
     if options.fixed_count:
-        expected |= {Status.MAX_ITERATIONS, Status.STAGNATED}
+        expected |= {Status.MAX_ITERATIONS, Status.STAGNATED, Status.INCONSISTENT}
     statuses = result.status if isinstance(result.status, tuple) else (result.status,)
     failed = [column for column, status in enumerate(statuses) if status not in expected]
     if failed:

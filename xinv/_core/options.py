@@ -32,6 +32,8 @@ class Options:
     fixed_count: bool
     callback: Callback | None
     progress: bool
+    quiet: bool = False
+    """For inner solves, whose caller deals with their status."""
 
     @classmethod
     def checked(cls, rtol: Any, atol: Any, maxiter: Any, callback: Any, progress: Any) -> Self:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from xinv_portable.types import Array, Product, Scalar, Storage, Vector
+from xinv_portable.types import Array, Product, Scalar, Schedule, Storage, Vector
 
 __all__ = [
     "Array",
@@ -18,9 +18,11 @@ __all__ = [
     "Preconditioner",
     "Product",
     "Scalar",
+    "Schedule",
     "SparseMatrix",
     "Stepper",
     "Storage",
+    "Sweep",
     "Vector",
 ]
 
@@ -99,6 +101,9 @@ class Ops(Protocol):
 
     def diagonal(self, entries: Array, *, conjugate: bool) -> Product: ...
 
+    def clip(self, lower: Vector, upper: Vector) -> Product:
+        """The projection onto a box, in the form of a product."""
+
     def stepper(self, step: Callable[[Any], Any], state: Any) -> Stepper: ...
 
 
@@ -111,6 +116,13 @@ class SparseMatrix(Protocol):
     def bind(self, ops: Any, *, transpose: bool, conjugate: bool) -> Product: ...
 
 
+class Sweep(Protocol):
+    """A `Schedule` in a back end's own storage."""
+
+    def bind(self, ops: Any, weights: HostArray) -> Callable[[Vector, Vector], Vector]:
+        """The function of ``b`` and ``z`` that sweeps once. The weights are in the matrix's own order of rows."""
+
+
 class Backend(Protocol):
     """An array library on one device. Equal back ends hash alike."""
 
@@ -119,6 +131,10 @@ class Backend(Protocol):
 
     @property
     def on_host(self) -> bool: ...
+
+    @property
+    def sweeps_in_sequence(self) -> bool:
+        """Whether one row after another is faster than finding levels of independent rows."""
 
     def activate(self) -> AbstractContextManager[Any]:
         """The context that all work on this back end runs in."""
@@ -129,6 +145,8 @@ class Backend(Protocol):
     def sparse(self, rows: Any, storage: Storage) -> SparseMatrix:
         """Take a checked CSR matrix, which may have unsorted and repeated entries."""
 
+    def sweep(self, schedule: Schedule) -> Sweep: ...
+
     def ops(self, dtype: Dtype, columns: int) -> Ops: ...
 
 
@@ -138,6 +156,9 @@ class LinearMap(NamedTuple):
     shape: tuple[int, int]
     apply: Product
     adjoint: Product
+
+    def flipped(self) -> "LinearMap":
+        return LinearMap(self.shape[::-1], self.adjoint, self.apply)
 
 
 Preconditioner: TypeAlias = Callable[[Vector, Scalar], tuple[Vector, Scalar]]

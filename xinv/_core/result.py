@@ -4,9 +4,11 @@ import inspect
 import warnings
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Any
+from typing import Any, NamedTuple
 
-from xinv._core.protocols import Array, HostArray
+import numpy as np
+
+from xinv._core.protocols import Array, Dtype, HostArray
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -34,6 +36,8 @@ class Status(StrEnum):
     CONVERGED = "converged"
     MAX_ITERATIONS = "max_iterations"
     STAGNATED = "stagnated"
+    DIVERGED = "diverged"
+    INCONSISTENT = "inconsistent"
     STOPPED_BY_CALLBACK = "stopped_by_callback"
     NON_FINITE = "non_finite"
     OUT_OF_RANGE = "out_of_range"
@@ -51,6 +55,8 @@ _EXPLANATIONS = {
     Status.CONVERGED: "the recomputed residual meets the tolerance",
     Status.MAX_ITERATIONS: "the iteration limit was reached; raise maxiter, or damp or precondition the problem",
     Status.STAGNATED: "rounding errors keep the residual above the tolerance; raise rtol, or use double precision",
+    Status.DIVERGED: "the residual grows; lower omega, or use cg or lsqr, which do not need a dominant diagonal",
+    Status.INCONSISTENT: "x has come to rest without fitting the data exactly; set atol to the noise level",
     Status.STOPPED_BY_CALLBACK: "the callback asked to stop",
     Status.NON_FINITE: "A or M gave NaN or infinity, or the iteration overflowed; x is the last finite iterate",
     Status.OUT_OF_RANGE: "the solution is too large or too small for its dtype; change the units of A or b",
@@ -85,6 +91,16 @@ class History:
     normal_residual_norm: HostArray | None
 
 
+class LanczosFactor(NamedTuple):
+    """For each column, the squared entries of a run's bidiagonal factor, in units of 2**exponent, as (steps, 2)."""
+
+    squares: list[HostArray]
+    singular: bool
+    exponent: int
+    damp: float
+    dtype: Dtype
+
+
 @dataclass(frozen=True, eq=False)
 class Result:
     """The answer of a solver.
@@ -107,6 +123,8 @@ class Result:
         The norms at every step.
     products : int
         Applications of ``A`` or its adjoint to one vector, checks included.
+    omega : float or None
+        The relaxation factor that was used, for the methods that have one.
 
     Examples
     --------
@@ -123,6 +141,23 @@ class Result:
     residual_norm: Any
     history: History = field(repr=False)
     products: int
+    omega: float | None = field(default=None, repr=False)
+    _factor: LanczosFactor | None = field(default=None, repr=False)
+
+    @property
+    def convergence_rate(self) -> Any:
+        """The mean factor by which a step shrank the residual, over the second half of the run; NaN without a step.
+
+        For least squares it is the residual of the normal equations.
+        """
+        history, last = self.history, np.atleast_1d(self.iterations)
+        norms = history.residual_norm if history.normal_residual_norm is None else history.normal_residual_norm
+        norms, columns = norms.reshape(len(norms), len(last)), np.arange(len(last))
+        # An even span, since Jacobi's eigenvalues come in pairs of opposite sign.
+        span = np.where(last < 4, last, last // 4 * 2)
+        with np.errstate(all="ignore"):
+            rates = np.where(last > 0, (norms[last, columns] / norms[last - span, columns]) ** (1 / span), np.nan)
+        return rates if np.ndim(self.iterations) else float(rates[0])
 
 
 @dataclass(frozen=True, eq=False)

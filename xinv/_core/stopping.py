@@ -6,6 +6,7 @@ from xinv._core.protocols import Ops, Scalar
 
 # A column's outcome. The first that is not RUNNING stays.
 RUNNING, SMALL_RESIDUAL, STATIONARY, EXHAUSTED, NON_FINITE, INDEFINITE, BAD_PRECONDITIONER = map(float, range(7))
+DIVERGED, AT_REST = 7.0, 8.0
 INTERRUPTED, ASYMMETRIC, IDLE = -1.0, -2.0, -3.0  # Set by the host.
 
 
@@ -29,6 +30,9 @@ class Log(NamedTuple):
     norm: Scalar
     """A lower bound for ``|A|``."""
     x2: Scalar
+    pivot2: Scalar = 0.0
+    coupling2: Scalar = 0.0
+    """The squares of this step's row of B, the upper bidiagonal factor of the Lanczos matrix B'B."""
 
 
 def _outcome(ops: Ops, log: Log, trouble: Scalar, met: Scalar, witness: Scalar) -> Scalar:
@@ -40,15 +44,23 @@ def _outcome(ops: Ops, log: Log, trouble: Scalar, met: Scalar, witness: Scalar) 
 
 
 def record_square(
-    ops: Ops, log: Log, stop: Stop, residual: Scalar, settled: Scalar, trouble: Scalar, witness: Scalar
+    ops: Ops, log: Log, stop: Stop, residual: Scalar, settled: Scalar, trouble: Scalar, witness: Scalar, *factor: Scalar
 ) -> Log:
     """Log a step on ``A x = b``. It is ``settled`` once its recurrence has reached rounding level."""
     met = ops.where((residual <= stop.residual) | settled, SMALL_RESIDUAL, RUNNING)
-    return Log(_outcome(ops, log, trouble, met, residual + witness), log.remaining - 1.0, residual, *log[3:])
+    return Log(_outcome(ops, log, trouble, met, residual + witness), log.remaining - 1.0, residual, *log[3:6], *factor)
 
 
 def record_least_squares(
-    ops: Ops, log: Log, stop: Stop, residual: Scalar, normal: Scalar, gain: Scalar, x2: Scalar, descent: Scalar
+    ops: Ops,
+    log: Log,
+    stop: Stop,
+    residual: Scalar,
+    normal: Scalar,
+    gain: Scalar,
+    x2: Scalar,
+    descent: Scalar,
+    *factor: Scalar,
 ) -> Log:
     """Log a least-squares step. ``gain`` is at most ``|A M|``; ``descent`` is positive unless ``M'A'r`` is zero."""
     where = ops.where
@@ -59,4 +71,4 @@ def record_least_squares(
     outcome = _outcome(
         ops, log, where(descent > 0.0, RUNNING, BAD_PRECONDITIONER), met, residual + normal + gain + descent
     )
-    return Log(outcome, log.remaining - 1.0, residual, normal, norm, x2)
+    return Log(outcome, log.remaining - 1.0, residual, normal, norm, x2, *factor)

@@ -50,6 +50,7 @@ class System:
     data_rows: int
     damp: float
     A_exponent: int
+    M_exponent: int
     b_exponents: HostArray
     origin: Backend
     """Where the caller's ``b`` lives."""

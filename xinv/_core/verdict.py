@@ -12,6 +12,7 @@ from xinv._core.system import Norms, System, unpreconditioned
 _GAIN = 0.7  # A run must shrink the true residual by this factor to earn a restart.
 _RESTART_AIM = 0.25  # A restart aims below the tolerance, or it would end at once and gain nothing.
 _FLOOR = 10.0
+_TRANSIENT_STEPS = 20
 _STATIONARY_ROUNDING = 2.0  # In units of eps. Past it, a rank-deficient problem starts to grow along its null space.
 
 _STATUS_OF = {
@@ -19,6 +20,7 @@ _STATUS_OF = {
     stopping.NON_FINITE: Status.NON_FINITE,
     stopping.INDEFINITE: Status.NOT_POSITIVE_DEFINITE,
     stopping.BAD_PRECONDITIONER: Status.INDEFINITE_PRECONDITIONER,
+    stopping.DIVERGED: Status.DIVERGED,
     stopping.INTERRUPTED: Status.STOPPED_BY_CALLBACK,
     stopping.ASYMMETRIC: Status.NOT_HERMITIAN,
 }
@@ -71,6 +73,14 @@ class Referee:
                 status = Status.OUT_OF_RANGE
             self.statuses[column] = status
 
+    def name_divergence(self, residuals: HostArray) -> None:
+        """A run that the limit ended, after growing through its second half to above its start, diverges slowly."""
+        norms = residuals.reshape(len(residuals), -1)
+        growing = (norms[-1] > 2 * np.maximum(norms[0], norms[len(norms) // 2])) & (len(norms) > _TRANSIENT_STEPS)
+        for column in np.flatnonzero(growing).tolist():
+            if self.statuses[column] is Status.MAX_ITERATIONS:
+                self.statuses[column] = Status.DIVERGED
+
     def _status(self, column: int, now: Norms, before: Norms | None, outcome: float) -> Status | None:
         least_squares, b_norm, norm = self._system.least_squares, self._b_norm[column], self._norm[column]
         if not np.isfinite(now.residual + now.normal + now.x):
@@ -80,6 +90,9 @@ class Referee:
         # The floor alone would pass an ill-conditioned problem far too early, so the recurrence must agree.
         if now.residual <= self._tolerance[column] or excess <= 0 or (at_floor and outcome == stopping.STATIONARY):
             return Status.CONVERGED
+        if outcome == stopping.AT_REST:
+            rounding = now.residual <= _FLOOR**3 * self._eps * (norm * now.x + b_norm)
+            return Status.STAGNATED if rounding else Status.INCONSISTENT
         if before is None or outcome in _STATUS_OF:
             return _STATUS_OF.get(outcome)
         gained = now.residual < _GAIN * before.residual or (

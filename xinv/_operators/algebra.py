@@ -1,8 +1,10 @@
 """Transposes, multiples, sums and products of operators."""
 
 import cmath
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from xinv._core.protocols import Ops, Product, Scalar, Vector
 from xinv._operators.base import Operator
@@ -15,6 +17,10 @@ class Transposed(Operator):
         super().__init__(inner.shape[::-1], inner.dtype, inner)
         self._conjugate = conjugate
         self._magnitude = inner._magnitude
+
+    def _matrix(self) -> Any:
+        matrix = self._parts[0]._matrix().T.tocsr()
+        return matrix.conj() if self._conjugate else matrix
 
     def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
         return self._parts[0]._bind(ops, transpose=not transpose, conjugate=conjugate != self._conjugate)
@@ -31,6 +37,9 @@ class Scaled(Operator):
         self._factor = factor
         self._magnitude = None if inner._magnitude is None else abs(factor) * inner._magnitude
 
+    def _matrix(self) -> Any:
+        return self._parts[0]._matrix() * self._factor
+
     def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
         inner, factor = self._parts[0]._bind(ops, transpose=transpose, conjugate=conjugate), self._factor
         return lambda a, x, b, y, partner=None: inner(a * factor, x, b, y, partner)
@@ -43,6 +52,9 @@ class Identity(Operator):
         super().__init__((size, size), np.dtype(np.float32 if phase == 1 else np.complex64))
         self._phase = phase
         self._magnitude = 1.0
+
+    def _matrix(self) -> Any:
+        return scipy.sparse.eye_array(self.shape[0], dtype=self.dtype, format="csr") * self._phase
 
     def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
         if self._phase == 1:
@@ -67,6 +79,9 @@ class Sum(Operator):
             raise ValueError(f"cannot add operators of shapes {first.shape} and {second.shape}")
         super().__init__(first.shape, np.result_type(first.dtype, second.dtype), first, second)
 
+    def _matrix(self) -> Any:
+        return self._parts[0]._matrix() + self._parts[1]._matrix()
+
     def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
         first, second = (part._bind(ops, transpose=transpose, conjugate=conjugate) for part in self._parts)
 
@@ -84,6 +99,9 @@ class Chain(Operator):
         if left.shape[1] != right.shape[0]:
             raise ValueError(f"cannot multiply operators of shapes {left.shape} and {right.shape}")
         super().__init__((left.shape[0], right.shape[1]), np.result_type(left.dtype, right.dtype), left, right)
+
+    def _matrix(self) -> Any:
+        return self._parts[0]._matrix() @ self._parts[1]._matrix()
 
     def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
         parts = self._parts[::-1] if transpose else self._parts

@@ -1,7 +1,7 @@
 """What every operator offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from copy import copy
 from numbers import Complex
 from typing import Any, Self
@@ -38,6 +38,7 @@ class Operator(ABC):
 
     __array_ufunc__ = None  # Makes NumPy hand ``array @ operator`` over to us.
     ndim = 2
+    _matrix_free = False
 
     def __init__(self, shape: tuple[int, int], dtype: Dtype, *parts: "Operator") -> None:
         self.shape = shape
@@ -45,10 +46,25 @@ class Operator(ABC):
         self._parts = parts
         self._magnitude: float | None = None
         self._pinned: Backend | None = None
+        self._matrix_free = self._matrix_free or any(part._matrix_free for part in parts)
+        self._derived: dict[Any, Any] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_derived": {}}
 
     @abstractmethod
     def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
         """The product for one caller's primitives, with work space of its own."""
+
+    def _matrix(self) -> Any:
+        """The entries as a SciPy CSR array, unless the operator is matrix-free. It may be the caller's own."""
+        raise TypeError("the operator is matrix-free")
+
+    def _remember(self, key: Any, derive: Callable[[], Any]) -> Any:
+        """Something derived from the entries, kept for later solves."""
+        if key not in self._derived:
+            self._derived[key] = derive()
+        return self._derived[key]
 
     def _linear_map(self, ops: Ops, scale: float = 1.0) -> LinearMap:
         """Both products, times ``scale``. The adjoint is bound on first use, as it may need storage of its own."""

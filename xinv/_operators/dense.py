@@ -3,10 +3,13 @@
 from collections.abc import Iterator
 from typing import Any, Self
 
+import scipy.sparse
+
 from xinv._core.checks import as_array, finite_peak, working_dtype
 from xinv._core.placement import Residence, backend_of
 from xinv._core.protocols import Array, Backend, Ops, Product, Storage
 from xinv._operators.base import Operator
+from xinv_portable.backend import to_numpy
 
 
 class ArrayOperator(Operator):
@@ -27,6 +30,10 @@ class ArrayOperator(Operator):
         if backend is not None:
             prepared._array = backend.asarray(self._array, self.dtype)
         return prepared
+
+    def _matrix(self) -> Any:
+        array = to_numpy(self._array)
+        return scipy.sparse.csr_array(scipy.sparse.diags_array(array) if array.ndim == 1 else array)
 
     def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
         conjugate = conjugate and self.dtype.kind == "c"

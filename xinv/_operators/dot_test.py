@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from xinv._core.checks import as_array, real_number, whole_number
-from xinv._core.placement import backend_of, host_backend
+from xinv._core.checks import real_number, whole_number
 from xinv._operators.adjoint_check import adjoint_error, adjoint_tolerance
+from xinv._operators.binding import home_of
 from xinv._operators.convert import coerce
 
 
@@ -51,8 +51,7 @@ def dot_test(A: Any, *, rtol: float | None = None, seed: int = 0, like: Any = No
     """
     operator = coerce(A, "A")
     tolerance = adjoint_tolerance(operator.dtype) if rtol is None else real_number(rtol, "rtol")
-    homes = (home.backend for home in operator._residences() if home.backend is not None)
-    backend = next(homes, host_backend()) if like is None else backend_of(as_array(like, "like"))
+    backend = home_of(operator, like)
     with backend.activate(), np.errstate(all="ignore"):
         error, _ = adjoint_error(operator, backend.ops(operator.dtype, 1), "A", whole_number(seed, "seed"))
     return DotTest(error <= tolerance, error)

@@ -44,6 +44,8 @@ class FunctionOperator(Operator):
     array([1., 2., 3.])
     """
 
+    _matrix_free = True
+
     def __init__(
         self,
         shape: tuple[int, int],

@@ -25,7 +25,7 @@ class SparseOperator(Operator):
         self._stored: dict[Backend, SparseMatrix] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_stored": {}}  # Storage suits one machine and one process.
+        return super().__getstate__() | {"_stored": {}}  # Storage suits one machine and one process.
 
     def _rows(self) -> Any:
         """The CSR form: of the transpose, if ``_transposed``."""
@@ -50,6 +50,10 @@ class SparseOperator(Operator):
             prepared._storage(target).prepare()
         prepared._compressed = None  # It may be a conversion, and as large as the matrix.
         return prepared
+
+    def _matrix(self) -> Any:
+        rows = on_host(self._rows())
+        return rows.T.tocsr() if self._transposed else rows
 
     def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
         return self._storage(ops.backend).bind(

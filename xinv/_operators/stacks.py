@@ -5,6 +5,7 @@ from itertools import accumulate
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from xinv._core.protocols import Ops, Product, Scalar, Vector
 from xinv._operators.base import Operator, is_operator_like
@@ -19,6 +20,10 @@ class Stack(Operator):
         self._bounds = [0, *accumulate(block.shape[axis] for block in blocks)]
         shape = (self._bounds[-1], blocks[0].shape[1]) if axis == 0 else (blocks[0].shape[0], self._bounds[-1])
         super().__init__(shape, np.result_type(*(block.dtype for block in blocks)), *blocks)
+
+    def _matrix(self) -> Any:
+        join = scipy.sparse.vstack if self._axis == 0 else scipy.sparse.hstack
+        return join([block._matrix() for block in self._parts], format="csr")
 
     def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
         blocks = [block._bind(ops, transpose=transpose, conjugate=conjugate) for block in self._parts]

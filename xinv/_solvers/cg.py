@@ -45,7 +45,7 @@ def step(ops: Ops, A: LinearMap, M: Preconditioner, stop: Stop, s: State) -> Sta
     return State(x, r, p, q, rho, rho + beta * beta * s.p2, drift, log)
 
 
-METHOD = Method("cg", False, start, step, products_per_step=1, asymmetry=definite.asymmetry)
+METHOD = Method("cg", False, start, step, products_per_step=1, asymmetry=definite.asymmetry, lanczos=True)
 
 
 @solver_docstring

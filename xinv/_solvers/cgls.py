@@ -38,12 +38,15 @@ def step(ops: Ops, A: LinearMap, M: Preconditioner, stop: Stop, s: State, *, con
     # The gradient is recomputed: a recurrence for it would lose six digits at condition 1e6.
     g, g2 = A.adjoint(1.0, r, 0.0, s.g)
     z, gamma = M(g, g2)
-    p, _ = ops.axpby(1.0, z, ops.div(gamma, s.gamma) if conjugate else 0.0, s.p)
-    log = record_least_squares(ops, s.log, stop, ops.sqrt(r2), ops.sqrt(g2), ops.sqrt(ops.div(q2, s.gamma)), x2, gamma)
+    beta, gain2 = ops.div(gamma, s.gamma), ops.div(q2, s.gamma)
+    p, _ = ops.axpby(1.0, z, beta if conjugate else 0.0, s.p)
+    log = record_least_squares(
+        ops, s.log, stop, ops.sqrt(r2), ops.sqrt(g2), ops.sqrt(gain2), x2, gamma, gain2, beta * gain2
+    )
     return State(x, r, g, p, q, gamma, log)
 
 
-METHOD = Method("cgls", True, start, step, products_per_step=2)
+METHOD = Method("cgls", True, start, step, products_per_step=2, lanczos=True)
 
 
 @solver_docstring

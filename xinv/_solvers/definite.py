@@ -34,13 +34,17 @@ def record(
     ops: Ops, s: Any, stop: Stop, alpha: Scalar, p2: Scalar, curvature: Scalar, r2: Scalar, rho: Scalar
 ) -> tuple[Drift, Log]:
     """Log a step of length ``alpha``, along a direction whose squared length in that metric is ``p2``."""
-    norm = ops.maximum(s.drift.norm, ops.div(1.0, alpha))
+    pivot2 = ops.div(1.0, alpha)
+    norm = ops.maximum(s.drift.norm, pivot2)
     travel2 = s.drift.travel2 + alpha * alpha * p2
     settled = (rho > 0.0) & (rho <= stop.eps * stop.eps * norm * norm * travel2)
     trouble = ops.where(
         (rho > 0.0) & (s.rho > 0.0), ops.where(curvature > 0.0, RUNNING, INDEFINITE), BAD_PRECONDITIONER
     )
-    return Drift(norm, travel2), record_square(ops, s.log, stop, ops.sqrt(r2), settled, trouble, curvature + rho)
+    factor = pivot2, pivot2 * ops.div(rho, s.rho)
+    return Drift(norm, travel2), record_square(
+        ops, s.log, stop, ops.sqrt(r2), settled, trouble, curvature + rho, *factor
+    )
 
 
 def asymmetry(system: System, s: Any) -> HostArray:

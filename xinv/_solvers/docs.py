@@ -1,10 +1,6 @@
 """The parts of their docstrings that the solvers share."""
 
-import inspect
-from collections.abc import Callable
-from typing import Any, TypeVar
-
-Function = TypeVar("Function", bound=Callable[..., Any])
+from xinv._core.docs import filled_from
 
 _PARTS = {
     "system": """\
@@ -29,6 +25,21 @@ maxiter : int, default 10,000
 M : matrix or operator, optional
     A preconditioner. For a square system it approximates the inverse of ``A``, and is Hermitian positive definite.
     For least squares it is a right preconditioner, ``x = M y``. It does not change the stopping rule.""",
+    "relaxation": """\
+omega : float or "auto"
+    The relaxation factor, between 0 and 2. "auto" estimates the best one, at about the cost of a rough CG solve.
+sweep : {"forward", "backward", "symmetric"}
+    The direction. A symmetric step is a forward sweep and then a backward one, both with `omega`.
+ordering : {"natural", "colored"}
+    "natural" gives the textbook's iterates on every back end. "colored" takes the rows in groups that do not depend
+    on each other, and so runs in parallel.
+M : None
+    Not used: the method takes its preconditioner from the entries of ``A``, which must be known.""",
+    "row_action": """\
+omega : float, default 1
+    The relaxation factor, between 0 and 2.
+bounds : (lower, upper), optional
+    Each is None, a number, or an array of shape (n,). ``x`` is projected onto them after every sweep.""",
     "running": """\
 callback : callable, optional
     Called with a `StepInfo` after each step. A true return stops the run.
@@ -54,8 +65,4 @@ ConvergenceWarning
 }
 
 
-def solver_docstring(function: Function) -> Function:
-    """Fill in a docstring's ``{placeholders}``."""
-    if function.__doc__:
-        function.__doc__ = inspect.cleandoc(function.__doc__).format_map(_PARTS)
-    return function
+solver_docstring = filled_from(**_PARTS)

@@ -70,11 +70,12 @@ def step(ops: Ops, A: LinearMap, M: Preconditioner, stop: Stop, s: State) -> Sta
     if g is not None:
         g, g2 = ops.axpby(cbar * cbar * cos * phibar, basis.v, sbar * sbar, g)
         normal = ops.sqrt(g2)
-    log = record_least_squares(ops, s.log, stop, hypot(phibar, gap), normal, hypot(s.basis.alpha, beta), x2, alpha)
+    residual, gain = hypot(phibar, gap), hypot(s.basis.alpha, beta)
+    log = record_least_squares(ops, s.log, stop, residual, normal, gain, x2, alpha, rho * rho, theta * theta)
     return State(x, h, hbar, g, basis, alphabar, zetabar, rho * rhobar, cbar, sbar, phibar, gap, log)
 
 
-METHOD = Method("lsmr", True, start, step, products_per_step=2)
+METHOD = Method("lsmr", True, start, step, products_per_step=2, lanczos=True)
 
 
 @solver_docstring

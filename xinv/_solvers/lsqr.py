@@ -45,10 +45,11 @@ def step(ops: Ops, A: LinearMap, M: Preconditioner, stop: Stop, s: State) -> Sta
     length = ops.where((s.log.outcome == RUNNING) & ops.isfinite(beta), div(phi, rho), 0.0)
     x, x2, w = ops.advance(length, s.x, div(1.0, alpha), basis.z, -div(theta, rho), s.w)
     normal, gain = phibar * abs(cos) * basis.v_norm, ops.hypot(s.basis.alpha, beta)
-    return State(x, w, basis, rhobar, phibar, record_least_squares(ops, s.log, stop, phibar, normal, gain, x2, alpha))
+    log = record_least_squares(ops, s.log, stop, phibar, normal, gain, x2, alpha, rho * rho, theta * theta)
+    return State(x, w, basis, rhobar, phibar, log)
 
 
-METHOD = Method("lsqr", True, start, step, products_per_step=2)
+METHOD = Method("lsqr", True, start, step, products_per_step=2, lanczos=True)
 
 
 @solver_docstring

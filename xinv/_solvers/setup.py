@@ -1,6 +1,7 @@
 """From a solver's arguments to the system that the loop solves."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,15 +15,25 @@ from xinv._core.scaling import exponent_of, times_power_of_two
 from xinv._core.system import System, unpreconditioned
 from xinv._operators.algebra import Identity
 from xinv._operators.base import Operator
+from xinv._operators.binding import examine
 from xinv._operators.convert import coerce
 from xinv._operators.stacks import Stack
 
 
-def run(method: Method, A: Any, b: Any, x0: Any, M: Any, damp: Any, device: Any, options: Options) -> Result:
+class Recipe(NamedTuple):
+    """A method for ``A x = b`` whose step depends on the system, and which may move the starting guess."""
+
+    name: str
+    tailor: Callable[[System, Vector], tuple[Method, Vector]]
+    rectangular: bool = False
+    least_squares: bool = False
+
+
+def run(method: Method | Recipe, A: Any, b: Any, x0: Any, M: Any, damp: Any, device: Any, options: Options) -> Result:
     """Check the arguments, put them on one back end in one dtype, scale them, and solve."""
     damp = real_number(damp, "damp")
     A, b = coerce(A, "A"), as_array(b, "b")
-    M = None if M is None else coerce(M, "M")
+    M = None if M is None else coerce(_as_preconditioner(M), "M")
     x0 = None if x0 is None else as_array(x0, "x0")
     _check_shapes(method, A, b, x0, M)
     backend, dtype = _common_ground(A, b, x0, M, device)
@@ -32,12 +43,28 @@ def run(method: Method, A: Any, b: Any, x0: Any, M: Any, damp: Any, device: Any,
         ops = backend.ops(dtype, 1 if b.ndim == 1 else b.shape[1])
         with np.errstate(all="ignore"):
             system, start = _scaled_system(method, ops, A, b, x0, M, damp)
+            if isinstance(method, Recipe):
+                method, start = method.tailor(system, start)
         return solve(method, system, start, options)
 
 
-def _check_shapes(method: Method, A: Operator, b: Array, x0: Array, M: Operator | None) -> None:
+def _as_preconditioner(M: Any) -> Any:
+    """A PyAMG hierarchy or one of SciPy's LU factorisations stands for the inverse that it applies."""
+    if hasattr(M, "aspreconditioner"):
+        return M.aspreconditioner()
+    if hasattr(M, "perm_c") and hasattr(M, "solve"):
+        from scipy.sparse.linalg import LinearOperator
+
+        dtype = M.L.dtype
+        return LinearOperator(
+            M.shape, lambda r: M.solve(r.astype(dtype)), lambda r: M.solve(r.astype(dtype), "H"), dtype=dtype
+        )
+    return M
+
+
+def _check_shapes(method: Method | Recipe, A: Operator, b: Array, x0: Array, M: Operator | None) -> None:
     rows, columns = A.shape
-    if not method.least_squares and rows != columns:
+    if rows != columns and not (method.least_squares or (isinstance(method, Recipe) and method.rectangular)):
         hint = "pass least_squares=True" if method.name == "steepest_descent" else "use lsqr"
         raise ValueError(f"A must be square for {method.name}, not {rows}x{columns}; for least squares {hint}")
     check_vectors(b, "b", rows, f"to match A of shape {A.shape}")
@@ -60,7 +87,7 @@ def _common_ground(A: Operator, b: Array, x0: Array, M: Operator | None, device:
 
 
 def _scaled_system(
-    method: Method, ops: Ops, A: Operator, b: Array, x0: Array, M: Operator | None, damp: float
+    method: Method | Recipe, ops: Ops, A: Operator, b: Array, x0: Array, M: Operator | None, damp: float
 ) -> tuple[System, Vector]:
     rows, columns = A.shape
     origin, flat = backend_of(b), b.ndim == 1
@@ -69,7 +96,8 @@ def _scaled_system(
     if x0 is not None:
         x0 = ops.vector(x0, columns)
         finite_peak(x0, "x0")
-    A_exponent, products = _examine(A, ops, "A", method.least_squares, damp)
+    A_exponent, products = examine(A, ops, "A", method.least_squares, damp)
+    M_exponent = 0 if M is None else examine(M, ops, "M", method.least_squares)[0]
     b_exponents, scale = exponent_of(b_peaks), float(np.ldexp(1.0, -A_exponent))
     if x0 is not None:
         x0, _ = ops.axpby(0.0, x0, ops.scalar(b_peaks > 0), x0)
@@ -78,12 +106,13 @@ def _scaled_system(
     system = System(
         ops=ops,
         A=damped._linear_map(ops, scale),
-        M=unpreconditioned if M is None else _preconditioner(M, ops, method.least_squares),
+        M=unpreconditioned if M is None else _preconditioner(M, ops, method.least_squares, M_exponent),
         b=times_power_of_two(ops, b, -b_exponents),
         least_squares=method.least_squares,
         data_rows=rows,
         damp=damp * scale,
         A_exponent=A_exponent,
+        M_exponent=M_exponent,
         b_exponents=b_exponents,
         origin=origin,
         flat=flat,
@@ -92,18 +121,8 @@ def _scaled_system(
     return system, x0
 
 
-def _examine(operator: Operator, ops: Ops, name: str, adjoint: bool, least: float = 0.0) -> tuple[int, int]:
-    """Vet an operator. Returns the binary exponent of its size, and the products that this took."""
-    single = ops if ops.columns == 1 else ops.backend.ops(ops.dtype, 1)
-    tested = operator._vet(single, name, forward=True, adjoint=adjoint)
-    magnitude, probed = operator._measure(single, name)
-    limit = np.finfo(ops.dtype).maxexp - 4
-    return int(np.clip(exponent_of(max(magnitude, least)), -limit, limit)), tested + probed
-
-
-def _preconditioner(M: Operator, ops: Ops, least_squares: bool) -> Preconditioner:
+def _preconditioner(M: Operator, ops: Ops, least_squares: bool, exponent: int) -> Preconditioner:
     """``M`` for a square system, and ``M M'`` for least squares. No method depends on its scale."""
-    exponent, _ = _examine(M, ops, "M", least_squares)
     bound = M._linear_map(ops, float(np.ldexp(1.0, -exponent)))
     z = ops.zeros(M.shape[0])
     if not least_squares:
@@ -117,6 +136,6 @@ def _preconditioner(M: Operator, ops: Ops, least_squares: bool) -> Preconditione
     return precondition
 
 
-def _no_columns(method: Method, x: Array) -> Result:
+def _no_columns(method: Method | Recipe, x: Array) -> Result:
     history = History(np.zeros((1, 0)), np.zeros((1, 0)) if method.least_squares else None)
     return Result(x, True, (), np.zeros(0, np.int64), np.zeros(0), history, 0)

@@ -1,0 +1,192 @@
+"""Thick restarts (Wu and Simon, 2000), for the eigenvalue and the singular value problem alike.
+
+One start vector meets each distinct value once, however often it is repeated. So converged vectors are locked, and the
+search starts again from a random vector orthogonal to them, until a search finds nothing better.
+"""
+
+from abc import ABC, abstractmethod
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import scipy.linalg
+
+from xinv._core.checks import one_of, real_number, whole_number
+from xinv._core.journal import progress_bar
+from xinv._core.options import DEFAULT_MAXITER, default_rtol
+from xinv._core.protocols import Dtype, HostArray
+from xinv._core.result import warn_caller
+from xinv._operators.binding import Workbench
+from xinv._spectrum.basis import Basis
+
+ROUNDING = 4.0  # In units of eps |A|: the least residual that is asked for.
+_VERIFIED_ROUNDING = 300.0  # The same for recomputed residuals, which carry the rounding of every restart.
+_CHECK_EVERY = 10  # Steps, times the hundreds of active vectors squared: a check is a dense decomposition.
+_LARGE_BASIS, _CHEAP_ENTRIES = 400, 1 << 21
+_NO_COPY = 1e-3  # A search is over once its best vector has at most this weight on any missing copy.
+
+
+@dataclass(frozen=True)
+class Request:
+    """The checked arguments of `svds` and `eigsh`."""
+
+    k: int
+    sign: int
+    """1 for the largest values, -1 for the smallest."""
+    rtol: float
+    maxiter: int
+    basis_size: int
+    progress: bool
+
+    @classmethod
+    def checked(
+        cls,
+        shape: tuple[int, int],
+        dtype: Dtype,
+        k: Any,
+        which: Any,
+        rtol: Any,
+        maxiter: Any,
+        basis_size: Any,
+        progress: Any,
+    ) -> Self:
+        size = min(shape)
+        if (k := whole_number(k, "k", least=1)) > size:
+            raise ValueError(f"k must be at most {size}, the smaller dimension of A, not {k}")
+        sign = 1 if one_of(which, "which", ("largest", "smallest")) == "largest" else -1
+        if basis_size is None:
+            # Small values lie close together, and there every restart costs dearly.
+            basis_size = 2 * k + 40 if sign > 0 else max(2 * k + 100, min(_LARGE_BASIS, _CHEAP_ENTRIES // sum(shape)))
+        return cls(
+            k,
+            sign,
+            default_rtol(dtype, least_squares=True) if rtol is None else real_number(rtol, "rtol"),
+            max(DEFAULT_MAXITER, 100 * k) if maxiter is None else whole_number(maxiter, "maxiter", least=k),
+            whole_number(basis_size, "basis_size", least=min(2 * k + 2, size)),
+            bool(progress),
+        )
+
+
+class Ritz(NamedTuple):
+    """Approximate values, their residual norms, and for each basis the weights of their vectors, as columns."""
+
+    values: HostArray
+    errors: HostArray
+    weights: tuple[HostArray, ...]
+
+    def take(self, order: Any) -> "Ritz":
+        return Ritz(self.values[order], self.errors[order], tuple(part[:, order] for part in self.weights))
+
+
+class Search(ABC):
+    """A Krylov decomposition. Each basis holds the locked vectors, and then the active ones.
+
+    ``projected`` is the operator between the active vectors, and ``spike`` couples them to the next vector.
+    """
+
+    def __init__(self, bench: Workbench, request: Request, *lengths: int) -> None:
+        self.bench, self.request = bench, request
+        self.bases = [Basis(bench, length, min(request.basis_size, lengths[0])) for length in lengths]
+        self.locked = np.zeros(0)
+        self.projected, self.spike = np.zeros((0, 0)), np.zeros(0)
+        self.norm = 0.0
+        self.steps = 0
+
+    @abstractmethod
+    def start(self) -> None:
+        """Make the next vector random, and orthogonal to the bases."""
+
+    @abstractmethod
+    def extend(self) -> tuple[float, float]:
+        """Add the next vector to the bases. Returns its diagonal entry, and its coupling to the one after."""
+
+    @abstractmethod
+    def decompose(self) -> Ritz:
+        """The Ritz pairs of the active vectors. The last weights are those that meet the spike."""
+
+    def tolerance(self, values: HostArray) -> HostArray:
+        return np.maximum(self.request.rtol * np.abs(values), ROUNDING * self.bench.eps * self.norm)
+
+    def run(self, name: str) -> bool:
+        """Lock the k best values, best first. Returns whether the search ended by itself."""
+        request, basis = self.request, self.bases[0]
+        self.start()
+        with ExitStack() as stack:
+            bar = stack.enter_context(progress_bar(name)) if request.progress else None
+            while True:
+                self._grow()
+                if bar is not None:
+                    bar.update()
+                last, full = self.steps >= request.maxiter, basis.size == basis.capacity
+                due = self.steps % (_CHECK_EVERY * max(len(self.spike) // 100, 1) ** 2) == 0
+                if basis.size < request.k or not (last or full or not self.spike.any() or due):
+                    continue
+                ritz = self.decompose()
+                ritz = ritz.take(np.argsort(-request.sign * ritz.values, kind="stable"))
+                self.norm = max(self.norm, np.abs(ritz.values).max())
+                wanted, exact = self._count_wanted(ritz.values), basis.size == basis.length
+                converged = exact or (ritz.errors <= self.tolerance(ritz.values))[:wanted].all()
+                if last or (converged and (exact or wanted or self._no_copy_left(ritz))):
+                    self._lock(ritz.take(slice(wanted)))
+                    finished = converged and (
+                        exact or self._next_distinct() is None or (not wanted and self._no_copy_left(ritz))
+                    )
+                    if finished or last:
+                        return bool(finished)
+                    self.start()
+                elif full:
+                    self._restart(ritz.take(slice(wanted + (len(ritz.values) - wanted) // 2)))
+
+    def verify(self, name: str, finished: bool, residuals: HostArray) -> bool:
+        """Judge the recomputed residuals of the locked vectors, and warn if they fail."""
+        # Locking drops couplings as large as the tolerance of the largest value.
+        limit = 2 * self.request.rtol * np.abs(self.locked).max() + _VERIFIED_ROUNDING * self.bench.eps * self.norm
+        if finished and residuals.max() <= limit:
+            return True
+        cause = "rounding errors keep the residuals above rtol" if finished else "raise maxiter or basis_size"
+        worst = np.ldexp(residuals.max(), self.bench.exponent)
+        warn_caller(
+            f"{name} did not converge in {self.steps} steps, and its largest residual norm is {worst:.3g}: {cause}"
+        )
+        return False
+
+    def _grow(self) -> None:
+        spike = self.spike
+        diagonal, coupling = self.extend()
+        self.steps += 1
+        self.projected = np.block([[self.projected, spike[:, None]], [np.zeros((1, len(spike))), diagonal]])
+        self.spike = np.append(np.zeros(len(spike)), coupling)
+
+    def _count_wanted(self, values: HostArray) -> int:
+        """How many active values belong among the best k. A tie goes to the locked one."""
+        sign = self.request.sign
+        scores = np.concatenate([sign * self.locked + self.tolerance(self.locked), sign * values])
+        return int(np.count_nonzero(np.argsort(-scores, kind="stable")[: self.request.k] >= len(self.locked)))
+
+    def _next_distinct(self) -> float | None:
+        """The worst locked value of which one more copy would change the answer."""
+        better = self.locked[np.abs(self.locked - self.locked[-1]) > 2 * self.tolerance(self.locked)]
+        return float(better[-1]) if len(better) else None
+
+    def _no_copy_left(self, ritz: Ritz) -> bool:
+        value = self._next_distinct()
+        limit = np.inf if value is None else max(_NO_COPY * abs(value - ritz.values[0]), self.tolerance(ritz.values)[0])
+        return bool(ritz.errors[0] <= limit)
+
+    def _lock(self, ritz: Ritz) -> None:
+        values = np.concatenate([self.locked, ritz.values])
+        best = np.argsort(-self.request.sign * values, kind="stable")[: self.request.k]
+        for basis, weights in zip(self.bases, ritz.weights, strict=True):
+            basis.replace(scipy.linalg.block_diag(np.eye(len(self.locked)), weights)[:, best])
+        self.locked, self.projected, self.spike = values[best], np.zeros((0, 0)), np.zeros(0)
+
+    def _restart(self, ritz: Ritz) -> None:
+        for basis, weights in zip(self.bases, ritz.weights, strict=True):
+            basis.replace(scipy.linalg.block_diag(np.eye(len(self.locked)), weights))
+        self.projected, self.spike = np.diag(ritz.values), self.spike @ ritz.weights[-1]
+        self.resume()
+
+    @abstractmethod
+    def resume(self) -> None:
+        """After a restart: forget the short recurrence, so that orthogonalisation removes the spike."""

@@ -1,0 +1,159 @@
+"""Preconditioners, for the ``M`` of a solver. Each is an operator that lives where ``A`` does."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from xinv._core.checks import real_number, relaxation_factor, whole_number
+from xinv._operators import splitting
+from xinv._operators.algebra import Chain
+from xinv._operators.base import Operator
+from xinv._operators.binding import home_of
+from xinv._operators.convert import coerce
+from xinv._operators.dense import diags
+from xinv._operators.norms import column_norms, reciprocal
+
+__all__ = ["column_scaling", "incomplete_cholesky", "jacobi", "ssor"]
+
+_FIRST_SHIFT = 1e-3
+
+
+def jacobi(A: Any) -> Operator:
+    """The inverse of the diagonal of a square matrix.
+
+    Parameters
+    ----------
+    A : matrix or operator
+        Its entries must be known.
+
+    Returns
+    -------
+    Operator
+
+    Examples
+    --------
+    >>> import xinv
+    >>> A = [[1e6, 1], [1, 1]]
+    >>> xinv.cg(A, [1, 1], M=xinv.preconditioners.jacobi(A)).converged
+    True
+    """
+    operator = coerce(A, "A")
+    return splitting.diagonal_beside(operator, 1 / splitting.nonzero_diagonal(operator, "the Jacobi preconditioner"))
+
+
+def ssor(A: Any, omega: float = 1.0, *, ordering: str = "natural") -> Operator:
+    """One symmetric sweep of SOR from zero. It is positive definite where ``A`` is.
+
+    Parameters
+    ----------
+    A : matrix or operator
+        Its entries must be known.
+    omega : float, default 1
+        The relaxation factor, between 0 and 2.
+    ordering : {"natural", "colored"}
+        As for `xinv.sor`.
+
+    Returns
+    -------
+    Operator
+
+    Examples
+    --------
+    >>> import xinv
+    >>> xinv.preconditioners.ssor([[2, 0], [0, 4]]) @ [1, 1]
+    array([0.5 , 0.25])
+    """
+    return splitting.sor_operator(coerce(A, "A"), relaxation_factor(omega), "symmetric", ordering, "SSOR")
+
+
+class _IncompleteCholesky(Chain):
+    def __init__(self, solve: Operator, shift: float) -> None:
+        super().__init__(solve.H, solve)
+        self.shift = shift
+
+
+def incomplete_cholesky(A: Any, *, shift: float = 0.0) -> Operator:
+    """``inv(L L')``, where L is the Cholesky factor without fill of a Hermitian positive definite matrix.
+
+    The factorisation can break down although ``A`` is positive definite. It is then repeated on
+    ``A + shift * diag(A)``, with the shift doubled from 0.001 until it succeeds.
+
+    Parameters
+    ----------
+    A : matrix or operator
+        Its entries must be known.
+    shift : float, default 0
+        The first shift to try.
+
+    Returns
+    -------
+    Operator
+        With the further attribute ``shift``: the one that was used.
+
+    Examples
+    --------
+    >>> import xinv
+    >>> A = [[3, -2, 0, 2], [-2, 3, -2, 0], [0, -2, 3, -2], [2, 0, -2, 3]]
+    >>> xinv.preconditioners.incomplete_cholesky(A).shift
+    0.256
+    """
+    from xinv_cpu import analysis
+
+    operator, shift, purpose = coerce(A, "A"), real_number(shift, "shift"), "incomplete Cholesky"
+    diagonal = splitting.nonzero_diagonal(operator, purpose)
+    if (diagonal.real < 0).any():
+        index = np.argmax(diagonal.real < 0)
+        raise ValueError(f"A must be positive definite, but A[{index}, {index}] is {diagonal[index]}")
+    # With a unit diagonal, the shift and the least pivot need no units.
+    roots = np.sqrt(np.abs(diagonal).astype(np.float64))
+    unit = scipy.sparse.diags_array(1 / roots)
+    matrix, least = unit @ splitting.explicit(operator, purpose) @ unit, float(np.finfo(operator.dtype).eps) ** 0.5
+    if np.abs((matrix - matrix.conj().T).data).max(initial=0) > least:
+        raise ValueError("A must be symmetric (Hermitian), with both triangles stored")
+    lower = scipy.sparse.tril(matrix, format="csr")
+    lower.sum_duplicates()
+    if np.abs(lower.data).max(initial=0) > 1 + least:
+        raise ValueError("A must be positive definite, but some |A[i, j]| exceeds sqrt(A[i, i] A[j, j])")
+    while True:
+        factor = lower.copy()
+        factor.data[factor.indptr[1:] - 1] += shift
+        if analysis.incomplete_cholesky(
+            factor.indptr, factor.indices, factor.data, np.zeros(len(roots), factor.dtype), least
+        ):
+            break
+        shift = max(2 * shift, _FIRST_SHIFT)
+    factor = (scipy.sparse.diags_array(roots) @ factor).astype(operator.dtype)
+    solve = splitting.TriangularSolve(
+        splitting.Splitting(factor, colored=False), factor.diagonal(), home_of(operator), forward=True
+    )
+    return _IncompleteCholesky(solve, shift)
+
+
+def column_scaling(A: Any, *, damp: float = 0.0, seed: int = 0, like: Any = None) -> Operator:
+    """For least squares: the diagonal that scales each column of ``A`` to unit length.
+
+    Parameters
+    ----------
+    A : matrix or operator
+        If it is matrix-free, the lengths are estimated to about 12% from 32 products with its adjoint.
+    damp : float, default 0
+        The damping of the solve, whose rows count in the lengths.
+    seed, like
+        For the estimate, as for `xinv.svds`.
+
+    Returns
+    -------
+    Operator
+
+    Examples
+    --------
+    >>> import xinv
+    >>> xinv.preconditioners.column_scaling([[3, 0], [4, 0.01]]) @ [1, 1]
+    array([  0.2, 100. ])
+    """
+    operator, damp = coerce(A, "A"), real_number(damp, "damp")
+    norms = np.hypot(column_norms(operator, whole_number(seed, "seed"), like), damp)
+    # An empty column takes no part in the solve, so any factor of the usual size will do.
+    factors = reciprocal(norms, 1 / norms.max() if norms.any() else 1.0)
+    return diags(home_of(operator, like).asarray(factors, np.finfo(operator.dtype).dtype))
