@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cases import error, every_dtype, laplacian, normal
-from kernel_checks import PORTABLE, assert_products_agree, assert_vector_kernels_agree, untidy
+from kernel_checks import PORTABLE, assert_agree, assert_products_agree, assert_vector_kernels_agree, dyadic, untidy
 from xinv_cpu.backend import CpuBackend
 from xinv_cpu.team import TASK_SIZE
 
@@ -87,3 +87,15 @@ def test_the_portable_product_is_scipys(structure):
         x = normal(expected.shape[1], complex)
         product = PORTABLE.sparse(matrix, "tuned").bind(ops, transpose=transpose, conjugate=transpose)
         assert error(product(1.0, x, 0.0, ops.zeros(expected.shape[0]))[0], expected @ x) < 1e-14
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("length", [1, 9, 2048, 2049, 20_001])
+def test_basis_kernels(dtype, length):
+    rows = dyadic((5, length), dtype)
+
+    def work(ops, x):
+        inner = ops.inner_products(rows, x)
+        return inner, *ops.subtract(inner / length, rows, x)
+
+    assert_agree(CPU, dtype, 1, [length], work)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from xinv_cpu import vectors
+from xinv_cpu import bases, vectors
 from xinv_cpu.banded import Bands
 from xinv_cpu.jit import Array, Kernel
 from xinv_cpu.lanes import LANES
@@ -54,6 +54,18 @@ class CpuOps(InPlaceOps):
         flat, spread = self.flat, self.spread
         total = vectors.advance(board, spread(alpha), flat(x), spread(a), flat(z), spread(b), flat(p), self._sums)
         return x, self._fold(total), p
+
+    def inner_products(self, rows: Array, x: Vector) -> Array:
+        if self.width > 1:
+            return super().inner_products(rows, x)
+        bases.inner_products(self.team.board(rows.size), rows, x, sums := np.empty(len(rows)))
+        return sums
+
+    def subtract(self, weights: Array, rows: Array, y: Vector) -> tuple[Vector, Scalar]:
+        if self.width > 1:
+            return super().subtract(weights, rows, y)
+        bases.subtract(self.team.board(rows.size), rows, weights, y)
+        return y, self.dot(y, y)
 
     def function(self, apply: Callable[[Vector], Array], length: int) -> Product:
         def product(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:

@@ -69,6 +69,13 @@ class HostOps(ABC):
     ) -> tuple[Vector, Scalar, Vector, Scalar]:
         return *self.axpby(alpha, p, 1.0, x), *self.axpby(-alpha, q, 1.0, r)
 
+    def inner_products(self, rows: Array, x: Vector) -> Array:
+        xp = self.backend.xp
+        return xp.conj(rows @ xp.conj(x)) if self.dtype.kind == "c" else rows @ x
+
+    def subtract(self, weights: Array, rows: Array, y: Vector) -> tuple[Vector, Scalar]:
+        return self.axpby(-1.0, weights @ rows, 1.0, y)
+
     def stepper(self, step: Callable[[Any], Any], state: Any) -> "HostStepper":
         return HostStepper(step, state, self.columns)
 

@@ -94,6 +94,12 @@ class Ops(Protocol):
     ) -> tuple[Vector, Scalar, Vector]:
         """``x + alpha p``, its squared norm, and the next direction ``a z + b p``, in one pass."""
 
+    def inner_products(self, rows: Array, x: Vector) -> Array:
+        """``conj(rows) @ x``, for one right-hand side and outside a step."""
+
+    def subtract(self, weights: Array, rows: Array, y: Vector) -> tuple[Vector, Scalar]:
+        """``y - weights @ rows`` and its squared norm, for weights from `inner_products`."""
+
     def function(self, apply: Callable[[Vector], Array], length: int) -> Product:
         """The product with a function that returns ``length`` rows of the working dtype."""
 

@@ -14,6 +14,8 @@ from xinv._core.scaling import exponent_of
 from xinv._operators.adjoint_check import adjoint_tolerance
 from xinv._operators.base import Operator
 
+_BATCH = 8
+
 
 def examine(operator: Operator, ops: Ops, name: str, adjoint: bool, least: float = 0.0) -> tuple[int, int]:
     """Vet an operator. Returns the binary exponent of its size, and the products that this took."""
@@ -35,7 +37,7 @@ class Workbench:
     """For computations on one operator that the host steers, one vector at a time. ``A`` is it times 2**-exponent."""
 
     def __init__(self, operator: Operator, ops: Ops, origin: Backend, name: str, *, adjoint: bool, seed: int) -> None:
-        self.ops, self.origin, self.name = ops, origin, name
+        self._operator, self.ops, self.origin, self.name = operator, ops, origin, name
         self.eps = float(np.finfo(ops.dtype).eps)
         self.generator = np.random.default_rng(seed)
         self.exponent, spent = examine(operator, ops, name, adjoint)
@@ -68,10 +70,18 @@ class Workbench:
     def random(self, length: int) -> Vector:
         return random_vector(self.ops, length, self.generator)
 
-    def residual(self, product: Product, x: Array, value: float, y: Array) -> float:
-        """``|A x - value y|``."""
-        ops = self.ops
-        return self.root(product(1.0, ops.vector(x, x.shape[0]), -float(value), ops.vector(y, y.shape[0]))[1])
+    def residuals(self, xs: Array, values: HostArray, ys: Array, *, adjoint: bool = False) -> HostArray:
+        """``|A x - value y|`` for vectors in rows, taken together so that the matrix is read less often."""
+        norms = []
+        for first in range(0, len(values), _BATCH):
+            last = min(first + _BATCH, len(values))
+            ops = self.ops.backend.ops(self.ops.dtype, last - first)
+            x, y = (ops.vector(rows[first:last, :].T, rows.shape[1]) for rows in (xs, ys))
+            product = self._operator._bind(ops, transpose=adjoint, conjugate=adjoint)
+            _, squares = product(float(np.ldexp(1.0, -self.exponent)), x, ops.scalar(-values[first:last]), y)
+            norms.append(np.sqrt(ops.read(squares)))
+        self._count[0] += len(values)
+        return np.concatenate(norms)
 
     def export(self, array: Array) -> Array:
         """Vectors, where the caller's operator lives."""

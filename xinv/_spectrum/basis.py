@@ -15,7 +15,7 @@ _PASSES = 3
 
 
 class Basis:
-    """Vectors as the rows of one array, so that BLAS does the work. It grows as needed, up to ``capacity``."""
+    """Vectors as the rows of one array. It grows as needed, up to ``capacity``."""
 
     def __init__(self, bench: Workbench, length: int, capacity: int, *, reserve: int | None = None) -> None:
         self._bench, self._xp = bench, bench.ops.backend.xp
@@ -33,22 +33,16 @@ class Basis:
         self._rows = assign(self._rows, self.size, vector * (1 / norm if norm else 0.0))
         self.size += 1
 
-    def coefficients(self, vector: Vector) -> Array:
-        """The inner products of the rows with a vector."""
-        if self._bench.ops.dtype.kind == "c":
-            return self._xp.conj(self.rows @ self._xp.conj(vector))
-        return self.rows @ vector
-
     def project_out(self, vector: Vector, norm: float, taken: list[Any] | None = None) -> tuple[Vector, float]:
         """The part of a vector that is orthogonal to the rows, and its norm, which is 0 if only rounding is left.
 
         The coefficients of each pass are appended to ``taken``.
         """
         for _ in range(_PASSES if self.size else 0):
-            coefficients = self.coefficients(vector)
+            coefficients = self._bench.ops.inner_products(self.rows, vector)
             if taken is not None:
                 taken.append(coefficients)
-            vector, square = self._bench.ops.axpby(-1.0, coefficients @ self.rows, 1.0, vector)
+            vector, square = self._bench.ops.subtract(coefficients, self.rows, vector)
             before, norm = norm, self._bench.root(square)
             if norm > _KEPT * before:
                 return vector, norm

@@ -92,9 +92,7 @@ def eigsh(
         finished = search.run("eigsh")
         order = np.argsort(search.locked, kind="stable")
         values, rows = search.locked[order], search.bases[0].combine(np.eye(request.k)[:, order])
-        residuals = np.array(
-            [bench.residual(bench.A.apply, rows[i, :], value, rows[i, :]) for i, value in enumerate(values)]
-        )
+        residuals = bench.residuals(rows, values, rows)
         converged = search.verify("eigsh", finished, residuals)
         return Eigenpairs(
             bench.export_values(values), bench.export(rows.T), bench.export_values(residuals), converged, bench.products

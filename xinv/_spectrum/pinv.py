@@ -122,7 +122,7 @@ def _cgls_factors(bench: Workbench, most: int, rcond: float, reserve: int) -> tu
         norm = max(norm, bench.root(ops.div(q2, g2)))
         # Conjugate to every earlier direction, not just the last. The second pass mends the rounding of the first.
         for _ in range(2 if Q.size else 0):
-            p, _ = ops.axpby(-1.0, Q.coefficients(q) @ P.rows, 1.0, p)
+            p, _ = ops.subtract(ops.inner_products(Q.rows, q), P.rows, p)
             q, q2 = A.apply(1.0, p, 0.0, q)
         length = bench.root(q2)
         if length <= rcond * norm * bench.root(ops.dot(p, p)):

@@ -85,6 +85,8 @@ class Search(ABC):
     ``projected`` is the operator between the active vectors, and ``spike`` couples them to the next vector.
     """
 
+    can_scout = False
+
     def __init__(self, bench: Workbench, request: Request, *lengths: int) -> None:
         self.bench, self.request = bench, request
         self.bases = [Basis(bench, length, min(request.basis_size, lengths[0])) for length in lengths]
@@ -92,6 +94,8 @@ class Search(ABC):
         self.projected, self.spike = np.zeros((0, 0)), np.zeros(0)
         self.norm = 0.0
         self.steps = 0
+        self.scouting = False
+        """Whether this search for copies may cut corners, and so must be repeated in earnest if it finds one."""
 
     @abstractmethod
     def start(self) -> None:
@@ -127,7 +131,14 @@ class Search(ABC):
                 self.norm = max(self.norm, np.abs(ritz.values).max())
                 wanted, exact = self._count_wanted(ritz.values), basis.size == basis.length
                 converged = exact or (ritz.errors <= self.tolerance(ritz.values))[:wanted].all()
-                if last or (converged and (exact or wanted or self._no_copy_left(ritz))):
+                if self.scouting and wanted:
+                    self._lock(ritz.take(slice(0)))
+                    self.scouting = False
+                    if last:
+                        return False
+                    self.start()
+                elif last or (converged and (exact or wanted or self._no_copy_left(ritz))):
+                    self.scouting = self.can_scout and not len(self.locked)
                     self._lock(ritz.take(slice(wanted)))
                     finished = converged and (
                         exact or self._next_distinct() is None or (not wanted and self._no_copy_left(ritz))

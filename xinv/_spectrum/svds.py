@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from xinv._core.checks import whole_number
 from xinv._core.protocols import Array, LinearMap, Scalar, Vector
@@ -14,6 +15,8 @@ from xinv._spectrum.basis import Basis
 from xinv._spectrum.docs import spectral_docstring
 from xinv._spectrum.restarts import ROUNDING, Request, Ritz, Search
 
+_SMALL_PROJECTION = 160
+
 
 class _SingularSearch(Search):
     """Right vectors are orthogonalised at every step; left ones only when a bound on their drift asks for it."""
@@ -21,6 +24,7 @@ class _SingularSearch(Search):
     def __init__(self, bench: Workbench, request: Request, A: LinearMap) -> None:
         super().__init__(bench, request, A.shape[1], A.shape[0])
         self._A = A
+        self.can_scout = request.sign > 0  # Left vectors that lean on locked ones can only raise the values.
         self._most_drift = float(np.clip(request.rtol, 16 * bench.eps, bench.eps**0.8))
 
     def start(self) -> None:
@@ -51,7 +55,7 @@ class _SingularSearch(Search):
             norm = bench.root(u2)
             loss = self._drift * np.abs(self.spike).sum() + bench.eps * max(self.norm, norm)
             # Locked vectors are only as exact as the tolerance, so they disturb every step.
-            if len(self.locked) or not loss < self._most_drift * norm:
+            if (len(self.locked) and not self.scouting) or not loss < self._most_drift * norm:
                 (u, norm), loss = left.project_out(u, norm), 0.0
             self._drift = loss / norm if loss else bench.eps
             u, u2 = settle(left, u, norm)
@@ -66,7 +70,9 @@ class _SingularSearch(Search):
         return entries[0], entries[1]
 
     def decompose(self) -> Ritz:
-        left, values, right = np.linalg.svd(self.projected)
+        # The faster driver wakes BLAS's threads, which costs a small problem more than it gains.
+        driver = "gesvd" if len(self.spike) <= _SMALL_PROJECTION else "gesdd"
+        left, values, right = scipy.linalg.svd(self.projected, lapack_driver=driver)
         errors = np.abs(self.spike @ left)
         self.norm = max(self.norm, values[0])
         errors[self._is_null(values)] = 0.0
@@ -115,14 +121,9 @@ def singular_triplets(bench: Workbench, request: Request) -> SingularTriplets:
     finished = search.run("svds") & search.complete_left_vectors()
     values = search.locked[:: request.sign]
     V, U = (basis.combine(np.eye(request.k)[:, :: request.sign]) for basis in search.bases)
-    residuals = np.array(
-        [
-            np.hypot(bench.residual(A.apply, V[i, :], s, U[i, :]), bench.residual(A.adjoint, U[i, :], s, V[i, :]))
-            for i, s in enumerate(values)
-        ]
-    )
-    converged = search.verify("svds", finished, residuals)
     U, V = (V, U) if wide else (U, V)
+    residuals = np.hypot(bench.residuals(V, values, U), bench.residuals(U, values, V, adjoint=True))
+    converged = search.verify("svds", finished, residuals)
     Vh = bench.export(xp.conj(V) if bench.ops.dtype.kind == "c" else V)
     return SingularTriplets(
         bench.export(U.T), bench.export_values(values), Vh, bench.export_values(residuals), converged, bench.products
