@@ -2,7 +2,7 @@
 
 import argparse
 
-from benchmarks import gpu, krylov, resources, spectral
+from benchmarks import gpu, inversion, krylov, resources, spectral
 from benchmarks.measure import describe_machine
 
 SECTIONS = {
@@ -13,6 +13,8 @@ SECTIONS = {
     "svds": spectral.singular_values,
     "sweeps": spectral.sweeps,
     "preconditioners": spectral.preconditioned,
+    "australia": inversion.australia,
+    "large": inversion.large,
     "memory": resources.memory,
     "growth": resources.growth,
     "startup": resources.startup,

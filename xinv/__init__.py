@@ -6,6 +6,13 @@ from typing import TYPE_CHECKING
 
 from xinv._core.result import ConvergenceWarning, History, Result, Status, StepInfo
 from xinv._core.threads import get_num_threads, set_num_threads
+from xinv._inversion.data import summary_rays
+from xinv._inversion.entropy import invert_entropy
+from xinv._inversion.fit import Fit
+from xinv._inversion.invert import invert
+from xinv._inversion.nonlinear import invert_nonlinear
+from xinv._inversion.sparsity import invert_sparse
+from xinv._inversion.truncated import invert_early, invert_truncated
 from xinv._io.readers import read_matrix, read_vector
 from xinv._operators.base import Operator
 from xinv._operators.convert import asoperator
@@ -29,12 +36,14 @@ from xinv._spectrum.svds import svds
 
 if TYPE_CHECKING:
     from xinv import preconditioners as preconditioners
+    from xinv import priors as priors
     from xinv import tomography as tomography
 
 __version__ = "0.1.0"
 
 __all__ = [
     "ConvergenceWarning",
+    "Fit",
     "FunctionOperator",
     "History",
     "Operator",
@@ -52,6 +61,12 @@ __all__ = [
     "gauss_seidel",
     "get_num_threads",
     "hstack",
+    "invert",
+    "invert_early",
+    "invert_entropy",
+    "invert_nonlinear",
+    "invert_sparse",
+    "invert_truncated",
     "jacobi",
     "kaczmarz",
     "lanczos",
@@ -65,11 +80,12 @@ __all__ = [
     "sirt",
     "sor",
     "steepest_descent",
+    "summary_rays",
     "svds",
     "vstack",
 ]
 
-_MODULES = ("preconditioners", "tomography")
+_MODULES = ("preconditioners", "priors", "tomography")
 
 
 def __getattr__(name: str) -> ModuleType:

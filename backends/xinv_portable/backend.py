@@ -57,6 +57,7 @@ class PortableBackend:
         if compat.array_namespace(array) is not self.xp or compat.device(array) != self.device:
             # PyTorch takes neither read-only memory nor negative strides.
             array = np.require(to_numpy(array), dtype, ["C", "W"])
+            array = array.copy() if min(array.strides, default=0) < 0 else array  # As along an axis of length one.
             return self.xp.asarray(array, dtype=self.native_dtype(dtype), device=self.device)
         if compat.is_torch_array(array):
             array = array.detach()

@@ -38,6 +38,7 @@ class Status(StrEnum):
     STAGNATED = "stagnated"
     DIVERGED = "diverged"
     INCONSISTENT = "inconsistent"
+    NO_BEST_DAMPING = "no_best_damping"
     STOPPED_BY_CALLBACK = "stopped_by_callback"
     NON_FINITE = "non_finite"
     OUT_OF_RANGE = "out_of_range"
@@ -57,6 +58,7 @@ _EXPLANATIONS = {
     Status.STAGNATED: "rounding errors keep the residual above the tolerance; raise rtol, or use double precision",
     Status.DIVERGED: "the residual grows; lower omega, or use cg or lsqr, which do not need a dominant diagonal",
     Status.INCONSISTENT: "x has come to rest without fitting the data exactly; set atol to the noise level",
+    Status.NO_BEST_DAMPING: "the rule for the damping or the rank has no answer; the warning says why",
     Status.STOPPED_BY_CALLBACK: "the callback asked to stop",
     Status.NON_FINITE: "A or M gave NaN or infinity, or the iteration overflowed; x is the last finite iterate",
     Status.OUT_OF_RANGE: "the solution is too large or too small for its dtype; change the units of A or b",

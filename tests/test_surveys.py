@@ -1,0 +1,71 @@
+"""The reference figures of the two real surveys."""
+
+import numpy as np
+import pytest
+
+import xinv
+from cases import error
+from xinv import priors
+from xinv.tomography import Grid, ray_matrix
+
+
+@pytest.fixture(scope="module")
+def australia(data):
+    folder = data / "australia"
+    paths = np.genfromtxt(folder / "paths.csv", delimiter=",", names=True)
+    prior = priors.roughness(xinv.read_matrix(folder / "L.npz"))
+    settings = {"sigma": paths["sigma"], "prior": prior, "reference": paths["slowness"].mean()}
+    return {"G": xinv.read_matrix(folder / "G.npz"), "d": paths["slowness"], **settings}
+
+
+def test_australia_by_chi_square_and_the_l_curve(data, australia):
+    fit = xinv.invert(**australia)
+    assert fit.damp == pytest.approx(162.055013, abs=2e-6)
+    assert fit.chi2 == pytest.approx(15661, rel=1e-9)
+    assert (1 / fit.model.max(), 1 / fit.model.min()) == pytest.approx((2.558533, 3.437404), abs=1e-6)
+    assert error(fit.with_damp(162.055).model, np.load(data / "australia" / "exact.npz")["model"]) < 1e-8
+    corner = fit.with_damp("lcurve")
+    assert corner.damp == pytest.approx(28.708, rel=1e-3)
+    assert corner.products <= 1000
+    assert fit.noise == pytest.approx(np.sqrt(15661 / (15661 - 466.428)), rel=2e-3)
+
+
+def test_australia_by_cross_validation(australia):
+    fit = xinv.invert(**australia, damp="gcv")
+    assert 13 < fit.damp < 20
+    assert fit.products <= 3000
+
+
+def test_australia_with_a_huber_misfit(data, australia):
+    fit = xinv.invert(**australia, damp=162.055013, misfit="huber")
+    sizes = np.abs(fit.residuals) / australia["sigma"]
+    roughness = xinv.read_matrix(data / "australia" / "L.npz") @ (fit.model - australia["reference"])
+    objective = (
+        np.where(sizes < 1.345, sizes**2, 2 * 1.345 * sizes - 1.345**2).sum() + fit.damp**2 * roughness @ roughness
+    )
+    assert objective == pytest.approx(14331.73, abs=0.005)
+    assert np.count_nonzero(fit.weights < 1) == 1399
+    assert fit.products <= 1500
+
+
+def test_australia_from_its_masked_grid_in_little_memory(data, australia):
+    cells, mask = (
+        np.loadtxt(data / "australia" / "cells.csv", int, delimiter=",", skiprows=1),
+        np.zeros((128, 152), bool),
+    )
+    mask[tuple(cells.T)] = True
+    grid = Grid(-46.2 + 0.3 * np.arange(129), 110.9 + 0.3 * np.arange(153), mask=mask)
+    changes = {"G": australia["G"][:, np.lexsort(cells.T[::-1])], "prior": priors.smoothness(grid, damping=0.1)}
+    assert xinv.invert(**(australia | changes), memory=4e6).damp == pytest.approx(162.055013, abs=1e-5)
+
+
+def test_arrenaes(data):
+    picks = np.loadtxt(data / "arrenaes" / "picks.csv", delimiter=",", skiprows=1)
+    grid = Grid(np.linspace(0, 5, 21), np.linspace(0.875, 12.125, 46))
+    fit = xinv.invert(
+        ray_matrix(grid, picks[:, :2], picks[:, 2:4]), picks[:, 4], sigma=picks[:, 5], prior=priors.smoothness(grid)
+    )
+    assert fit.damp == pytest.approx(16.568369, abs=1e-6)
+    assert (fit.model.min(), fit.model.max()) == pytest.approx((6.232288, 7.609160), abs=1e-6)
+    assert 702 - fit.chi2 / fit.noise**2 == pytest.approx(9.200537, abs=1e-6)
+    assert fit.with_damp("gcv").damp == pytest.approx(0.617, abs=1e-3)

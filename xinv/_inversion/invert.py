@@ -1,0 +1,174 @@
+"""Inversion in one call."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from xinv._core.checks import real_number
+from xinv._core.protocols import HostArray
+from xinv._inversion.docs import inversion_docstring
+from xinv._inversion.fit import Fit, announced, fit_on_path
+from xinv._inversion.krylov_path import path_of
+from xinv._inversion.path import Solves
+from xinv._inversion.problem import Problem
+from xinv._inversion.robust import Misfit, Reweighting, robust_spread
+from xinv._inversion.rules import checked_damp, choose
+from xinv_portable.backend import to_numpy
+
+_MOST_REFITS = 12
+_SETTLED = 0.02
+
+
+@inversion_docstring
+def invert(
+    G: Any,
+    d: Any,
+    *,
+    sigma: Any = None,
+    prior: Any = None,
+    reference: Any = None,
+    damp: float | str | None = None,
+    misfit: str | float = "l2",
+    bounds: tuple[Any, Any] | None = None,
+    huber: float = 1.345,
+    reject: float | None = None,
+    data_covariance: Any = None,
+    groups: Any = None,
+    group_weights: Any = None,
+    corrections: Any = None,
+    x0: Any = None,
+    memory: float = 2**30,
+    rtol: float | None = None,
+    maxiter: int | None = None,
+    seed: int = 0,
+    device: str | None = None,
+    progress: bool = False,
+) -> Fit:
+    """Minimise ``|W (G m - d)|^2 + damp^2 |L (m - reference)|^2``, with ``W = 1 / sigma``, and choose the damping.
+
+    Parameters
+    ----------
+    {system}
+    {sigma}
+    prior : Prior, optional
+        L, from `xinv.priors`. By default it is plain damping.
+    {reference}
+    damp : float, "chi2", "lcurve" or "gcv", optional
+        The damping, or its rule: the smoothest model that fits, the L-curve's corner, or generalised cross-validation.
+        By default it is 1 under a covariance prior, else "chi2" if the errors are given, else "gcv".
+    misfit : "l2", "l1", "huber" or float, default "l2"
+        A number p from 1 to 2 stands for ``sum |r|^p``.
+    bounds : (lower, upper), optional
+        Each is None, a number, or an array of shape (n,). The bounded problem itself is solved.
+    huber : float, default 1.345
+        Where Huber's misfit turns from quadratic to linear, in standard deviations.
+    reject : float, optional
+        Drop the data that lie beyond this many standard deviations, and fit again, until none changes sides.
+    data_covariance : matrix, optional
+        Instead of `sigma`, for correlated errors. It is factorised as a dense matrix.
+    groups : array of shape (m,), optional
+        A label for each datum. Chi-square is then reported by group too.
+    group_weights : dict or "balanced", optional
+        A factor on each group's chi-square. "balanced" gives each group the same say, whatever its size.
+    corrections : dict, optional
+        Further unknowns, as ``{{"station": (H, scale)}}``. H is their matrix, or a label for each datum, for one term a
+        label. They add ``damp^2 |c / scale|^2`` to the objective, so their units do not matter.
+    x0 : array of shape (n,), optional
+        A starting model, for the fits that iterate on one. A single Krylov run has no use for it.
+    memory : float, default 2**30
+        The most bytes for the run's stored vectors. Past it, a model takes a second pass.
+    {running}
+
+    {returns}
+
+    Examples
+    --------
+    >>> import xinv
+    >>> fit = xinv.invert([[1], [1], [1], [1]], [0, 1, 3, 4], sigma=2)
+    >>> round(fit.damp, 4), round(fit.chi2, 4)
+    (1.2569, 4.0)
+    >>> fit.with_damp(0).model.round(6)
+    array([2.])
+    """
+    measure = Misfit.checked(misfit, huber)
+    problem = Problem(
+        G,
+        d,
+        sigma=sigma,
+        prior=prior,
+        reference=reference,
+        bounds=bounds,
+        data_covariance=data_covariance,
+        groups=groups,
+        group_weights=group_weights,
+        corrections=corrections,
+        memory=memory,
+        rtol=rtol,
+        maxiter=maxiter,
+        seed=seed,
+        device=device,
+    )
+    if problem.weighting.correlated and (measure.p < 2 or reject is not None):
+        raise ValueError("robust misfits and reject judge each datum alone, so they need sigma, not data_covariance")
+    damp, start = checked_damp(damp, problem), problem.start_from(x0)
+    with problem.tally.showing("invert", progress):
+        if reject is None:
+            return fit_problem(problem, damp, measure, start)
+        return _fit_rejecting(problem, damp, measure, start, real_number(reject, "reject", least=1))
+
+
+def fit_problem(problem: Problem, damp: float | str, misfit: Misfit, start: HostArray) -> Fit:
+    """`invert`, on checked arguments."""
+    method = f"{misfit} with {problem.prior._description}" + ", within bounds" * (problem.bounds is not None)
+    if misfit.p == 2 and problem.bounds is None:
+        path = path_of(problem, start)
+        return fit_on_path(path, damp, method, lambda damp, x: path.freedom(damp))
+
+    # The L-curve and cross-validation are linear ideas, and without errors Huber's knee needs a unit. All three come
+    # from the reweighted problem without bounds, in turn with the model, until they settle.
+    solver, choice = Reweighting(problem, misfit, problem.unknown_bounds()), None
+    needs_spread = bool(misfit.huber) and not problem.weighting.stated
+    weighted = problem
+    for _ in range(_MOST_REFITS if needs_spread or damp in ("lcurve", "gcv") else 0):
+        previous, linear = (choice, solver.spread), path_of(weighted, start)
+        choice = choose(linear, damp) if weighted is problem or isinstance(damp, str) else choice
+        if choice is None or misfit.p == 2:
+            break
+        if needs_spread:
+            residuals = solver.plain(linear.solve(choice.damp)[0] if weighted is problem else start)
+            solver.spread = robust_spread(residuals[problem.row_weights > 0]) or solver.spread
+        start, _ = solver.solve(choice.damp, start)
+        weighted = problem.reweighted(np.sqrt(solver.linear_weights(start)))
+        if previous[0] and np.allclose([choice.damp, solver.spread], [previous[0].damp, previous[1]], _SETTLED, 0):
+            break
+
+    def freedom(damp: float, x: HostArray) -> float:
+        return path_of(problem.reweighted(np.sqrt(solver.linear_weights(x))), x).freedom(damp)
+
+    solves = Solves(problem, solver.solve, solver.measure, solver.balance, start)
+    fit = fit_on_path(solves, damp, method, freedom, ("chi2",), solver.weights, choice)
+    return replace(
+        fit,
+        _move=lambda other: fit_problem(
+            problem, checked_damp(other, problem), misfit, solves.solve(fit.damp or 0.0)[0]
+        ),
+    )
+
+
+def _fit_rejecting(problem: Problem, damp: float | str, misfit: Misfit, start: HostArray, limit: float) -> Fit:
+    """Outliers drag a least-squares fit, and good data would go with them. So the first verdict is a Huber fit's."""
+    scout = problem.silenced()
+    fit, kept = fit_problem(scout, damp, misfit if misfit.p < 2 else Misfit(1.0, 1.345), start), None
+    for _ in range(_MOST_REFITS):
+        sizes = np.abs(problem.weighting.whiten(to_numpy(fit.residuals)))
+        verdict = sizes <= limit * (
+            1.0 if problem.weighting.stated else robust_spread(sizes) + problem.rtol * sizes.max()
+        )
+        if not verdict.any():
+            raise ValueError(f"reject={limit:g} would drop every datum; the stated errors are far too small")
+        if kept is not None and np.array_equal(verdict, kept):
+            break
+        kept = verdict
+        fit = fit_problem(scout.reweighted(kept.astype(float)), damp, misfit, problem.start_from(fit.model))
+    return replace(announced(fit), _move=lambda other: announced(fit.with_damp(other)))

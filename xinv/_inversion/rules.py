@@ -1,0 +1,176 @@
+"""The rules that choose a damping."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xinv._core.checks import one_of, real_number
+from xinv._inversion.path import Path
+from xinv._inversion.problem import Problem
+
+RULES = {"chi2": "chi-square", "lcurve": "the L-curve's corner", "gcv": "generalised cross-validation"}
+
+_HIGHEST = 1e9  # Times the path's scale: the data no longer move the model.
+_TOP = 100.0
+_LOOK_AHEAD = 2.0  # On a costly path, a minimum stands once the search has gone this far below it.
+_HOPE_DECADES = 3.0
+_FLAT = 1e-7
+
+_ALREADY_FITS = (
+    "the reference, or what the prior leaves free, already fits the data, with a reduced chi-square of {:.3g}; "
+    "the errors may be too large"
+)
+_CANNOT_FIT = (
+    "chi-square cannot be brought down to N: its reduced value stays near {:.3g}; "
+    "raise sigma, refine the model, try a robust misfit, or use damp='gcv'"
+)
+
+
+class Choice(NamedTuple):
+    """A damping, and if the rule had no answer, why."""
+
+    damp: float
+    trouble: str | None = None
+
+
+def checked_damp(damp: Any, problem: Problem, rules: tuple[str, ...] = tuple(RULES)) -> float | str:
+    """A number, or the name of a rule that the problem allows."""
+    if damp is None:
+        damp = problem.default_damp or ("chi2" if problem.weighting.stated or "gcv" not in rules else "gcv")
+    if not isinstance(damp, str):
+        return real_number(damp, "damp")
+    if one_of(damp, "damp, if it is no number,", rules) == "chi2" and not problem.weighting.stated:
+        raise ValueError("damp='chi2' needs the errors of the data; give sigma, or another damp")
+    return damp
+
+
+def choose(path: Path, damp: float | str) -> Choice:
+    """The damping that a number or a rule stands for."""
+    if not isinstance(damp, str):
+        return Choice(damp)
+    if damp == "chi2":
+        return match_misfit(path, path.problem.expected_misfit)
+    return corner(path) if damp == "lcurve" else cross_validate(path)
+
+
+def match_misfit(path: Path, target: float) -> Choice:
+    """The largest damping whose misfit meets the target: Occam's smoothest model that fits."""
+    from scipy.optimize import brentq
+
+    def excess(damp: float) -> float:
+        return (path.point(damp).misfit / target) ** 2 - 1
+
+    stride = max(path.stride, 1.5)
+    low = high = path.scale
+    while excess(high) <= 0:
+        if high > _HIGHEST * path.scale:
+            return Choice(
+                high,
+                _ALREADY_FITS.format(1 + excess(high)),
+            )
+        low, high = high, high * stride**2
+    visited = [(low, excess(low))]
+    while visited[-1][1] > 0:
+        if low < path.depth * path.scale or path.starved or (path.costly and _hopeless(visited, stride)):
+            least = 1 + visited[-1][1]
+            damp = next(damp for damp, value in visited if 1 + value <= 1.001 * least)
+            return Choice(
+                damp,
+                _CANNOT_FIT.format(least),
+            )
+        low, high = low / stride, low
+        visited.append((low, excess(low)))
+    for _ in range(2):  # The second search sees the curve as accurate as the model will be.
+        if excess(low) * excess(high) > 0:
+            low, high = low / stride, high * stride
+        damp = math.exp(brentq(lambda t: excess(math.exp(t)), math.log(low), math.log(high), xtol=path.precision))
+        path.settle(damp)
+    return Choice(damp)
+
+
+def _hopeless(visited: list[tuple[float, float]], stride: float) -> bool:
+    """Whether the misfit falls ever more slowly, and at its present pace would need many decades more."""
+    span = math.ceil(math.log(10, stride) / 2)
+    if len(visited) <= 2 * span:
+        return False
+    earlier, later = -np.diff([visited[-1 - back * span][1] for back in (2, 1, 0)])
+    return bool(later <= earlier and 2 * _HOPE_DECADES * later < visited[-1][1])
+
+
+def curvature(path: Path, damp: float) -> float:
+    """Of log roughness against log misfit; positive at a corner."""
+    misfit, roughness = path.point(damp)
+    if not misfit or not roughness:
+        return 0.0
+    q, e = (damp * roughness / misfit) ** 2, min(path.sensitivity(damp), -1e-300)
+    return 2 * q * (1 + e + q * e) / (-e * math.hypot(1, q) ** 3)
+
+
+def corner(path: Path) -> Choice:
+    """The L-curve's point of greatest curvature."""
+
+    def upright(best: float, damp: float) -> bool:
+        misfit, roughness = path.point(damp)
+        return curvature(path, best) > 0 and damp * roughness < 0.5 * misfit
+
+    damp, edge = _minimise(path, lambda damp: -curvature(path, damp), upright)
+    if edge or curvature(path, damp) <= 0:
+        return Choice(damp, "the L-curve has no corner, as when a problem is well-conditioned; give sigma, or damp")
+    return Choice(damp)
+
+
+def cross_validate(path: Path) -> Choice:
+    """The minimum of ``chi2 / (N - trace R)^2``."""
+    count = np.count_nonzero(path.problem.row_weights)
+
+    def score(damp: float) -> float:
+        freedom = path.freedom(damp)
+        return 2 * math.log(max(path.point(damp).misfit / freedom, 1e-300)) if freedom > 1e-6 else math.inf
+
+    def resolved_more(best: float, damp: float) -> bool:
+        # In a gap of the spectrum the score rises a little too, but nothing more is resolved.
+        return bool(count - path.freedom(damp) > 1.1 * (count - path.freedom(best)) + 2)
+
+    damp, edge = _minimise(path, score, resolved_more)
+    if edge == "upper":
+        return Choice(
+            damp, "cross-validation is best with no model at all, so the data look like noise; give sigma, or damp"
+        )
+    if edge:
+        return Choice(damp, "cross-validation is best at the least damping, so it sees no noise; give sigma, or damp")
+    return Choice(damp)
+
+
+def _minimise(
+    path: Path, score: Callable[[float], float], past: Callable[[float, float], bool]
+) -> tuple[float, str | None]:
+    """Walk down from heavy damping. Returns the best, and the edge of the range if that is no better than there."""
+    from scipy.optimize import minimize_scalar
+
+    dampings, scores, damp = [], [], _TOP * path.scale
+    while damp >= path.depth * path.scale and not path.starved and math.isfinite(value := score(damp)):
+        dampings.append(damp)
+        scores.append(value)
+        best = int(np.argmin(scores))
+        if path.costly and best > 0 and damp * _LOOK_AHEAD <= dampings[best] and past(dampings[best], damp):
+            break
+        if damp < path.scale and abs(path.sensitivity(damp)) < _FLAT and path.costly:
+            break  # The damping is below every singular value that matters.
+        damp /= path.stride
+    if not scores:
+        return damp, "upper"
+    best = int(np.argmin(scores))
+    margin = 1e-6 * max(abs(scores[best]), 1)
+    if scores[0] <= scores[best] + margin:
+        return dampings[0], "upper"
+    if scores[-1] <= scores[best] + margin:
+        return next(
+            damp for damp, value in zip(dampings, scores, strict=True) if value <= scores[best] + margin
+        ), "lower"
+    path.settle(dampings[best])
+    limits = np.log([dampings[best + 1], dampings[best - 1]]) - math.log(dampings[best])
+    tolerance = {"xatol": path.precision**0.5 * (1e-3 if path.precision < 1e-8 else 10)}
+    found = minimize_scalar(lambda t: score(dampings[best] * math.exp(t)), bounds=limits, options=tolerance)
+    return dampings[best] * math.exp(found.x), None

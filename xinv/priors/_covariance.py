@@ -1,0 +1,159 @@
+"""Priors given by their covariance, or by a factor of it."""
+
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from xinv._core.checks import host_reals, real_number
+from xinv._core.protocols import HostArray
+from xinv._operators.base import Operator
+from xinv._operators.binding import home_of, workbench
+from xinv._operators.convert import coerce
+from xinv.priors._base import Inverse, Prior, host_operator
+from xinv.tomography import Grid
+from xinv_portable.backend import to_numpy
+
+_LARGEST_DENSE = 10_000
+
+
+class Covariance(Prior):
+    """Only products with C are needed, unless there are bounds."""
+
+    _has_penalty = False
+
+    def __init__(self, description: str, C: Operator, default_damp: float | None) -> None:
+        super().__init__(description, C.shape[0])
+        self._C, self._default_damp = C, default_damp
+        self._L: Operator | None = None
+
+    def _inverse(self, size: int) -> Inverse:
+        return Inverse(self._C, np.zeros((size, 0)))
+
+    def _penalty(self, size: int) -> Operator:
+        if self._L is None:
+            if size > _LARGEST_DENSE:
+                raise ValueError(
+                    f"bounds under a {self._description} prior need its dense inverse, "
+                    f"so at most {_LARGEST_DENSE:,} parameters; use roughness or smoothness"
+                )
+            dense = to_numpy(self._C @ home_of(self._C).asarray(np.eye(size), np.dtype(float)))
+            self._L = coerce(inverse_factor(dense, f"with bounds, the {self._description}"), "L")
+        return self._L
+
+
+def inverse_factor(matrix: HostArray, name: str) -> HostArray:
+    """The inverse of the lower Cholesky factor of a covariance."""
+    if np.abs(matrix - matrix.conj().T).max(initial=0) > 1e-6 * np.abs(matrix).max(initial=0):
+        raise ValueError(f"{name} must be symmetric")
+    try:
+        return scipy.linalg.solve_triangular(np.linalg.cholesky(matrix), np.eye(len(matrix)), lower=True)
+    except np.linalg.LinAlgError:
+        raise ValueError(f"{name} must be positive definite") from None
+
+
+def covariance(C: Any) -> Prior:
+    """A Gaussian prior with covariance ``C``. Under it, ``damp`` is 1 by default.
+
+    Parameters
+    ----------
+    C : matrix or operator
+        Symmetric and positive semi-definite. It is only multiplied by, never inverted.
+
+    Returns
+    -------
+    Prior
+
+    Examples
+    --------
+    >>> import xinv
+    >>> xinv.invert([[1]], [10], sigma=1, prior=xinv.priors.covariance([[4]])).model.round(6)
+    array([8.])
+    """
+    operator = coerce(C, "C")
+    if operator.shape[0] != operator.shape[1]:
+        raise ValueError(f"C must be square, not of shape {operator.shape}")
+    if not operator._matrix_free:
+        with workbench(operator, None, None, 0, adjoint=False) as bench:
+            if not bench.is_hermitian():
+                raise ValueError("C must be symmetric")
+    return Covariance("covariance", operator, 1.0)
+
+
+def smoother(S: Any) -> Prior:
+    """Let ``m = reference + S y``, and damp ``y``.
+
+    Parameters
+    ----------
+    S : matrix or operator
+        With a row for each parameter, and any number of columns.
+
+    Returns
+    -------
+    Prior
+
+    Examples
+    --------
+    >>> import xinv
+    >>> xinv.invert([[1, 0]], [3], prior=xinv.priors.smoother([[1], [2]]), damp=0).model.round(6)
+    array([3., 6.])
+    """
+    operator = coerce(S, "S")
+    return Covariance("smoother", operator @ operator.H, None)
+
+
+def exponential_covariance(cells: Any, length: Any, sigma: float = 1.0) -> Operator:
+    """The covariance ``sigma^2 exp(-distance / length)`` between cells, for `covariance`.
+
+    Parameters
+    ----------
+    cells : Grid, or array of shape (n, axes)
+        On an even grid, masked or not, it is applied by FFT at any size. Otherwise it is dense, for up to 10,000 cells.
+    length : float or sequence of float
+        The correlation length, or one for each axis.
+    sigma : float, default 1
+        The standard deviation of each cell.
+
+    Returns
+    -------
+    Operator
+
+    Examples
+    --------
+    >>> import xinv
+    >>> C = xinv.priors.exponential_covariance(xinv.tomography.Grid([0, 1, 2, 3]), length=1)
+    >>> (C @ [1, 0, 0]).round(3)
+    array([1.   , 0.368, 0.135])
+    """
+    from scipy.spatial.distance import cdist
+
+    points = cells.centers if isinstance(cells, Grid) else host_reals(cells, "cells")
+    points = points[:, None] if points.ndim == 1 else points
+    lengths, variance = host_reals(length, "length"), real_number(sigma, "sigma") ** 2
+    if points.ndim != 2 or lengths.shape not in ((), points.shape[1:]) or (lengths <= 0).any():
+        raise ValueError("length must be positive: one number, or one for each axis of cells")
+    if isinstance(cells, Grid) and all(np.allclose(np.diff(e), e[1] - e[0], rtol=1e-9, atol=0) for e in cells.edges):
+        return _by_fft(cells, np.array([edges[1] - edges[0] for edges in cells.edges]) / lengths, variance)
+    if len(points) > _LARGEST_DENSE:
+        raise ValueError(f"cells are no even grid, so the covariance is dense, and limited to {_LARGEST_DENSE:,} cells")
+    dense = variance * np.exp(-cdist(points / lengths, points / lengths))
+    return host_operator(len(points), lambda vectors: dense @ vectors)
+
+
+def _by_fft(grid: Grid, spacings: HostArray, variance: float) -> Operator:
+    """The matrix is a corner of a circulant one on a grid of twice the size."""
+    from scipy import fft
+
+    padded = [fft.next_fast_len(2 * cells - 1, real=True) for cells in grid.shape]
+    offsets = [
+        spacing * np.minimum(np.arange(n), n - np.arange(n)) for spacing, n in zip(spacings, padded, strict=True)
+    ]
+    spectrum = fft.rfftn(variance * np.exp(-np.sqrt(reduce(np.add.outer, [offset**2 for offset in offsets])))).real
+    corner = tuple(map(slice, grid.shape))
+
+    def convolve(vector: HostArray) -> HostArray:
+        image = np.nan_to_num(grid.unravel(vector))
+        return grid._in_model(fft.irfftn(spectrum * fft.rfftn(image, padded), padded)[corner])
+
+    return host_operator(grid.size, lambda vectors: np.stack([convolve(vector) for vector in vectors.T], axis=1))

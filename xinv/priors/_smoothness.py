@@ -1,0 +1,130 @@
+"""Smoothness on a grid."""
+
+import math
+from functools import cache, reduce
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from xinv._core.checks import host_reals, one_of, real_number
+from xinv._core.protocols import HostArray
+from xinv._operators.base import Operator
+from xinv._operators.convert import coerce
+from xinv.priors._base import MOST_NULL_VECTORS, Inverse, Prior, host_operator
+from xinv.priors._roughness import Roughness
+from xinv.tomography import Grid
+
+_KINDS = {"first": "first differences", "second": "second differences", "neighbors": "neighbour mean"}
+_LONGEST_AXIS = 1500  # Each axis is diagonalised as a dense matrix.
+
+
+def smoothness(grid: Grid, kind: str = "first", *, weights: Any = None, damping: float = 0.0) -> Prior:
+    """Penalise differences between neighbouring cells.
+
+    Uneven cells are weighed by volume and spacing, relative to the mean cell, so an even grid has plain differences.
+    No difference reaches across a masked cell.
+
+    Parameters
+    ----------
+    grid : Grid
+        The model's cells.
+    kind : {"first", "second", "neighbors"}
+        First or second differences along each axis, or each cell less the mean of its neighbours.
+    weights : sequence of float, optional
+        A factor for each axis.
+    damping : float, default 0
+        Also damp the model, with this weight beside the differences.
+
+    Returns
+    -------
+    Prior
+
+    Examples
+    --------
+    >>> import xinv
+    >>> prior = xinv.priors.smoothness(xinv.tomography.Grid([0, 1, 2, 3]), "second")
+    >>> xinv.invert([[1, 0, 0], [0, 1, 0]], [1, 2], prior=prior, damp=1).model.round(6)
+    array([1., 2., 3.])
+    """
+    if not isinstance(grid, Grid):
+        raise TypeError(f"grid must be a Grid, not {type(grid).__name__}")
+    kind, damping = one_of(kind, "kind", _KINDS), real_number(damping, "damping")
+    weights = np.ones(grid.ndim) if weights is None else host_reals(weights, "weights")
+    if weights.shape != (grid.ndim,) or (weights < 0).any():
+        raise ValueError(f"weights must be {grid.ndim} numbers, one an axis, and not negative")
+    widths = [np.abs(np.diff(edges)) / np.abs(np.diff(edges)).mean() for edges in grid.edges]
+    differences = [
+        weight * _differences(along, kind == "second") for weight, along in zip(weights, widths, strict=True)
+    ]
+
+    @cache
+    def penalty(size: int) -> Operator:
+        active = np.ones(size, bool) if grid.mask is None else grid.mask.ravel()
+        roots = scipy.sparse.diags_array(np.sqrt(reduce(np.multiply.outer, widths)).ravel()[active])
+        blocks = [_along_axis(difference, axis, widths, active) for axis, difference in enumerate(differences)]
+        if kind == "neighbors":
+            blocks = [roots @ _less_neighbours(blocks, weights)]
+        return coerce(scipy.sparse.vstack(blocks + [damping * roots] * bool(damping), format="csr"), "L")
+
+    def inverse(size: int) -> Inverse | None:
+        return _diagonalised(differences, widths, damping)
+
+    separable = grid.mask is None and kind != "neighbors" and max(grid.shape) <= _LONGEST_AXIS
+    description = f"smoothness ({_KINDS[kind]}" + (f", damping {damping:g})" if damping else ")")
+    return Roughness(description, grid.size, penalty, inverse if separable else None)
+
+
+def _differences(widths: HostArray, second: bool) -> Any:
+    """Derivatives along one axis, each row weighed by the root of the length that it stands for."""
+    gaps = (widths[:-1] + widths[1:]) / 2
+    slopes = scipy.sparse.diags_array(1 / gaps) @ _steps(len(widths))
+    if not second or not len(gaps):
+        return scipy.sparse.diags_array(np.sqrt(gaps)) @ slopes
+    return scipy.sparse.diags_array(((gaps[:-1] + gaps[1:]) / 2) ** -0.5) @ _steps(len(gaps)) @ slopes
+
+
+def _steps(count: int) -> Any:
+    identity = scipy.sparse.eye_array(count, format="csr")
+    return identity[1:] - identity[:-1]
+
+
+def _along_axis(difference: Any, axis: int, widths: list[HostArray], active: HostArray) -> Any:
+    factors = [difference if other == axis else scipy.sparse.diags_array(np.sqrt(w)) for other, w in enumerate(widths)]
+    rows = scipy.sparse.csr_array(reduce(lambda left, right: scipy.sparse.kron(left, right, "csr"), factors))
+    return rows if active.all() else rows[np.flatnonzero(abs(rows) @ ~active == 0)][:, np.flatnonzero(active)]
+
+
+def _less_neighbours(pairs: list[Any], weights: HostArray) -> Any:
+    """Each cell less the weighted mean of its neighbours, from the pairs that first differences join."""
+    signs = [block.sign() for block in pairs]
+    laplacian: Any = sum(weight * (sign.T @ sign) for weight, sign in zip(weights, signs, strict=True))
+    degrees = laplacian.diagonal()
+    return scipy.sparse.diags_array(1 / np.where(degrees > 0, degrees, 1.0)) @ laplacian
+
+
+def _diagonalised(differences: list[Any], widths: list[HostArray], damping: float) -> Inverse | None:
+    """On a full grid L'L is a Kronecker sum, which the eigenvectors of each axis diagonalise, at any size."""
+    bases, spectra = [], []
+    for difference, along in zip(differences, widths, strict=True):
+        _, values, right = np.linalg.svd(difference.toarray() / np.sqrt(along))
+        bases.append(right.T / np.sqrt(along)[:, None])
+        spectra.append(np.pad(values**2, (0, len(along) - len(values))))
+    spectrum = reduce(np.add.outer, spectra) + damping**2
+    shape, size, modes = spectrum.shape, spectrum.size, np.argwhere(spectrum == 0)
+    if len(modes) > MOST_NULL_VECTORS:
+        return None
+    null = [reduce(np.multiply.outer, (basis[:, i] for basis, i in zip(bases, mode, strict=True))) for mode in modes]
+    gains = np.divide(1, spectrum, out=np.zeros(shape), where=spectrum > 0).ravel()
+
+    def transform(vector: HostArray, matrices: list[HostArray]) -> HostArray:
+        # Each product takes the first axis and puts its result last, so that no step needs a transposed copy.
+        for matrix in matrices:
+            vector = vector.reshape(len(matrix), -1).T @ matrix
+        return vector.ravel()
+
+    def apply(vectors: HostArray) -> HostArray:
+        back = [basis.T for basis in bases]
+        return np.stack([transform(gains * transform(vector, bases), back) for vector in vectors.T], axis=1)
+
+    return Inverse(host_operator(size, apply), np.linalg.qr(np.reshape(null, (-1, math.prod(shape))).T)[0])
