@@ -33,13 +33,14 @@ class Script:
         self.products += 2 * steps + 2
         return x
 
-    def norms(self, damp):
-        self.x = self.solve(damp, self.b, self.x)
+    def norms(self, damp, tolerance=1e-6):
+        self.x = self.solve(damp, self.b, self.x, tolerance=tolerance)
         return np.linalg.norm(self.A @ self.x - self.b), np.linalg.norm(self.L @ self.x)
 
     def chi2_and_corner(self):
-        damp = np.exp(scipy.optimize.brentq(lambda t: self.norms(np.exp(t))[0] ** 2 - len(self.b), 2, 8, xtol=1e-6))
-        dampings = np.geomspace(1000, 3, 20)
+        damp = np.exp(scipy.optimize.brentq(lambda t: self.norms(np.exp(t))[0] ** 2 - len(self.b), 4, 8, xtol=1e-4))
+        self.norms(damp, 1e-8)
+        dampings = np.geomspace(300, 8, 14)
         x, y = np.gradient(np.log([self.norms(damp) for damp in dampings])[::-1], axis=0).T
         return damp, dampings[::-1][np.argmax((x * np.gradient(y) - y * np.gradient(x)) / np.hypot(x, y) ** 3)]
 

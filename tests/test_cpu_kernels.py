@@ -1,5 +1,7 @@
 """Every tuned kernel against the portable one, and that against SciPy."""
 
+from functools import reduce
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -9,6 +11,7 @@ from hypothesis import strategies as st
 from cases import error, every_dtype, laplacian, normal
 from kernel_checks import PORTABLE, assert_agree, assert_products_agree, assert_vector_kernels_agree, dyadic, untidy
 from xinv_cpu.backend import CpuBackend
+from xinv_cpu.bases import along_axes
 from xinv_cpu.team import TASK_SIZE
 
 CPU = CpuBackend()
@@ -99,3 +102,9 @@ def test_basis_kernels(dtype, length):
         return inner, *ops.subtract(inner / length, rows, x)
 
     assert_agree(CPU, dtype, 1, [length], work)
+
+
+@pytest.mark.parametrize("shape", [(1,), (9, 1), (3, 17, 5), (8, 67)])
+def test_products_along_axes(shape):
+    matrices, x = [normal((size, size)) for size in shape], normal(np.prod(shape))
+    assert error(along_axes(x, matrices), x @ reduce(np.kron, matrices)) < 1e-14

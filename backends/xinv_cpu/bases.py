@@ -1,15 +1,19 @@
-"""Products with a few long real vectors, stored as rows.
+"""Dense real products that alternate with sparse ones: with a few long vectors, and along one axis of a grid.
 
 BLAS could do these, but its threads spin after each call, and that nearly halves the speed of the next sparse product.
 """
 
+import numpy as np
+
 from xinv_cpu.jit import Array, hot, kernel
 from xinv_cpu.lanes import LANES, fma, lane, load, prefetch, splat, store
 from xinv_cpu.tasks import pack, run
+from xinv_cpu.team import current_team
 from xinv_cpu.vectors import partial_sums, run_and_sum
 
 _SPAN = 2048  # Entries of the vector in one task: they stay in the first cache while the rows stream past.
 _AHEAD = 256
+_LINES = 64  # Of a grid, in one task.
 
 
 @hot
@@ -51,3 +55,37 @@ def _subtract_task(task: int, rows: Array, weights: Array, y: Array) -> None:
 def subtract(board: Array, rows: Array, weights: Array, y: Array) -> None:
     """``y <- y - weights @ rows``. Reads the rows once."""
     run(board, -(-len(y) // _SPAN), pack(_subtract_task, (rows, weights, y)))
+
+
+@hot
+def _rotate_task(task: int, x: Array, matrix: Array, size: int, y: Array) -> None:
+    lines = len(x) // size
+    last = (task + 1) * _LINES if (task + 1) * _LINES < lines else lines
+    for line in range(task * _LINES, last, 4):
+        # Four lines at a time hide the latency of the additions. Past the end, the last one is repeated.
+        second, third, fourth = min(line + 1, last - 1), min(line + 2, last - 1), min(line + 3, last - 1)
+        for chunk in range(0, size, LANES):
+            a = b = c = d = splat(0.0)
+            for i in range(size):
+                row, start = load(matrix, i * size + chunk, len(matrix)), i * lines
+                a, b = fma(x[np.uint64(start + line)], row, a), fma(x[np.uint64(start + second)], row, b)
+                c, d = fma(x[np.uint64(start + third)], row, c), fma(x[np.uint64(start + fourth)], row, d)
+            store(y, line * size + chunk, (line + 1) * size, a)
+            store(y, second * size + chunk, (second + 1) * size, b)
+            store(y, third * size + chunk, (third + 1) * size, c)
+            store(y, fourth * size + chunk, (fourth + 1) * size, d)
+
+
+@kernel
+def _rotate(board: Array, x: Array, matrix: Array, size: int, y: Array) -> None:
+    run(board, -(-(len(x) // size) // _LINES), pack(_rotate_task, (x, matrix, size, y)))
+
+
+def along_axes(x: Array, matrices: list[Array]) -> Array:
+    """``x @ kron(*matrices)``, for square matrices. Each product takes the first axis and puts its result last."""
+    x = np.array(x, np.float64)
+    y = np.empty_like(x)
+    for matrix in matrices:
+        _rotate(current_team().board(len(x)), x, np.ravel(matrix), len(matrix), y)
+        x, y = y, x
+    return x

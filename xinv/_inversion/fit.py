@@ -100,7 +100,7 @@ class Fit:
     4 data, 1 parameters: least squares with damping.
     Damping 1.257, chosen by chi-square.
     Chi-square 4 (reduced 1). The residuals suggest 1.05 times the stated errors.
-    Status: converged, after 5 products.
+    Status: converged, after 7 products.
     """
 
     model: Array

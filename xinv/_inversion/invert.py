@@ -38,7 +38,7 @@ def invert(
     group_weights: Any = None,
     corrections: Any = None,
     x0: Any = None,
-    memory: float = 2**30,
+    memory: float = 2**31,
     rtol: float | None = None,
     maxiter: int | None = None,
     seed: int = 0,
@@ -76,7 +76,7 @@ def invert(
         label. They add ``damp^2 |c / scale|^2`` to the objective, so their units do not matter.
     x0 : array of shape (n,), optional
         A starting model, for the fits that iterate on one. A single Krylov run has no use for it.
-    memory : float, default 2**30
+    memory : float, default 2**31
         The most bytes for the run's stored vectors. Past it, a model takes a second pass.
     {running}
 

@@ -15,7 +15,7 @@ from xinv._spectrum import golub_kahan
 from xinv._spectrum.basis import Basis
 from xinv._spectrum.golub_kahan import Bidiagonalisation
 
-_FIRST_VECTORS = 128
+_FIRST_VECTORS = 256
 _TINY = 1e-3  # The operator is scaled to order one, unless it is zero.
 
 

@@ -78,7 +78,7 @@ class Problem:
         groups: Any = None,
         group_weights: Any = None,
         corrections: Any = None,
-        memory: Any = 2**30,
+        memory: Any = 2**31,
     ) -> None:
         G, d = coerce(G, "G"), as_array(d, "d")
         (count, self.size), self.origin, self.tally = G.shape, backend_of(d), Tally()

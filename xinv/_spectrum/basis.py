@@ -30,7 +30,10 @@ class Basis:
         """Add ``vector / norm``."""
         if self.size == self._rows.shape[0]:
             self._rows = assign(self._allocate(min(2 * self.size, self.capacity)), slice(self.size), self._rows)
-        self._rows = assign(self._rows, self.size, vector * (1 / norm if norm else 0.0))
+        place = self._rows[self.size, :]
+        row, _ = self._bench.ops.axpby(1 / norm if norm else 0.0, vector, 0.0, place)
+        if row is not place:
+            self._rows = assign(self._rows, self.size, row)
         self.size += 1
 
     def project_out(self, vector: Vector, norm: float, taken: list[Any] | None = None) -> tuple[Vector, float]:

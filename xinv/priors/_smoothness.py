@@ -105,6 +105,8 @@ def _less_neighbours(pairs: list[Any], weights: HostArray) -> Any:
 
 def _diagonalised(differences: list[Any], widths: list[HostArray], damping: float) -> Inverse | None:
     """On a full grid L'L is a Kronecker sum, which the eigenvectors of each axis diagonalise, at any size."""
+    from xinv_cpu.bases import along_axes
+
     bases, spectra = [], []
     for difference, along in zip(differences, widths, strict=True):
         _, values, right = np.linalg.svd(difference.toarray() / np.sqrt(along))
@@ -117,14 +119,8 @@ def _diagonalised(differences: list[Any], widths: list[HostArray], damping: floa
     null = [reduce(np.multiply.outer, (basis[:, i] for basis, i in zip(bases, mode, strict=True))) for mode in modes]
     gains = np.divide(1, spectrum, out=np.zeros(shape), where=spectrum > 0).ravel()
 
-    def transform(vector: HostArray, matrices: list[HostArray]) -> HostArray:
-        # Each product takes the first axis and puts its result last, so that no step needs a transposed copy.
-        for matrix in matrices:
-            vector = vector.reshape(len(matrix), -1).T @ matrix
-        return vector.ravel()
-
     def apply(vectors: HostArray) -> HostArray:
         back = [basis.T for basis in bases]
-        return np.stack([transform(gains * transform(vector, bases), back) for vector in vectors.T], axis=1)
+        return np.stack([along_axes(gains * along_axes(vector, bases), back) for vector in vectors.T], axis=1)
 
     return Inverse(host_operator(size, apply), np.linalg.qr(np.reshape(null, (-1, math.prod(shape))).T)[0])
