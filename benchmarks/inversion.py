@@ -40,7 +40,7 @@ class Script:
     def chi2_and_corner(self):
         damp = np.exp(scipy.optimize.brentq(lambda t: self.norms(np.exp(t))[0] ** 2 - len(self.b), 4, 8, xtol=1e-4))
         self.norms(damp, 1e-8)
-        dampings = np.geomspace(300, 8, 14)
+        dampings = np.geomspace(300, 8, 32)
         x, y = np.gradient(np.log([self.norms(damp) for damp in dampings])[::-1], axis=0).T
         return damp, dampings[::-1][np.argmax((x * np.gradient(y) - y * np.gradient(x)) / np.hypot(x, y) ** 3)]
 

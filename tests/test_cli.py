@@ -35,9 +35,9 @@ def test_real_matrices_with_all_defaults(data, tmp_path, name):
     assert error(np.load(tmp_path / "x.npy"), lapack(A.toarray(), b[:, 0])) < 1e-6
 
 
-@pytest.mark.parametrize("method", ["lsqr", "lsmr", "cgls", "steepest_descent", "cg"])
+@pytest.mark.parametrize("method", ["lsqr", "lsmr", "cgls", "steepest_descent", "cg", "sor", "kaczmarz"])
 def test_methods(files, method):
-    damp = 0 if method == "cg" else 0.5
+    damp = 0 if method in ("cg", "sor", "kaczmarz") else 0.5
     assert command("solve", "A.npz", "b.npy", "--method", method, "--damp", damp, "-o", "x.npy").exit_code == 0
     assert error(np.load("x.npy"), lapack(S, normal(12), damp)) < 1e-6
 

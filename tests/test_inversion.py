@@ -1,6 +1,7 @@
 """Each method against a dense solution."""
 
 import itertools
+import pickle
 
 import numpy as np
 import pytest
@@ -516,3 +517,15 @@ def test_step_control_and_a_wrong_jacobian():
 def test_bad_input(arguments, message):
     with pytest.raises(ValueError, match=message):
         xinv.invert(**({"G": G, "d": D, "sigma": SIGMA} | arguments))
+
+
+def test_l1_on_a_larger_problem():
+    matrix, d = normal((400, 120)), normal(400, seed=1) ** 3
+    costs, limits = np.r_[np.zeros(120), np.ones(800)], [(None, None)] * 120 + [(0, None)] * 800
+    best = scipy.optimize.linprog(costs, A_eq=np.hstack([matrix, np.eye(400), -np.eye(400)]), b_eq=d, bounds=limits)
+    assert np.abs(xinv.invert(matrix, d, damp=0, misfit="l1").residuals).sum() == pytest.approx(best.fun, rel=1e-4)
+
+
+def test_a_fit_can_be_pickled():
+    fit = xinv.invert(G, D, sigma=SIGMA)
+    assert str(pickle.loads(pickle.dumps(fit))) == str(fit)

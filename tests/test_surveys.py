@@ -69,3 +69,19 @@ def test_arrenaes(data):
     assert (fit.model.min(), fit.model.max()) == pytest.approx((6.232288, 7.609160), abs=1e-6)
     assert 702 - fit.chi2 / fit.noise**2 == pytest.approx(9.200537, abs=1e-6)
     assert fit.with_damp("gcv").damp == pytest.approx(0.617, abs=1e-3)
+
+
+def test_a_blocky_model_of_arrenaes(data):
+    picks = np.loadtxt(data / "arrenaes" / "picks.csv", delimiter=",", skiprows=1)
+    grid = Grid(np.linspace(0, 5, 11), np.linspace(0.875, 12.125, 24))
+    G = ray_matrix(grid, picks[:, :2], picks[:, 2:4])
+    fit = xinv.invert_sparse(G, picks[:, 4], sigma=picks[:, 5], transform="differences", grid=grid)
+    assert fit.chi2 == pytest.approx(702, rel=1e-3)
+    assert np.mean(np.abs(np.diff(grid.unravel(fit.model), axis=0)) < 1e-4) > 0.9
+
+
+def test_a_warm_start(australia):
+    cold = xinv.invert(**australia, damp=162.055)
+    warm = xinv.invert(**australia, damp=162.055, x0=cold.model)
+    assert warm.products < cold.products / 2
+    assert error(xinv.invert(**australia, damp=162.055, x0=0.4).model, cold.model) < 1e-7

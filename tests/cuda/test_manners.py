@@ -14,7 +14,7 @@ import scipy.sparse.linalg
 from click.testing import CliRunner
 
 import xinv
-from cases import R, S, error, every_solver, lapack, normal, tridiagonal
+from cases import R, S, error, every_solver, lapack, laplacian, normal, tridiagonal
 from libraries import Library
 from xinv._cli import main
 from xinv_cuda import launcher
@@ -57,6 +57,13 @@ def test_other_operators_neither_allocate_nor_wait(softgpu, solver, kind):
     counts = per_step(softgpu, lambda steps: solver(A, b, M=weights, rtol=0, maxiter=steps), 16)
     assert counts["syncs"] <= 1 / 8
     assert counts["allocations"] == counts["bytes_to_device"] == 0
+
+
+def test_colored_sweeps_take_a_kernel_a_colour(softgpu):
+    A, b = xinv.asoperator(GPU.sparse(laplacian(50, 50))), cupy.ones(2500)
+    counts = per_step(softgpu, lambda steps: xinv.gauss_seidel(A, b, ordering="colored", rtol=0, maxiter=steps), 2)
+    # Two colours, the update, two for the residual, and the scalars.
+    assert (counts["kernels"], counts["launches"], counts["allocations"]) == (6, 1, 0)
 
 
 @pytest.mark.parametrize("lean", [False, True])

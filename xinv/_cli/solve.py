@@ -21,6 +21,8 @@ from xinv._solvers.cg import cg
 from xinv._solvers.cgls import cgls
 from xinv._solvers.lsmr import lsmr
 from xinv._solvers.lsqr import lsqr
+from xinv._solvers.relaxation import gauss_seidel, jacobi, sor
+from xinv._solvers.row_action import kaczmarz, sirt
 from xinv._solvers.steepest_descent import steepest_descent
 
 _LEAST_SQUARES: dict[str, Callable[..., Result]] = {
@@ -29,7 +31,8 @@ _LEAST_SQUARES: dict[str, Callable[..., Result]] = {
     "cgls": cgls,
     "steepest_descent": partial(steepest_descent, least_squares=True),
 }
-_METHODS: dict[str, Callable[..., Result]] = {**_LEAST_SQUARES, "cg": cg}
+_EXACT: tuple[Callable[..., Result], ...] = (cg, jacobi, gauss_seidel, sor, kaczmarz, sirt)
+_METHODS = _LEAST_SQUARES | {solver.__name__: solver for solver in _EXACT}
 _FILE = click.Path(path_type=Path)
 
 
@@ -41,10 +44,10 @@ _FILE = click.Path(path_type=Path)
     type=click.Choice(list(_METHODS)),
     default="lsqr",
     show_default=True,
-    help=f"{', '.join(_LEAST_SQUARES)} solve least squares; cg needs a symmetric positive definite matrix.",
+    help=f"{', '.join(_LEAST_SQUARES)} solve least squares, and the others Ax = b.",
 )
 @click.option("--damp", type=float, default=0.0, help="Minimise |Ax - b|^2 + damp^2 |x|^2.")
-@click.option("--rtol", type=float, help="Relative tolerance.  [default: 1e-8 in double precision]")
+@click.option("--rtol", "--tol", type=float, help="Relative tolerance.  [default: 1e-8 in double precision]")
 @click.option("--atol", type=float, default=0.0, help="Also stop when |b - Ax| is this small.")
 @click.option("--maxiter", type=int, help="The most steps to take.  [default: 10000]")
 @device_option("cpu")

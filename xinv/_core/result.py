@@ -63,7 +63,7 @@ _EXPLANATIONS = {
     Status.NON_FINITE: "A or M gave NaN or infinity, or the iteration overflowed; x is the last finite iterate",
     Status.OUT_OF_RANGE: "the solution is too large or too small for its dtype; change the units of A or b",
     Status.NOT_HERMITIAN: "A is not symmetric (Hermitian); use lsqr or lsmr",
-    Status.NOT_POSITIVE_DEFINITE: "A is not positive definite: it is indefinite or singular; use lsqr or lsmr",
+    Status.NOT_POSITIVE_DEFINITE: "A is not positive definite, or is singular in this precision; use lsqr",
     Status.INDEFINITE_PRECONDITIONER: "the preconditioner M is indefinite or singular",
 }
 

@@ -135,6 +135,10 @@ class Fit:
             raise TypeError("this fit cannot be moved to another damping; call its function again")
         return self._move(damp)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle keeps the results, and leaves the run behind."""
+        return self.__dict__ | {"noise": self.noise, "tradeoff": None, "_noise": None, "_move": None}
+
     def __str__(self) -> str:
         count, noise = self.residuals.shape[0] - len(self.rejected), self.noise
         if self.chi2 is None:

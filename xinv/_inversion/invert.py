@@ -7,6 +7,7 @@ import numpy as np
 
 from xinv._core.checks import real_number
 from xinv._core.protocols import HostArray
+from xinv._core.result import warn_caller
 from xinv._inversion.docs import inversion_docstring
 from xinv._inversion.fit import Fit, announced, fit_on_path
 from xinv._inversion.krylov_path import path_of
@@ -14,9 +15,11 @@ from xinv._inversion.path import Solves
 from xinv._inversion.problem import Problem
 from xinv._inversion.robust import Misfit, Reweighting, robust_spread
 from xinv._inversion.rules import checked_damp, choose
+from xinv._inversion.stacked import StackedPath
 from xinv_portable.backend import to_numpy
 
 _MOST_REFITS = 12
+_MOST_VERDICTS = 50
 _SETTLED = 0.02
 
 
@@ -75,7 +78,8 @@ def invert(
         Further unknowns, as ``{{"station": (H, scale)}}``. H is their matrix, or a label for each datum, for one term a
         label. They add ``damp^2 |c / scale|^2`` to the objective, so their units do not matter.
     x0 : array of shape (n,), optional
-        A starting model, for the fits that iterate on one. A single Krylov run has no use for it.
+        A starting model. It never changes the answer. It speeds up a fit at a given damping, or with bounds or a robust
+        misfit; a rule on a single Krylov run has no use for it.
     memory : float, default 2**31
         The most bytes for the run's stored vectors. Past it, a model takes a second pass.
     {running}
@@ -113,16 +117,18 @@ def invert(
         raise ValueError("robust misfits and reject judge each datum alone, so they need sigma, not data_covariance")
     damp, start = checked_damp(damp, problem), problem.start_from(x0)
     with problem.tally.showing("invert", progress):
-        if reject is None:
-            return fit_problem(problem, damp, measure, start)
-        return _fit_rejecting(problem, damp, measure, start, real_number(reject, "reject", least=1))
+        if reject is not None:
+            return _fit_rejecting(problem, damp, measure, start, real_number(reject, "reject", least=1))
+        return fit_problem(problem, damp, measure, start, warm=x0 is not None)
 
 
-def fit_problem(problem: Problem, damp: float | str, misfit: Misfit, start: HostArray) -> Fit:
+def fit_problem(problem: Problem, damp: float | str, misfit: Misfit, start: HostArray, *, warm: bool = False) -> Fit:
     """`invert`, on checked arguments."""
     method = f"{misfit} with {problem.prior._description}" + ", within bounds" * (problem.bounds is not None)
     if misfit.p == 2 and problem.bounds is None:
-        path = path_of(problem, start)
+        # A run that serves every damping must start from the reference, so a warm start takes a solve of its own.
+        warm = warm and problem.prior._has_penalty and not isinstance(damp, str) and damp > 0
+        path = StackedPath(problem, start) if warm else path_of(problem, start)
         return fit_on_path(path, damp, method, lambda damp, x: path.freedom(damp))
 
     # The L-curve and cross-validation are linear ideas, and without errors Huber's knee needs a unit. All three come
@@ -160,7 +166,7 @@ def _fit_rejecting(problem: Problem, damp: float | str, misfit: Misfit, start: H
     """Outliers drag a least-squares fit, and good data would go with them. So the first verdict is a Huber fit's."""
     scout = problem.silenced()
     fit, kept = fit_problem(scout, damp, misfit if misfit.p < 2 else Misfit(1.0, 1.345), start), None
-    for _ in range(_MOST_REFITS):
+    for _ in range(_MOST_VERDICTS):
         sizes = np.abs(problem.weighting.whiten(to_numpy(fit.residuals)))
         verdict = sizes <= limit * (
             1.0 if problem.weighting.stated else robust_spread(sizes) + problem.rtol * sizes.max()
@@ -171,4 +177,6 @@ def _fit_rejecting(problem: Problem, damp: float | str, misfit: Misfit, start: H
             break
         kept = verdict
         fit = fit_problem(scout.reweighted(kept.astype(float)), damp, misfit, problem.start_from(fit.model))
+    else:
+        warn_caller(f"the rejected data did not settle in {_MOST_VERDICTS} fits; raise reject, or use a robust misfit")
     return replace(announced(fit), _move=lambda other: announced(fit.with_damp(other)))

@@ -16,6 +16,7 @@ from xinv._inversion.stacked import Stacked
 _MOST_ROUNDS = 1000
 _INNER_GAIN = 0.1
 _LONGEST_STEP = 64.0
+_NEAR_L1, _SMALL_MODEL = 1.1, 100
 _CLIP = 2.0
 _CLIPPED_SQUARE = 0.920537  # The mean of min(z^2, _CLIP^2) for a standard normal z.
 
@@ -75,13 +76,13 @@ class Reweighting:
     def weights(self, x: HostArray) -> HostArray:
         """The final weight of each datum."""
         residuals = self.plain(x)
-        return self.misfit.weights(residuals, self._least_knee())
+        return self.misfit.weights(residuals, self._least_knee(residuals))
 
     def linear_weights(self, x: HostArray) -> HostArray:
         """Weights for a linear problem like this one. Those of an exact fit in l1 would be without limit."""
         residuals = self.plain(x)
         return self.misfit.weights(
-            residuals, max(self._least_knee(), 0 if self.misfit.huber else robust_spread(residuals) / 2)
+            residuals, max(self._least_knee(residuals), 0 if self.misfit.huber else robust_spread(residuals) / 2)
         )
 
     def measure(self, x: HostArray) -> Point:
@@ -97,35 +98,47 @@ class Reweighting:
         return self.stacked.balance() if self.stacked else path_of(self.problem, self.problem.zeros()).scale
 
     def solve(self, damp: float, x: HostArray) -> tuple[HostArray, bool]:
-        problem, misfit, least = self.problem, self.misfit, self._least_knee()
+        problem, misfit = self.problem, self.misfit
         if misfit.p == 2:
             return self._weighted(damp, None, x, problem.rtol)
         x = x if self._bounds is None else np.clip(x, *self._bounds)
         residuals = self.plain(x)
+        least = self._least_knee(residuals)
         # Near l1 the weights are unbounded, so the knee comes down gradually.
-        knee, aim = least if misfit.huber else max(robust_spread(residuals), least), 1e-2
+        knee, aim, tolerance = least if misfit.huber else max(robust_spread(residuals), least), 1e-2, self._tolerance()
+        last_aim = max(problem.eps, tolerance / 100)
         for _ in range(min(problem.maxiter, _MOST_ROUNDS)):
             factors = np.sqrt(misfit.weights(residuals, knee))
-            following, converged = self._weighted(damp, factors, x, max(aim, problem.rtol))
+            following, converged = self._weighted(damp, factors, x, max(aim, last_aim))
             change = self.plain(following) - residuals
             before = length(problem.row_weights * factors * residuals)
             progress = length(problem.row_weights * factors * change) / before if before else 0.0
-            if aim <= problem.rtol and knee == least and progress <= self._tolerance():
+            least = self._least_knee(residuals)
+            if aim <= last_aim and knee <= 2 * least and progress <= tolerance:
                 return following, converged
             stretch = self._stretch(damp, x, following - x, residuals, change, knee)
             x, residuals = x + stretch * (following - x), residuals + stretch * change
-            aim, knee = min(aim, max(_INNER_GAIN * progress, aim / 10)), max(knee / 3, least)
+            aim = aim / 10 if progress <= tolerance else min(aim, max(_INNER_GAIN * progress, aim / 10, last_aim))
+            knee = min(knee, max(knee / 3, least))
         return x, False
 
-    def _least_knee(self) -> float:
+    @property
+    def _rough(self) -> bool:
+        """Near l1, a large problem's last digits would cost far more than all the others."""
+        return not self.misfit.huber and self.misfit.p < _NEAR_L1 and self.problem.A.shape[1] > _SMALL_MODEL
+
+    def _least_knee(self, residuals: HostArray) -> float:
         if self.misfit.huber:
             return self.misfit.huber * self.spread
-        return max(self.problem.rtol, self.problem.eps) * (length(self.problem.b) or 1.0) / len(self.problem.b) ** 0.5
+        rtol, b = max(self.problem.rtol, self.problem.eps), self.problem.b
+        return max(rtol * (length(b) or 1.0) / len(b) ** 0.5, self._rough * rtol**0.375 * robust_spread(residuals))
 
     def _tolerance(self) -> float:
-        """On a step's change to the weighted residuals. Its square is the relative gain, and l1 is flat at its best."""
+        """On a step's change to the weighted residuals. It must lie well below the root of the knee, or l1 stalls."""
         rtol = max(self.problem.rtol, self.problem.eps)
-        return 100 * rtol if self.misfit.huber or self.misfit.p >= 1.1 else rtol**0.5
+        if self._rough:
+            return rtol**0.375
+        return rtol * (10 if self.problem.A.shape[1] <= _SMALL_MODEL else 100)
 
     def _weighted(self, damp: float, factors: HostArray | None, x: HostArray, rtol: float) -> tuple[HostArray, bool]:
         if self.stacked is None:

@@ -16,6 +16,7 @@ _HIGHEST = 1e9  # Times the path's scale: the data no longer move the model.
 _TOP = 100.0
 _LOOK_AHEAD = 2.0  # On a costly path, a minimum stands once the search has gone this far below it.
 _HOPE_DECADES = 3.0
+_SHARP = 1.0  # A corner of this curvature counts even if the curve's end, which is a mere point, bends more.
 _FLAT = 1e-7
 
 _ALREADY_FITS = (
@@ -115,7 +116,7 @@ def corner(path: Path) -> Choice:
         misfit, roughness = path.point(damp)
         return curvature(path, best) > 0 and damp * roughness < 0.5 * misfit
 
-    damp, edge = _minimise(path, lambda damp: -curvature(path, damp), upright)
+    damp, edge = _minimise(path, lambda damp: -curvature(path, damp), upright, clear=-_SHARP)
     if edge or curvature(path, damp) <= 0:
         return Choice(damp, "the L-curve has no corner, as when a problem is well-conditioned; give sigma, or damp")
     return Choice(damp)
@@ -144,9 +145,12 @@ def cross_validate(path: Path) -> Choice:
 
 
 def _minimise(
-    path: Path, score: Callable[[float], float], past: Callable[[float, float], bool]
+    path: Path, score: Callable[[float], float], past: Callable[[float, float], bool], clear: float = -math.inf
 ) -> tuple[float, str | None]:
-    """Walk down from heavy damping. Returns the best, and the edge of the range if that is no better than there."""
+    """Walk down from heavy damping. Returns the best, and the edge of the range if that is no better than there.
+
+    A local minimum below ``clear`` beats the lower edge in any case.
+    """
     from scipy.optimize import minimize_scalar
 
     dampings, scores, damp = [], [], _TOP * path.scale
@@ -161,6 +165,9 @@ def _minimise(
         damp /= path.stride
     if not scores:
         return damp, "upper"
+    dips = [i for i in range(1, len(scores) - 1) if scores[i] < min(scores[i - 1], scores[i + 1] - 1e-6, clear)]
+    if dips and scores[-1] <= min(scores[i] for i in dips):
+        del scores[dips[-1] + 2 :], dampings[dips[-1] + 2 :]
     best = int(np.argmin(scores))
     margin = 1e-6 * max(abs(scores[best]), 1)
     if scores[0] <= scores[best] + margin:

@@ -1,5 +1,6 @@
 """Inversion with an l1 penalty, by the alternating direction method of multipliers (Boyd et al., 2011)."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import scipy.sparse
 from xinv._core.protocols import HostArray
 from xinv._inversion.docs import inversion_docstring
 from xinv._inversion.fit import Fit, fit_on_path
-from xinv._inversion.path import Point, Solves
+from xinv._inversion.path import Path, Point
 from xinv._inversion.problem import Problem, length
 from xinv._operators.algebra import Identity
 from xinv._operators.base import Operator
@@ -19,6 +20,9 @@ from xinv.tomography import Grid
 
 _IMBALANCE = 5.0
 _REBALANCE_EVERY = 5
+_FLOOR = 1e-3
+_WEIGHT_RANGE = 300.0
+_SEARCH_SHARE = 0.01
 _OVERSHOOT = 1.6
 
 
@@ -48,6 +52,9 @@ class _Splitting:
         self._gradient = problem.apply(self._A.H, problem.b)
         image, shape = problem.apply(self._A, self._gradient), self._transform(self._gradient)
         self._weight = length(image) / length(shape) / 10 if image.any() and shape.any() else 1.0
+        self._weight_range = self._weight / _WEIGHT_RANGE, self._weight * _WEIGHT_RANGE
+        # z or the multipliers can be zero at the solution, so errors are also measured on the scale of the model.
+        self._least_z = _FLOOR * length(problem.b) / self._weight or 1.0
         self._c = np.zeros(self._A.shape[1], problem.b.dtype)
         self._z = self._multipliers = self._transform(self._c)
 
@@ -63,8 +70,8 @@ class _Splitting:
             or 1.0
         )
 
-    def solve(self, damp: float, start: HostArray) -> tuple[HostArray, bool]:
-        """Continues from the last call, whose multipliers are a better start than any model."""
+    def solve(self, damp: float, target: float | None = None) -> tuple[HostArray, bool]:
+        """Continue from the last call. With a ``target`` misfit, go only far enough to tell how far off it is."""
         problem, c, z, weight, converged = self._problem, self._c, self._z, self._weight, False
         scaled = self._multipliers / weight**2
         for step in range(1, problem.maxiter + 1):
@@ -76,19 +83,18 @@ class _Splitting:
             )
             c = c + problem.lsqr(K, rest, max(0.03 * slope, problem.eps)).x
             Dc = self._transform(c)
-            target = _OVERSHOOT * Dc + (1 - _OVERSHOOT) * z + scaled
-            previous, z = z, np.sign(target) * np.maximum(np.abs(target) - damp / (2 * weight**2), 0)
-            scaled = target - z
-            size = max(length(z), length(scaled), self._tolerance * length(problem.b) / weight, 1e-300)
-            primal = length(Dc - z) / max(length(z), self._tolerance * size)
-            dual = length(z - previous) / max(length(scaled), self._tolerance * size)
-            if converged := bool(max(primal, dual, slope) <= self._tolerance):
+            shifted = _OVERSHOOT * Dc + (1 - _OVERSHOOT) * z + scaled
+            previous, z = z, np.sign(shifted) * np.maximum(np.abs(shifted) - damp / (2 * weight**2), 0)
+            scaled = shifted - z
+            primal = length(Dc - z) / max(length(z), self._least_z)
+            dual = length(z - previous) / max(length(scaled), _FLOOR * self._least_z)
+            distance = 0.0 if target is None else min(abs(length(rest[: len(problem.b)]) / target - 1), 1.0)
+            if converged := bool(max(primal, dual, slope) <= max(self._tolerance, _SEARCH_SHARE * distance)):
                 break
             if step % _REBALANCE_EVERY == 0 and max(primal, dual) > _IMBALANCE * min(primal, dual) and step < 1000:
-                factor = 1.5 if primal > dual else 1 / 1.5
+                factor = float(np.clip(weight * (1.5 if primal > dual else 1 / 1.5), *self._weight_range)) / weight
                 weight, scaled = weight * factor, scaled / factor**2
-        self._c, self._z, self._multipliers = c, z, scaled * weight**2
-        self._weight = float(np.clip(weight, self._weight / 10, self._weight * 10))
+        self._c, self._z, self._multipliers, self._weight = c, z, scaled * weight**2, weight
         c = z if self._is_direct else c  # z has the exact zeros.
         return c if self._B is None else problem.apply(self._B, c, counted=False), converged
 
@@ -100,6 +106,35 @@ class _Splitting:
 
     def _transform(self, c: HostArray) -> HostArray:
         return self._problem.apply(self._D, c, counted=False)
+
+
+class _SparsePath(Path):
+    """The method's last digits are slow, so points far from the target misfit are found roughly."""
+
+    stride, precision, depth = 3.0, 1e-4, 1e-9
+
+    def __init__(self, problem: Problem, splitting: _Splitting) -> None:
+        super().__init__(problem)
+        self._splitting = splitting
+        self._points: dict[float, Point] = {}
+        self.nonzeros: dict[float, int] = {}
+
+    @cached_property
+    def scale(self) -> float:
+        return self._splitting.largest_damp() / 10
+
+    def solve(self, damp: float, target: float | None = None) -> tuple[HostArray, bool]:
+        x, converged = self._splitting.solve(damp, target)
+        self._points[damp], self.nonzeros[damp] = self._splitting.measure(x), self._splitting.nonzeros()
+        return x, converged
+
+    def point(self, damp: float) -> Point:
+        if damp not in self._points:
+            self.starved |= not self.solve(damp, self.problem.expected_misfit)[1]
+        return self._points[damp]
+
+    def known_dampings(self) -> HostArray:
+        return np.array(sorted(self._points))
 
 
 @inversion_docstring
@@ -162,14 +197,6 @@ def invert_sparse(
         raise ValueError(f"basis must have a row, and transform a column, for each of the {problem.size} parameters")
 
     with problem.tally.showing("invert_sparse", progress):
-        splitting, counts = _Splitting(problem, B, D), {}
-
-        def solve(damp: float, start: HostArray) -> tuple[HostArray, bool]:
-            solution = splitting.solve(damp, start)
-            counts[damp] = splitting.nonzeros()
-            return solution
-
-        path = Solves(problem, solve, splitting.measure, lambda: splitting.largest_damp() / 10, problem.zeros())
-        path.precision = 1e-4
+        path = _SparsePath(problem, _Splitting(problem, B, D))
         method = "least squares with an l1 penalty" + " in a basis" * bool(B) + " on a transform" * bool(D)
-        return fit_on_path(path, damp, method, lambda damp, x: len(problem.b) - counts[damp], ("chi2",))
+        return fit_on_path(path, damp, method, lambda damp, x: len(problem.b) - path.nonzeros[damp], ("chi2",))

@@ -20,6 +20,8 @@ class Basis:
     def __init__(self, bench: Workbench, length: int, capacity: int, *, reserve: int | None = None) -> None:
         self._bench, self._xp = bench, bench.ops.backend.xp
         self.length, self.capacity, self.size = length, capacity, 0
+        # JAX compiles each operation anew for each shape, so there the unused rows take part, as zeros.
+        self._fixed_shape = compat.is_jax_namespace(self._xp)
         self._rows = self._allocate(capacity if reserve is None else min(reserve, capacity))
 
     @property
@@ -42,10 +44,11 @@ class Basis:
         The coefficients of each pass are appended to ``taken``.
         """
         for _ in range(_PASSES if self.size else 0):
-            coefficients = self._bench.ops.inner_products(self.rows, vector)
+            rows = self._rows if self._fixed_shape else self.rows
+            coefficients = self._bench.ops.inner_products(rows, vector)
             if taken is not None:
                 taken.append(coefficients)
-            vector, square = self._bench.ops.subtract(coefficients, self.rows, vector)
+            vector, square = self._bench.ops.subtract(coefficients, rows, vector)
             before, norm = norm, self._bench.root(square)
             if norm > _KEPT * before:
                 return vector, norm
@@ -64,7 +67,9 @@ class Basis:
     def replace(self, weights: HostArray) -> None:
         """Keep only some combinations of the rows."""
         self.size = weights.shape[1]
-        self._rows = assign(self._rows, slice(self.size), self.combine(weights))
+        if self._fixed_shape:
+            weights = np.pad(weights, [(0, self._rows.shape[0] - extent) for extent in weights.shape])
+        self._rows = assign(self._rows, slice(weights.shape[1]), self.combine(weights))
 
     def _allocate(self, count: int) -> Array:
         like = self._bench.ops.zeros(0)
@@ -73,4 +78,4 @@ class Basis:
 
 def total(passes: list[Any], size: int) -> HostArray:
     """The coefficients that `Basis.project_out` took out, on the host."""
-    return sum((to_numpy(coefficients) for coefficients in passes), np.zeros(size))
+    return sum((to_numpy(coefficients)[:size] for coefficients in passes), np.zeros(size))
