@@ -24,7 +24,7 @@ def to_numpy(array: Array) -> np.ndarray[Any, Any]:
     if compat.is_cupy_array(array):
         return array.get()
     if compat.is_jax_array(array):
-        return np.asarray(array)
+        return np.array(array)  # A view would be read-only.
     return np.from_dlpack(array, device="cpu")
 
 
