@@ -138,3 +138,77 @@ def test_the_real_matrix_market_files(data):
     for path in paths:
         difference = xinv.read_matrix(path) - scipy.io.mmread(path, spmatrix=False)
         assert abs(difference).max() == 0, path
+
+
+BOEING = "A title\n 3 1 1 1\nRSA   2 2 3 0\n(3I2)   (3I1)   (3D9.2)\n 1 3 4\n122\n 4.00D+00-1.00D+00 3.00D 00\n"
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        BOEING,
+        BOEING.lower().replace("\n", "\r\n"),
+        BOEING.replace("(3D9.2)", "(1P,3F9.2)").replace(" 4.00D+00-1.00D+00 3.00D 00", "     40.0    -1000  .03+002"),
+    ],
+)
+def test_harwell_boeing_fields(read, content):
+    np.testing.assert_array_equal(read(content), [[4, -1], [-1, 3]])
+
+
+def test_what_scipy_writes_as_harwell_boeing(read):
+    scipy.io.hb_write(stream := io.StringIO(), scipy.sparse.csc_array(R))
+    np.testing.assert_array_equal(read(stream.getvalue()), R)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("122", "132", "line 6: the row index 3 is outside"),
+        (" 1 3 4", " 1 5 4", "line 5: the column pointers"),
+        (" 3.00D 00", "", "line 7: expected 3 numbers"),
+        ("4.00D", "4,00D", "line 7: expected 3 numbers, but found '4,00D"),
+        ("2 2 3", "2 2 99999999999", "line 5: the column pointers"),
+        ("(3I1)", "(3A1)", "line 4: expected 3 Fortran formats"),
+        ("RSA", "RSE", "line 3: .*elemental"),
+    ],
+)
+def test_malformed_harwell_boeing(read, old, new, message):
+    with pytest.raises(ValueError, match=f"given.mtx, {message}"):
+        read(BOEING.replace(old, new))
+
+
+@settings(max_examples=300)
+@pytest.mark.filterwarnings("ignore:.*both triangles")
+@given(
+    edits=st.lists(st.tuples(st.integers(0, len(BOEING) - 1), st.sampled_from([*"0129 \n+-.EPCZ(,", ""])), max_size=3)
+)
+def test_a_damaged_harwell_boeing_file_is_refused_or_sound(read, edits):
+    text = list(BOEING)
+    for place, character in edits:
+        text[place] = character
+    try:
+        assert np.isfinite(read("".join(text))).all()
+    except ValueError as refusal:
+        assert "given.mtx, line" in str(refusal)  # noqa: PT017
+
+
+def test_the_real_harwell_boeing_files(data):
+    def read(name):
+        return xinv.read_matrix(data / "matrices" / name).toarray()
+
+    for name, twin in [
+        ("illc1033.rra", "illc1033.mtx.gz"),
+        ("west0479.rua", "west0479.mtx"),
+        ("west0479.rb", "west0479.mtx"),
+    ]:
+        np.testing.assert_allclose(
+            read(name), scipy.io.mmread(data / "matrices" / twin, spmatrix=False).toarray(), rtol=1e-7
+        )
+    np.testing.assert_array_equal(read("bcsstk01.rsa"), read("bcsstk01.rb").T)
+    assert np.linalg.eigvalsh(read("bcsstk01.rsa")).min() > 0
+    vectors = [xinv.read_vector(data / "matrices" / name) for name in ("illc1033.rra", "illc1033_rhs1.mtx.gz")]
+    np.testing.assert_array_equal(*vectors)
+    with pytest.warns(UserWarning, match="both triangles"):
+        assert read("young3c.csa").dtype == complex
+    with pytest.raises(ValueError, match="elemental"):
+        read("lock1074.pse")

@@ -55,7 +55,7 @@ _FILE = click.Path(path_type=Path)
 def solve(matrix: Path, rhs: Path, method: str, damp: float, output: Path | None, **options: Any) -> None:
     """Solve MATRIX x = RHS, in the sense of least squares by default.
 
-    Both files are Matrix Market, .npz or .npy, and may be gzipped. RHS may have several columns.
+    Both files are Matrix Market, Harwell-Boeing, .npz or .npy, and may be gzipped. RHS may have several columns.
     """
     if method in _LEAST_SQUARES:
         options["damp"] = damp

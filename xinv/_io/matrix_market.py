@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from xinv._io.limits import check_dimensions
+from xinv._io.triangles import mirrored
 
 _WORDS = {
     "object": ("matrix",),
@@ -53,23 +54,12 @@ def parse_matrix_market(text: bytes, path: str) -> Any:
         raise ValueError(f"{path}, line {line}: the value is too large for double precision")
     if header.coordinate:
         matrix = scipy.sparse.csr_array(stored)
-        return (
-            matrix
-            if header.symmetry == "general"
-            else _mirrored(matrix, scipy.sparse.diags_array(matrix.diagonal()), header)
-        )
+        return matrix if header.symmetry == "general" else mirrored(matrix, header.symmetry)
     if header.symmetry == "general":
         return values.reshape(header.shape, order="F")
     lower = np.zeros(header.shape, values.dtype)
     lower.T[np.triu_indices(len(lower), k=int(header.symmetry == "skew-symmetric"))] = values
-    return _mirrored(lower, np.diag(lower.diagonal()), header)
-
-
-def _mirrored(triangle: Any, diagonal: Any, header: _Header) -> Any:
-    other = (triangle - diagonal).T
-    if header.symmetry == "skew-symmetric":
-        return triangle - other
-    return triangle + (other.conj() if header.symmetry == "hermitian" else other)
+    return mirrored(lower, header.symmetry)
 
 
 def _read_header(text: bytes, path: str) -> _Header:

@@ -12,6 +12,7 @@ import scipy.sparse
 
 from xinv._core.checks import working_dtype
 from xinv._core.protocols import HostArray
+from xinv._io.harwell_boeing import is_harwell_boeing, parse_harwell_boeing
 from xinv._io.limits import check_dimensions
 from xinv._io.matrix_market import is_matrix_market, parse_matrix_market
 from xinv._io.numpy_files import read_npy, read_npz
@@ -20,7 +21,7 @@ Path = str | os.PathLike[str]
 
 
 def read_matrix(path: Path) -> Any:
-    r"""Read a matrix from a Matrix Market, ``.npz`` or ``.npy`` file, which may be gzipped.
+    r"""Read a matrix from a Matrix Market, Harwell-Boeing, Rutherford-Boeing, ``.npz`` or ``.npy`` file, or its gzip.
 
     Parameters
     ----------
@@ -47,7 +48,7 @@ def read_matrix(path: Path) -> Any:
     array([[0. , 2.5],
            [2.5, 0. ]])
     """
-    matrix = _read(path)
+    matrix = _read(path, vectors=False)
     if matrix.ndim != 2:
         raise ValueError(f"{path}: expected a matrix, but it holds an array of shape {matrix.shape}")
     return matrix
@@ -59,7 +60,7 @@ def read_vector(path: Path) -> HostArray:
     Parameters
     ----------
     path : str or path
-        The file.
+        The file. Of a Harwell-Boeing file that carries right-hand sides, those are read.
 
     Returns
     -------
@@ -74,7 +75,7 @@ def read_vector(path: Path) -> HostArray:
     ...     xinv.read_vector(path)
     array([1., 2.])
     """
-    vectors = _read(path)
+    vectors = _read(path, vectors=True)
     if vectors.ndim not in (1, 2):
         raise ValueError(f"{path}: expected a vector, but it holds an array of shape {vectors.shape}")
     if scipy.sparse.issparse(vectors):
@@ -83,12 +84,12 @@ def read_vector(path: Path) -> HostArray:
     return np.ravel(vectors) if 1 in vectors.shape else vectors
 
 
-def _read(path: Path) -> Any:
+def _read(path: Path, *, vectors: bool) -> Any:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be a string or a path, not {type(path).__name__}")
     with open(path, "rb") as file:
         try:
-            content = _read_stream(file if file.seekable() else io.BytesIO(file.read()), os.fspath(path))
+            content = _read_stream(file if file.seekable() else io.BytesIO(file.read()), os.fspath(path), vectors)
         except (gzip.BadGzipFile, EOFError, zlib.error) as error:
             raise ValueError(f"{path}: the compressed data are damaged: {error}") from None
     try:
@@ -97,7 +98,7 @@ def _read(path: Path) -> Any:
         raise ValueError(str(error)) from None
 
 
-def _read_stream(stream: IO[bytes], path: str) -> Any:
+def _read_stream(stream: IO[bytes], path: str, vectors: bool) -> Any:
     if _starts_with(stream, b"\x1f\x8b"):
         stream = io.BytesIO(gzip.decompress(stream.read()))
     if _starts_with(stream, b"PK"):
@@ -111,7 +112,11 @@ def _read_stream(stream: IO[bytes], path: str) -> Any:
         raise ValueError(f"{path}: the file is empty")
     if is_matrix_market(text):
         return parse_matrix_market(text, path)
-    raise ValueError(f"{path}, line 1: not a .npy or .npz file, and it does not start with '%%MatrixMarket'")
+    if is_harwell_boeing(text):
+        return parse_harwell_boeing(text, path, vectors=vectors)
+    raise ValueError(
+        f"{path}, line 1: not a .npy, .npz or Harwell-Boeing file, nor does it start with '%%MatrixMarket'"
+    )
 
 
 def _starts_with(stream: IO[bytes], magic: bytes) -> bool:
