@@ -14,7 +14,7 @@ from xinv._core.scaling import exponent_of
 from xinv._operators.adjoint_check import adjoint_tolerance
 from xinv._operators.base import Operator
 
-_BATCH = 8
+_BATCH = 16
 
 
 def examine(operator: Operator, ops: Ops, name: str, adjoint: bool, least: float = 0.0) -> tuple[int, int]:

@@ -22,9 +22,9 @@ from xinv._spectrum.basis import Basis
 
 ROUNDING = 4.0  # In units of eps |A|: the least residual that is asked for.
 _VERIFIED_ROUNDING = 300.0  # The same for recomputed residuals, which carry the rounding of every restart.
-_CHECK_EVERY = 10  # Steps, times the hundreds of active vectors squared: a check is a dense decomposition.
+_CHECK_EVERY = 5  # Steps, times the hundreds of active vectors squared: a check is a dense decomposition.
 _LARGE_BASIS, _CHEAP_ENTRIES = 400, 1 << 21
-_NO_COPY = 1e-3  # A search is over once its best vector has at most this weight on any missing copy.
+_NO_COPY = 1e-3  # The chance, at most, that a search ends although a copy is missing.
 
 
 @dataclass(frozen=True)
@@ -86,6 +86,8 @@ class Search(ABC):
     """
 
     can_scout = False
+    squared = False
+    """Whether the Krylov space is that of A'A."""
 
     def __init__(self, bench: Workbench, request: Request, *lengths: int) -> None:
         self.bench, self.request = bench, request
@@ -94,6 +96,7 @@ class Search(ABC):
         self.projected, self.spike = np.zeros((0, 0)), np.zeros(0)
         self.norm = 0.0
         self.steps = 0
+        self._restarted = False
         self.scouting = False
         """Whether this search for copies may cut corners, and so must be repeated in earnest if it finds one."""
 
@@ -131,18 +134,17 @@ class Search(ABC):
                 self.norm = max(self.norm, np.abs(ritz.values).max())
                 wanted, exact = self._count_wanted(ritz.values), basis.size == basis.length
                 converged = exact or (ritz.errors <= self.tolerance(ritz.values))[:wanted].all()
+                complete = exact or (not wanted and self._no_copy_left(ritz))
                 if self.scouting and wanted:
                     self._lock(ritz.take(slice(0)))
                     self.scouting = False
                     if last:
                         return False
                     self.start()
-                elif last or (converged and (exact or wanted or self._no_copy_left(ritz))):
+                elif last or (converged and (complete or wanted)):
                     self.scouting = self.can_scout and not len(self.locked)
                     self._lock(ritz.take(slice(wanted)))
-                    finished = converged and (
-                        exact or self._next_distinct() is None or (not wanted and self._no_copy_left(ritz))
-                    )
+                    finished = converged and (complete or self._next_distinct() is None)
                     if finished or last:
                         return bool(finished)
                     self.start()
@@ -181,9 +183,16 @@ class Search(ABC):
         return float(better[-1]) if len(better) else None
 
     def _no_copy_left(self, ritz: Ritz) -> bool:
-        value = self._next_distinct()
-        limit = np.inf if value is None else max(_NO_COPY * abs(value - ritz.values[0]), self.tolerance(ritz.values)[0])
-        return bool(ritz.errors[0] <= limit)
+        if (value := self._next_distinct()) is None:
+            return True
+        if not self._restarted:
+            # The Lanczos polynomial bounds the start vector's part along a copy. At random that is 1 / sqrt(n).
+            steps = np.append(np.diag(self.projected, 1), self.spike[-1])
+            steps = steps * np.diag(self.projected) if self.squared else steps
+            distances = np.abs(value - ritz.values) * (value + ritz.values if self.squared else 1)
+            if np.sum(np.log(np.abs(steps)) - np.log(distances)) <= np.log(_NO_COPY / self.bases[0].length ** 0.5):
+                return True
+        return bool(ritz.errors[0] <= max(_NO_COPY * abs(value - ritz.values[0]), self.tolerance(ritz.values)[0]))
 
     def _lock(self, ritz: Ritz) -> None:
         values = np.concatenate([self.locked, ritz.values])
@@ -191,11 +200,13 @@ class Search(ABC):
         for basis, weights in zip(self.bases, ritz.weights, strict=True):
             basis.replace(scipy.linalg.block_diag(np.eye(len(self.locked)), weights)[:, best])
         self.locked, self.projected, self.spike = values[best], np.zeros((0, 0)), np.zeros(0)
+        self._restarted = False
 
     def _restart(self, ritz: Ritz) -> None:
         for basis, weights in zip(self.bases, ritz.weights, strict=True):
             basis.replace(scipy.linalg.block_diag(np.eye(len(self.locked)), weights))
         self.projected, self.spike = np.diag(ritz.values), self.spike @ ritz.weights[-1]
+        self._restarted = True
         self.resume()
 
     @abstractmethod

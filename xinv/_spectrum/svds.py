@@ -21,6 +21,8 @@ _SMALL_PROJECTION = 160
 class _SingularSearch(Search):
     """Right vectors are orthogonalised at every step; left ones only when a bound on their drift asks for it."""
 
+    squared = True
+
     def __init__(self, bench: Workbench, request: Request, A: LinearMap) -> None:
         super().__init__(bench, request, A.shape[1], A.shape[0])
         self._A = A
