@@ -14,7 +14,7 @@ from xinv._inversion.krylov_path import path_of
 from xinv._inversion.path import Solves
 from xinv._inversion.problem import Problem
 from xinv._inversion.robust import Misfit, Reweighting, robust_spread
-from xinv._inversion.rules import checked_damp, choose
+from xinv._inversion.rules import Choice, checked_damp, choose
 from xinv._inversion.stacked import StackedPath
 from xinv_portable.backend import to_numpy
 
@@ -131,35 +131,40 @@ def fit_problem(problem: Problem, damp: float | str, misfit: Misfit, start: Host
         path = StackedPath(problem, start) if warm else path_of(problem, start)
         return fit_on_path(path, damp, method, lambda damp, x: path.freedom(damp))
 
-    # The L-curve and cross-validation are linear ideas, and without errors Huber's knee needs a unit. All three come
-    # from the reweighted problem without bounds, in turn with the model, until they settle.
-    solver, choice = Reweighting(problem, misfit, problem.unknown_bounds()), None
-    needs_spread = bool(misfit.huber) and not problem.weighting.stated
-    weighted = problem
-    for _ in range(_MOST_REFITS if needs_spread or damp in ("lcurve", "gcv") else 0):
-        previous, linear = (choice, solver.spread), path_of(weighted, start)
-        choice = choose(linear, damp) if weighted is problem or isinstance(damp, str) else choice
-        if choice is None or misfit.p == 2:
-            break
-        if needs_spread:
-            residuals = solver.plain(linear.solve(choice.damp)[0] if weighted is problem else start)
-            solver.spread = robust_spread(residuals[problem.row_weights > 0]) or solver.spread
-        start, _ = solver.solve(choice.damp, start)
-        weighted = problem.reweighted(np.sqrt(solver.linear_weights(start)))
-        if previous[0] and np.allclose([choice.damp, solver.spread], [previous[0].damp, previous[1]], _SETTLED, 0):
-            break
+    solver = Reweighting(problem, misfit, problem.unknown_bounds())
+    choice, start = _settle_linearised(solver, damp, start)
+    path = Solves(problem, solver.solve, solver.measure, solver.balance, start)
 
     def freedom(damp: float, x: HostArray) -> float:
-        return path_of(problem.reweighted(np.sqrt(solver.linear_weights(x))), x).freedom(damp)
+        return path_of(solver.linearised(x), x).freedom(damp)
 
-    solves = Solves(problem, solver.solve, solver.measure, solver.balance, start)
-    fit = fit_on_path(solves, damp, method, freedom, ("chi2",), solver.weights, choice)
-    return replace(
-        fit,
-        _move=lambda other: fit_problem(
-            problem, checked_damp(other, problem), misfit, solves.solve(fit.damp or 0.0)[0]
-        ),
-    )
+    def move(other: Any) -> Fit:
+        return fit_problem(problem, checked_damp(other, problem), misfit, path.solve(fit.damp or 0.0)[0])
+
+    fit = fit_on_path(path, damp, method, freedom, ("chi2",), solver.weights, choice)
+    return replace(fit, _move=move)
+
+
+def _settle_linearised(solver: Reweighting, damp: float | str, x: HostArray) -> tuple[Choice | None, HostArray]:
+    """The L-curve and cross-validation are linear ideas, and without errors Huber's knee needs a unit.
+
+    All three come from the reweighted problem without bounds, in turn with the model, until they settle.
+    """
+    linear, choice = solver.problem, None
+    needs_spread = bool(solver.misfit.huber) and not linear.weighting.stated
+    for _ in range(_MOST_REFITS if needs_spread or damp in ("lcurve", "gcv") else 0):
+        before, path = choice and (choice.damp, solver.spread), path_of(linear, x)
+        choice = choose(path, damp)
+        if solver.misfit.p == 2:
+            break
+        if needs_spread:
+            residuals = solver.plain(x if before else path.solve(choice.damp)[0])
+            solver.spread = robust_spread(residuals[linear.row_weights > 0]) or solver.spread
+        x, _ = solver.solve(choice.damp, x)
+        linear = solver.linearised(x)
+        if before and np.allclose((choice.damp, solver.spread), before, _SETTLED, 0):
+            break
+    return choice, x
 
 
 def _fit_rejecting(problem: Problem, damp: float | str, misfit: Misfit, start: HostArray, limit: float) -> Fit:

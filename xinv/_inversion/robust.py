@@ -78,12 +78,11 @@ class Reweighting:
         residuals = self.plain(x)
         return self.misfit.weights(residuals, self._least_knee(residuals))
 
-    def linear_weights(self, x: HostArray) -> HostArray:
-        """Weights for a linear problem like this one. Those of an exact fit in l1 would be without limit."""
+    def linearised(self, x: HostArray) -> Problem:
+        """A least-squares problem like this one near x. The knee is raised, since l1's weights have no limit."""
         residuals = self.plain(x)
-        return self.misfit.weights(
-            residuals, max(self._least_knee(residuals), 0 if self.misfit.huber else robust_spread(residuals) / 2)
-        )
+        knee = max(self._least_knee(residuals), 0 if self.misfit.huber else robust_spread(residuals) / 2)
+        return self.problem.reweighted(np.sqrt(self.misfit.weights(residuals, knee)))
 
     def measure(self, x: HostArray) -> Point:
         """Under a robust misfit, chi-square is taken with large residuals clipped, and scaled to keep its mean."""

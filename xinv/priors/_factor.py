@@ -9,7 +9,7 @@ import scipy.sparse
 from xinv._core.protocols import HostArray
 from xinv.priors._base import MOST_NULL_VECTORS, Inverse, host_operator
 
-_WIDEST_BAND, _MOST_CELLS = 1200, 2_000_000  # A factor costs about the cube of the band: a minute at most.
+_WIDEST_BAND, _MOST_CELLS = 1200, 2_000_000  # A factor costs about the cube of the band.
 _SHIFT = 2e-15
 _NULL = 1e-7  # Below this |L v|, with unit columns, L'L cannot tell v from its null space.
 _INVERSE_STEPS = 3
