@@ -68,7 +68,6 @@ class Weighting:
             self._factor = inverse_factor(operator._matrix().toarray() * np.float64(1), "data_covariance")
         else:
             self._factor = 1 / checked_sigma(1.0 if sigma is None else sigma, count)
-        self.grouped = groups is not None
         self._groups = None if groups is None else labelled(groups, "groups", count)
         self.emphasis = np.ones(count) if group_weights is None else np.sqrt(self._group_weights(group_weights))
 
@@ -82,11 +81,11 @@ class Weighting:
             else diags(self.emphasis * self._factor)
         )
 
-    def by_group(self, squares: HostArray) -> dict[Any, float]:
+    def by_group(self, whitened: HostArray) -> dict[Any, float]:
         if self._groups is None:
             return {}
         names, members = self._groups
-        return dict(zip(names, np.bincount(members, squares).tolist(), strict=True))
+        return dict(zip(names, np.bincount(members, np.abs(whitened) ** 2).tolist(), strict=True))
 
     def _group_weights(self, weights: Any) -> HostArray:
         if self._groups is None:

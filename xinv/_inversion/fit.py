@@ -203,12 +203,11 @@ def make_fit(
         return length(whitened * (problem.row_weights > 0)) / math.sqrt(left) if left > 1e-9 else math.nan
 
     parts = np.split(x, np.cumsum([problem.size, *(len(scales) for _, scales in problem.blocks.values())]))
-    squares = np.abs(whitened) ** 2 if problem.weighting.stated or problem.weighting.grouped else None
     fit = Fit(
         **({"damp": None, "rank": None, "tradeoff": None} | fields),
         model=problem.export(problem.within_bounds(problem.reference + parts[0])),
         chi2=length(whitened) ** 2 if problem.weighting.stated else None,
-        chi2_by_group={} if squares is None else problem.weighting.by_group(squares),
+        chi2_by_group=problem.weighting.by_group(whitened),
         residuals=problem.export(residuals),
         corrections={
             name: problem.export(part * block[1])

@@ -131,7 +131,7 @@ def fit_problem(problem: Problem, damp: float | str, misfit: Misfit, start: Host
         path = StackedPath(problem, start) if warm else path_of(problem, start)
         return fit_on_path(path, damp, method, lambda damp, x: path.freedom(damp))
 
-    solver = Reweighting(problem, misfit, problem.unknown_bounds())
+    solver = Reweighting(problem, misfit)
     choice, start = _settle_linearised(solver, damp, start)
     path = Solves(problem, solver.solve, solver.measure, solver.balance, start)
 

@@ -52,7 +52,6 @@ class Run:
         self.norm = 0.0
         self._leak = 0.0
         """A bound on the next right vector's part along the earlier ones, before it is normalised."""
-        self._orthogonalising = self._capacity > 0
 
         u, self.length = excluded.project_out(b, bench.root(ops.dot(b, b)))
         v, v2 = bench.A.adjoint(ops.div(1.0, self.length), u, 0.0, ops.zeros(columns))
@@ -68,6 +67,10 @@ class Run:
     def exhausted(self) -> bool:
         return self.entries[-1] == 0
 
+    @property
+    def _orthogonalising(self) -> bool:
+        return self._capacity > 0 and self._checkpoint is None
+
     def extend(self, steps: int) -> None:
         for _ in range(steps):
             if self.exhausted:
@@ -78,7 +81,7 @@ class Run:
                     if basis is not None:
                         basis.append(vector, number(norm))
             elif self._checkpoint is None:
-                self._checkpoint, self._orthogonalising = self._copied(state), False
+                self._checkpoint = self._copied(state)
             self._state = self._step(state)
             self._record(self._state.beta)
             self._record(0.0 if self.exhausted else self._state.alpha)

@@ -40,7 +40,7 @@ class KrylovPath(Path):
         self._inverse, self._b_norm = inverse, length(problem.b) or 1.0
         self._counted = 0
         with problem.backend.activate():
-            self._bench = bench = problem.workbench(problem.A, "G")
+            self._bench = bench = problem.workbench()
         with self._working():
             ops, exponent, self._C = bench.ops, 0, None
             if inverse.C is not None:

@@ -114,13 +114,10 @@ def invert_nonlinear(
                 device=device,
             )
             linear = linear.about(m, residuals, tally)
-            fit = fit_problem(linear.silenced(), checked_damp(damp, linear), Misfit(2.0), m - linear.reference)
+            rule = checked_damp(damp, linear)
+            fit = fit_problem(linear.silenced(), rule, Misfit(2.0), m - linear.reference)
             step, prior = to_numpy(fit.model) - m, linear.prior
-            fitted = (
-                not jumping
-                and checked_damp(damp, linear) == "chi2"
-                and length(linear.b) <= linear.expected_misfit * (1 + 1e-6)
-            )
+            fitted = not jumping and rule == "chi2" and length(linear.b) <= linear.expected_misfit * (1 + 1e-6)
             converged = fitted or length(step) <= 100 * max(linear.rtol, linear.eps) * length(m)
             moved = (
                 None

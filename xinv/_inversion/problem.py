@@ -188,9 +188,9 @@ class Problem:
         self.tally.add(result.products)
         return result
 
-    def workbench(self, operator: Operator, name: str) -> Workbench:
-        """To be called, and used, with the back end active."""
-        return Workbench(operator, self.backend.ops(self.b.dtype, 1), self.origin, name, adjoint=False, seed=self.seed)
+    def workbench(self) -> Workbench:
+        """For A. To be called, and used, with the back end active."""
+        return Workbench(self.A, self.backend.ops(self.b.dtype, 1), self.origin, "G", adjoint=False, seed=self.seed)
 
     def export(self, vector: HostArray) -> Array:
         """A vector in the caller's dtype, where ``d`` lives."""

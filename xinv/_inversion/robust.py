@@ -7,7 +7,7 @@ import numpy as np
 
 from xinv._core.checks import real_number
 from xinv._core.protocols import HostArray
-from xinv._inversion.bounded import Bounds, solve_within
+from xinv._inversion.bounded import solve_within
 from xinv._inversion.krylov_path import path_of
 from xinv._inversion.path import Point
 from xinv._inversion.problem import Problem, length
@@ -63,9 +63,9 @@ def robust_spread(residuals: HostArray) -> float:
 class Reweighting:
     """Solves at one damping, with any misfit and bounds. ``spread`` is the unit of Huber's knee."""
 
-    def __init__(self, problem: Problem, misfit: Misfit, bounds: Bounds | None) -> None:
-        self.problem, self.misfit, self._bounds, self.spread = problem, misfit, bounds, 1.0
-        self.stacked = Stacked(problem) if problem.prior._has_penalty or bounds is not None else None
+    def __init__(self, problem: Problem, misfit: Misfit) -> None:
+        self.problem, self.misfit, self._bounds, self.spread = problem, misfit, problem.unknown_bounds(), 1.0
+        self.stacked = Stacked(problem) if problem.prior._has_penalty or self._bounds is not None else None
         self._roughness = 0.0
 
     def plain(self, x: HostArray) -> HostArray:

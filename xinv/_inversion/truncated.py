@@ -69,7 +69,7 @@ def invert_truncated(
 
     k = min(_FIRST_TRY, most) if isinstance(rank, str) else most
     with problem.backend.activate(), np.errstate(all="ignore"):
-        bench = problem.workbench(problem.A, "G")
+        bench = problem.workbench()
         while True:
             request = Request.checked(
                 bench.A.shape, problem.dtype, k, "largest", problem.rtol, maxiter and max(maxiter, k), None, progress
