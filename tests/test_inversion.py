@@ -529,3 +529,18 @@ def test_l1_on_a_larger_problem():
 def test_a_fit_can_be_pickled():
     fit = xinv.invert(G, D, sigma=SIGMA)
     assert str(pickle.loads(pickle.dumps(fit))) == str(fit)
+
+
+@pytest.mark.parametrize("prior", ["first", "matrix-free"])
+@pytest.mark.parametrize("rule", ["lcurve", "gcv"])
+def test_data_that_the_reference_fits_exactly(prior, rule):
+    with pytest.warns(xinv.ConvergenceWarning, match="give sigma"):
+        fit = xinv.invert(G, 0 * D, prior=PRIORS[prior][0](), damp=rule)
+    assert fit.status is Status.NO_BEST_DAMPING
+    assert not fit.model.any()
+
+
+@pytest.mark.parametrize("prior", ["plain", "covariance"])
+def test_the_second_pass_in_every_library(lib, prior):
+    build, L = PRIORS[prior]
+    assert error(invert(lib, prior=build(), damp=0.7, memory=1000).model, dense(0.7, L)) < 1e-7

@@ -63,7 +63,9 @@ class Path(ABC):
     def sensitivity(self, damp: float) -> float:
         """``d log roughness / d log damp``."""
         step = 1.05
-        return float(np.log(self.point(damp * step).roughness / self.point(damp / step).roughness) / np.log(step**2))
+        above, below = self.point(damp * step).roughness, self.point(damp / step).roughness
+        # A model of no roughness is that of infinite damping, where the slope tends to -2.
+        return float(np.log(above / below) / np.log(step**2)) if above and below else -2.0
 
     def freedom(self, damp: float) -> float:
         """``N - trace R``."""
