@@ -6,7 +6,7 @@ import pytest
 import xinv
 from cases import error
 from xinv import priors
-from xinv.tomography import Grid, ray_matrix
+from xinv.tomography import Grid, SphericalGrid, checkerboard, hit_count, ray_matrix
 
 
 @pytest.fixture(scope="module")
@@ -28,6 +28,37 @@ def test_australia_by_chi_square_and_the_l_curve(data, australia):
     assert corner.damp == pytest.approx(28.708, rel=1e-3)
     assert corner.products <= 1000
     assert fit.noise == pytest.approx(np.sqrt(15661 / (15661 - 466.428)), rel=2e-3)
+
+
+def test_australia_is_appraised_exactly(data, australia):
+    fit, exact = xinv.invert(**australia, damp=162.055), np.load(data / "australia" / "exact.npz")
+    for name in ("posterior_std", "resolution"):
+        found = getattr(xinv, name)(fit)
+        assert found.exact
+        assert found.value == pytest.approx(exact[name], rel=1e-6, abs=1e-14)
+
+
+@pytest.mark.parametrize(("name", "target"), [("posterior_std", 0.03), ("resolution", 0.08)])
+def test_australia_is_appraised_by_probing(data, australia, name, target):
+    found = getattr(xinv, name)(xinv.invert(**australia, damp=162.055), budget=10_000)
+    truth = np.load(data / "australia" / "exact.npz")[name]
+    cells = hit_count(australia["G"]) >= (name == "resolution")
+    misses = np.abs(found.value - truth)[cells]
+    assert found.products <= 10_000
+    assert np.median(misses / np.abs(truth[cells])) < target
+    assert np.mean(misses <= 2 * found.error[cells]) > 0.9
+
+
+def test_great_circles_give_the_australian_matrix_and_checkerboard(data, australia):
+    paths = np.loadtxt(data / "australia" / "paths.csv", delimiter=",", skiprows=1)
+    cells = np.loadtxt(data / "australia" / "cells.csv", int, delimiter=",", skiprows=1) @ [152, 1]
+    grid = SphericalGrid(-46.2 + 0.3 * np.arange(129), 110.9 + 0.3 * np.arange(153))
+    lengths = ray_matrix(grid, paths[:, :2], paths[:, 2:4])
+    assert abs((lengths / lengths.sum(axis=1)[:, None]).tocsr()[:, cells] - australia["G"]).max() < 1e-7
+    pattern, reference = checkerboard(grid, 7)[cells], australia["reference"]
+    image = xinv.recover(xinv.invert(**australia), reference + 0.01 * pattern)
+    covered = hit_count(australia["G"]) >= 10
+    assert np.corrcoef(image[covered], pattern[covered])[0, 1] == pytest.approx(0.724, abs=1e-3)
 
 
 def test_australia_by_cross_validation(australia):

@@ -4,6 +4,8 @@ from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+from xinv._appraisal.diagonals import Estimate, noise_std, posterior_std, resolution
+from xinv._appraisal.sampling import recover, sample_posterior
 from xinv._core.result import ConvergenceWarning, History, Result, Status, StepInfo
 from xinv._core.threads import get_num_threads, set_num_threads
 from xinv._inversion.data import summary_rays
@@ -35,14 +37,20 @@ from xinv._spectrum.ritz import ritz_values
 from xinv._spectrum.svds import svds
 
 if TYPE_CHECKING:
+    from xinv import appraisal as appraisal
+    from xinv import compat as compat
+    from xinv import distributed as distributed
+    from xinv import plot as plot
     from xinv import preconditioners as preconditioners
     from xinv import priors as priors
+    from xinv import problems as problems
     from xinv import tomography as tomography
 
 __version__ = "0.1.0"
 
 __all__ = [
     "ConvergenceWarning",
+    "Estimate",
     "Fit",
     "FunctionOperator",
     "History",
@@ -72,10 +80,15 @@ __all__ = [
     "lanczos",
     "lsmr",
     "lsqr",
+    "noise_std",
     "pinv",
+    "posterior_std",
     "read_matrix",
     "read_vector",
+    "recover",
+    "resolution",
     "ritz_values",
+    "sample_posterior",
     "set_num_threads",
     "sirt",
     "sor",
@@ -85,7 +98,7 @@ __all__ = [
     "vstack",
 ]
 
-_MODULES = ("preconditioners", "priors", "tomography")
+_MODULES = ("appraisal", "compat", "distributed", "plot", "preconditioners", "priors", "problems", "tomography")
 
 
 def __getattr__(name: str) -> ModuleType:

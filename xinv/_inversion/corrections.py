@@ -56,6 +56,12 @@ class WithCorrections(Prior):
         C = None if inverse.C is None else Stack([inverse.C @ model, rest], axis=0)
         return Inverse(C, np.pad(inverse.null, ((0, self._extra), (0, 0))))
 
+    def _root(self, size: int) -> Operator:
+        S = self._prior._root(size - self._extra)
+        columns = scipy.sparse.eye_array(S.shape[1] + self._extra, format="csr")
+        model, rest = coerce(columns[: S.shape[1]], "the model"), coerce(columns[S.shape[1] :], "the corrections")
+        return Stack([S @ model, rest], axis=0)
+
     def _selections(self, size: int) -> tuple[Operator, Operator]:
         identity, split = scipy.sparse.eye_array(size, format="csr"), size - self._extra
         return coerce(identity[:split], "the model"), coerce(identity[split:], "the corrections")

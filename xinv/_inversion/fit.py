@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from xinv._core.protocols import Array, HostArray
 from xinv._core.result import Status, warn_caller
+from xinv._inversion.linear import Linear
 from xinv._inversion.path import Path
 from xinv._inversion.problem import Problem, length
 from xinv._inversion.rules import RULES, Choice, checked_damp, choose
@@ -120,6 +121,7 @@ class Fit:
     _noise: Callable[[], float | None]
     _trouble: str | None
     _move: Callable[[Any], "Fit"] | None = field(default=None)
+    _linear: Callable[[], Linear] | None = field(default=None)
 
     @cached_property
     def noise(self) -> float | None:
@@ -137,7 +139,8 @@ class Fit:
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle keeps the results, and leaves the run behind."""
-        return self.__dict__ | {"noise": self.noise, "tradeoff": None, "_noise": None, "_move": None}
+        run = dict.fromkeys(("tradeoff", "_noise", "_move", "_linear"))
+        return self.__dict__ | {"noise": self.noise} | run
 
     def __str__(self) -> str:
         count, noise = self.residuals.shape[0] - len(self.rejected), self.noise
@@ -233,6 +236,7 @@ def fit_on_path(
     rules: tuple[str, ...] = tuple(RULES),
     weights: Callable[[HostArray], HostArray] | None = None,
     choice: Choice | None = None,
+    linearise: Callable[[float, HostArray], Linear] | None = None,
 ) -> Fit:
     """The fit at a damping or by a rule, unless the ``choice`` has been made elsewhere. It can move along the path."""
     damp = damp if choice else checked_damp(damp, path.problem, rules)
@@ -248,5 +252,6 @@ def fit_on_path(
         weights=weights(x) if weights else None,
         damp=chosen.damp,
         tradeoff=Tradeoff(path, rules),
-        _move=lambda other: fit_on_path(path, other, method, freedom, rules, weights),
+        _move=lambda other: fit_on_path(path, other, method, freedom, rules, weights, None, linearise),
+        _linear=cache(partial(linearise, chosen.damp, x)) if linearise else None,
     )

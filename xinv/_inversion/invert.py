@@ -11,6 +11,7 @@ from xinv._core.result import warn_caller
 from xinv._inversion.docs import inversion_docstring
 from xinv._inversion.fit import Fit, announced, fit_on_path
 from xinv._inversion.krylov_path import path_of
+from xinv._inversion.linear import Linear
 from xinv._inversion.path import Solves
 from xinv._inversion.problem import Problem
 from xinv._inversion.robust import Misfit, Reweighting, robust_spread
@@ -129,7 +130,9 @@ def fit_problem(problem: Problem, damp: float | str, misfit: Misfit, start: Host
         # A run that serves every damping must start from the reference, so a warm start takes a solve of its own.
         warm = warm and problem.prior._has_penalty and not isinstance(damp, str) and damp > 0
         path = StackedPath(problem, start) if warm else path_of(problem, start)
-        return fit_on_path(path, damp, method, lambda damp, x: path.freedom(damp))
+        return fit_on_path(
+            path, damp, method, lambda damp, x: path.freedom(damp), linearise=lambda damp, x: Linear(problem, damp)
+        )
 
     solver = Reweighting(problem, misfit)
     choice, start = _settle_linearised(solver, damp, start)
@@ -141,7 +144,7 @@ def fit_problem(problem: Problem, damp: float | str, misfit: Misfit, start: Host
     def move(other: Any) -> Fit:
         return fit_problem(problem, checked_damp(other, problem), misfit, path.solve(fit.damp or 0.0)[0])
 
-    fit = fit_on_path(path, damp, method, freedom, ("chi2",), solver.weights, choice)
+    fit = fit_on_path(path, damp, method, freedom, ("chi2",), solver.weights, choice, solver.for_appraisal)
     return replace(fit, _move=move)
 
 

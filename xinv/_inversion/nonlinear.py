@@ -139,7 +139,11 @@ def invert_nonlinear(
     found = make_fit(
         linear, m - linear.reference, verified, summary, None, trouble=trouble, residuals=residuals, damp=fit.damp
     )
-    return replace(found, tradeoff=fit.tradeoff, _noise=fit._noise)
+    tangent = None
+    if jumping and fit._linear is not None:
+        tangent = fit._linear()
+        tangent.assumes = "; ".join(filter(None, ["the problem is linear near the model", tangent.assumes]))
+    return replace(found, tradeoff=fit.tradeoff, _noise=fit._noise, _linear=(lambda: tangent) if tangent else None)
 
 
 def _search(

@@ -166,7 +166,7 @@ class Problem:
     def apply(self, operator: Operator, x: HostArray, *, counted: bool = True) -> HostArray:
         """A product on the back end. It is counted if the operator holds G."""
         self.tally.add(counted * (1 if x.ndim == 1 else x.shape[1]))
-        return self._pinned(operator) @ x
+        return self.pinned(operator) @ x
 
     def residual(self, x: HostArray) -> HostArray:
         return self.b - self.apply(self.A, x)
@@ -184,7 +184,7 @@ class Problem:
     ) -> Result:
         """An inner solve on the back end, whose status is the caller's to judge."""
         options = Options(rtol, atol, self.maxiter, False, None, progress, quiet=True)
-        result = run(lsqr.METHOD, self._pinned(K), b, x0, None, damp, None, options)
+        result = run(lsqr.METHOD, self.pinned(K), b, x0, None, damp, None, options)
         self.tally.add(result.products)
         return result
 
@@ -196,7 +196,8 @@ class Problem:
         """A vector in the caller's dtype, where ``d`` lives."""
         return self.origin.asarray(vector, self.dtype)
 
-    def _pinned(self, operator: Operator) -> Operator:
+    def pinned(self, operator: Operator) -> Operator:
+        """The operator, bound to run on the problem's back end."""
         pinned = Scaled(operator, 1.0)
         pinned._pinned = self.backend
         return pinned

@@ -9,6 +9,7 @@ from xinv._core.checks import real_number
 from xinv._core.protocols import HostArray
 from xinv._inversion.bounded import solve_within
 from xinv._inversion.krylov_path import path_of
+from xinv._inversion.linear import Linear
 from xinv._inversion.path import Point
 from xinv._inversion.problem import Problem, length
 from xinv._inversion.stacked import Stacked
@@ -83,6 +84,19 @@ class Reweighting:
         residuals = self.plain(x)
         knee = max(self._least_knee(residuals), 0 if self.misfit.huber else robust_spread(residuals) / 2)
         return self.problem.reweighted(np.sqrt(self.misfit.weights(residuals, knee)))
+
+    def for_appraisal(self, damp: float, x: HostArray) -> Linear:
+        """The least-squares problem without bounds that stands in for this one."""
+        assumes, active = [], 0
+        if self.misfit.p < 2:
+            assumes.append(f"the final weights of the {self.misfit} are taken as fixed, as if they were the errors")
+        if self._bounds is not None:
+            active = int(np.count_nonzero(np.isclose(x, self._bounds, 100 * self.problem.eps, 0)))
+            assumes.append(f"the bounds are ignored, and {active} parameters lie on one")
+        problem = self.problem
+        if self.misfit.p < 2:
+            problem = self.linearised(x)
+        return Linear(problem, damp, "; ".join(assumes), active > 0 or (self.misfit.p < 2 and not self.misfit.huber))
 
     def measure(self, x: HostArray) -> Point:
         """Under a robust misfit, chi-square is taken with large residuals clipped, and scaled to keep its mean."""

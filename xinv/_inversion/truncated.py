@@ -9,6 +9,7 @@ from xinv._core.protocols import HostArray
 from xinv._core.result import Status
 from xinv._inversion.docs import inversion_docstring
 from xinv._inversion.fit import Fit, make_fit
+from xinv._inversion.linear import Linear
 from xinv._inversion.problem import Problem, length
 from xinv._spectrum.pinv import default_rcond
 from xinv._spectrum.restarts import Request
@@ -89,7 +90,11 @@ def invert_truncated(
     problem.tally.add(bench.products)
     how = f"chosen by {_RULES[rank]}" if isinstance(rank, str) else "as given"
     x, summary = Vh[:kept].conj().T @ (parts[:kept] / s[:kept]), ("truncated SVD", f"Rank {kept}, {how}.")
-    return make_fit(problem, x, found.converged, summary, lambda: len(problem.b) - kept, trouble=trouble, rank=kept)
+    freedom, triplets = len(problem.b) - kept, (U[:, :usable], s[:usable], Vh[:usable])
+    linear = Linear(problem, 0.0, "the singular vectors that were dropped add no error", False, triplets, kept)
+    return make_fit(
+        problem, x, found.converged, summary, lambda: freedom, trouble=trouble, rank=kept, _linear=lambda: linear
+    )
 
 
 def _choose_rank(rule: str, misfits: HostArray, count: int, complete: bool) -> tuple[int, str | None]:

@@ -60,6 +60,10 @@ class Operator(ABC):
         """The entries as a SciPy CSR array, unless the operator is matrix-free. It may be the caller's own."""
         raise TypeError("the operator is matrix-free")
 
+    def _nonzeros(self) -> int:
+        """The entries that its matrices store."""
+        return sum(part._nonzeros() for part in self._parts)
+
     def _remember(self, key: Any, derive: Callable[[], Any]) -> Any:
         """Something derived from the entries, kept for later solves."""
         if key not in self._derived:

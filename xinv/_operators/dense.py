@@ -1,5 +1,6 @@
 """Dense and diagonal matrices."""
 
+import math
 from collections.abc import Iterator
 from typing import Any, Self
 
@@ -34,6 +35,9 @@ class ArrayOperator(Operator):
     def _matrix(self) -> Any:
         array = to_numpy(self._array)
         return scipy.sparse.csr_array(scipy.sparse.diags_array(array) if array.ndim == 1 else array)
+
+    def _nonzeros(self) -> int:
+        return math.prod(self._array.shape)
 
     def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
         conjugate = conjugate and self.dtype.kind == "c"

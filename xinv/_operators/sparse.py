@@ -21,6 +21,7 @@ class SparseOperator(Operator):
         with self._home.activate():
             self._compressed, self._transposed = compress(matrix, name)
             super().__init__((int(matrix.shape[0]), int(matrix.shape[1])), self._compressed.dtype)
+            self._count = int(self._compressed.nnz)
             self._magnitude = finite_entries(self._compressed, self._transposed, name)
         self._stored: dict[Backend, SparseMatrix] = {}
 
@@ -54,6 +55,9 @@ class SparseOperator(Operator):
     def _matrix(self) -> Any:
         rows = on_host(self._rows())
         return rows.T.tocsr() if self._transposed else rows
+
+    def _nonzeros(self) -> int:
+        return self._count
 
     def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
         return self._storage(ops.backend).bind(

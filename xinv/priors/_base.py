@@ -48,6 +48,10 @@ class Prior(ABC):
     def _inverse(self, size: int) -> Inverse | None:
         """The covariance form, or None where it is out of reach."""
 
+    def _root(self, size: int) -> Operator:
+        """For a prior without L: an S with ``S S' = C``."""
+        raise NotImplementedError
+
     def __repr__(self) -> str:
         return f"<prior: {self._description}>"
 

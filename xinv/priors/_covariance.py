@@ -12,6 +12,7 @@ from xinv._operators.base import Operator
 from xinv._operators.binding import home_of, workbench
 from xinv._operators.convert import coerce
 from xinv.priors._base import Inverse, Prior, host_operator
+from xinv.priors._root import root_of
 from xinv.tomography import Grid
 from xinv_portable.backend import to_numpy
 
@@ -23,13 +24,18 @@ class Covariance(Prior):
 
     _has_penalty = False
 
-    def __init__(self, description: str, C: Operator, default_damp: float | None) -> None:
+    def __init__(self, description: str, C: Operator, default_damp: float | None, S: Operator | None = None) -> None:
         super().__init__(description, C.shape[0])
-        self._C, self._default_damp = C, default_damp
+        self._C, self._default_damp, self._S = C, default_damp, S
         self._L: Operator | None = None
 
     def _inverse(self, size: int) -> Inverse:
         return Inverse(self._C, np.zeros((size, 0)))
+
+    def _root(self, size: int) -> Operator:
+        if self._S is None:
+            self._S = root_of(self._C)
+        return self._S
 
     def _penalty(self, size: int) -> Operator:
         if self._L is None:
@@ -100,7 +106,7 @@ def smoother(S: Any) -> Prior:
     array([3., 6.])
     """
     operator = coerce(S, "S")
-    return Covariance("smoother", operator @ operator.H, None)
+    return Covariance("smoother", operator @ operator.H, None, operator)
 
 
 def exponential_covariance(cells: Any, length: Any, sigma: float = 1.0) -> Operator:

@@ -1,6 +1,9 @@
-"""Grids, and the matrices of ray lengths on them."""
+"""Grids, the matrices of ray lengths on them, their coverage, and test patterns."""
 
+from xinv.tomography._coverage import hit_count, ray_density
 from xinv.tomography._grid import Grid
+from xinv.tomography._patterns import checkerboard, spike
 from xinv.tomography._rays import ray_matrix
+from xinv.tomography._sphere import SphericalGrid
 
-__all__ = ["Grid", "ray_matrix"]
+__all__ = ["Grid", "SphericalGrid", "checkerboard", "hit_count", "ray_density", "ray_matrix", "spike"]

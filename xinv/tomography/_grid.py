@@ -1,8 +1,9 @@
 """Rectilinear grids."""
 
 import math
+from copy import copy
 from functools import reduce
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -76,12 +77,32 @@ class Grid:
         image[np.ones(self.shape, bool) if self.mask is None else self.mask] = values
         return image
 
+    def _sides(self) -> HostArray:
+        """The extent of each cell in the model along each axis, as (size, ndim)."""
+        widths = np.meshgrid(*(np.abs(np.diff(along)) for along in self.edges), indexing="ij")
+        return np.stack([self._in_model(width) for width in widths], axis=1)
+
+    def _distances(self, index: int) -> HostArray:
+        """From the centre of one cell to that of each."""
+        centers = self.centers
+        return np.linalg.norm(centers - centers[index], axis=1)
+
+    def _with_mask(self, mask: Any) -> Self:
+        grid = copy(self)
+        grid.mask = _checked_mask(mask, self.shape)
+        grid.size = int(grid.mask.sum())
+        return grid
+
+    def _columns(self) -> HostArray:
+        """The place in the model of each cell of the whole grid, or -1."""
+        return np.arange(self.size) if self.mask is None else np.where(self.mask.ravel(), np.cumsum(self.mask) - 1, -1)
+
     def _in_model(self, image: HostArray) -> HostArray:
         return image.ravel() if self.mask is None else image[self.mask]
 
     def __repr__(self) -> str:
         kept = "" if self.mask is None else f", {self.size} in the model"
-        return f"<Grid of {'x'.join(map(str, self.shape))} cells{kept}>"
+        return f"<{type(self).__name__} of {'x'.join(map(str, self.shape))} cells{kept}>"
 
 
 def _checked_edges(edges: Any, name: str) -> HostArray:

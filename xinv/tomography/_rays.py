@@ -10,6 +10,7 @@ from xinv._core.checks import host_reals
 from xinv._core.protocols import HostArray
 from xinv._core.result import warn_caller
 from xinv.tomography._grid import Grid
+from xinv.tomography._sphere import SphericalGrid, check_latitudes, great_circles
 
 _ROUNDING = 8 * np.finfo(np.float64).eps
 
@@ -22,7 +23,7 @@ def ray_matrix(grid: Grid, sources: Any = None, receivers: Any = None, *, paths:
     Parameters
     ----------
     grid : Grid
-        The cells.
+        The cells. On a `SphericalGrid`, points are latitude and longitude, and rays follow great circles.
     sources, receivers : array of shape (rays, axes)
         The two ends of straight rays, with coordinates in the order of the grid's axes.
     paths : sequence of arrays of shape (points, axes), optional
@@ -61,9 +62,12 @@ def ray_matrix(grid: Grid, sources: Any = None, receivers: Any = None, *, paths:
     else:
         starts, ends, first_segments = _segments(paths, grid)
 
-    segments = _trace(grid, starts, ends)
-    lengths = np.hypot.reduce(np.abs(ends - starts), axis=1)
-    slack = 1e-9 * lengths + 4 * _ROUNDING * np.maximum(np.abs(starts), np.abs(ends)).max(axis=1)
+    if isinstance(grid, SphericalGrid):
+        segments, lengths = great_circles(grid, starts, ends)
+        slack = 1e-9 * (lengths + grid.radius)
+    else:
+        segments, lengths = _trace(grid, starts, ends), np.hypot.reduce(np.abs(ends - starts), axis=1)
+        slack = 1e-9 * lengths + 4 * _ROUNDING * np.maximum(np.abs(starts), np.abs(ends)).max(axis=1)
     short = np.flatnonzero(segments.sum(axis=1) < lengths - slack)
     if (rays := np.unique(np.searchsorted(first_segments, short, "right") - 1)).size:
         where = "the grid" if grid.mask is None else "the grid's unmasked cells"
@@ -82,6 +86,8 @@ def _points(points: Any, name: str, grid: Grid) -> HostArray:
     points = host_reals(points, name)
     if points.ndim != 2 or points.shape[1] != grid.ndim:
         raise ValueError(f"{name} must have shape (n, {grid.ndim}), a row for each point, not {points.shape}")
+    if isinstance(grid, SphericalGrid):
+        check_latitudes(points[:, 0], name)
     return points
 
 
@@ -112,7 +118,7 @@ def _trace(grid: Grid, starts: HostArray, ends: HostArray) -> Any:
     tolerance = _ROUNDING * np.abs(edges).max(axis=1)
     for border in (edges[:, 0], edges[:, -1]):
         points = np.where(np.abs(points - border) <= tolerance, border, points)
-    columns = np.empty(0, np.int64) if grid.mask is None else np.where(grid.mask.ravel(), np.cumsum(grid.mask) - 1, -1)
+    columns = np.empty(0, np.int64) if grid.mask is None else grid._columns()
     return scipy.sparse.csr_array(
         trace((edges, np.array(grid.shape), columns), *points), shape=(len(starts), grid.size)
     )

@@ -1,0 +1,138 @@
+"""A sparse symmetric matrix as a multifrontal block LDL', and the entries of its inverse on its own pattern.
+
+Those entries follow from the factor alone (Takahashi, Fagan and Chin, 1973), at about twice its cost.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+
+from xinv._core.protocols import HostArray
+
+_NARROWEST, _WIDEST = 64, 1024
+_MOST_FLOPS, _MOST_ENTRIES, _LARGEST_FRONT = 1e12, 2e8, 8000
+_MOST_ORDERED = 3e7  # Past this many entries, the ordering alone takes minutes.
+_LEAST_PIVOT = 1e-9  # Of a unit diagonal. Below it too few digits of the inverse are right.
+
+
+@dataclass
+class Front:
+    """A range of columns, and the later rows that their elimination touches."""
+
+    first: int
+    last: int
+    below: HostArray
+    children: list[int] = field(default_factory=list)
+
+    @property
+    def indices(self) -> HostArray:
+        return np.concatenate([np.arange(self.first, self.last), self.below])
+
+
+@dataclass
+class Plan:
+    """The order of elimination, and the fronts in that order."""
+
+    order: HostArray
+    fronts: list[Front]
+
+    @classmethod
+    def affordable(cls, H: Any) -> Self | None:
+        """The plan for a matrix in CSR, unless it would take more than about a minute or a few GB."""
+        size = H.shape[0]
+        if H.nnz > min(_MOST_ORDERED, size**2 / 4):
+            order = np.arange(size)
+        else:
+            order = _fill_reducing_order(H)
+            H = H[order][:, order]
+        fronts: list[Front] = []
+        waiting: dict[int, list[int]] = {}
+        first, width, flops, entries = 0, _NARROWEST, 0.0, 0.0
+        while first < size:
+            last = min(first + width, size)
+            children = [child for column in range(first, last) for child in waiting.pop(column, ())]
+            rows = np.concatenate([H.indices[H.indptr[first] : H.indptr[last]], *(fronts[c].below for c in children)])
+            below = np.unique(rows[rows >= last])
+            if len(below):
+                waiting.setdefault(int(below[0]), []).append(len(fronts))
+            fronts.append(Front(first, last, below, children))
+            height = last - first + len(below)
+            flops, entries = flops + 6.0 * width * height**2, entries + width * height
+            if flops > _MOST_FLOPS or entries > _MOST_ENTRIES or height > _LARGEST_FRONT:
+                return None
+            first, width = last, int(np.clip(len(below) // 4, _NARROWEST, _WIDEST))
+        return cls(order, fronts)
+
+
+def _fill_reducing_order(H: Any) -> HostArray:
+    from scipy.sparse.linalg import spilu
+
+    from xinv_cpu.analysis import elimination_postorder
+
+    # SciPy offers its minimum-degree ordering only with a factorisation, so this asks for one that drops everything.
+    shifted = (H + scipy.sparse.eye_array(H.shape[0])).tocsc()
+    options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+    order = np.argsort(spilu(shifted, drop_tol=1e30, fill_factor=1, **options).perm_c)
+    ordered, by_subtree = H[order][:, order], np.empty(len(order), np.int64)
+    elimination_postorder(ordered.indptr, ordered.indices, by_subtree)
+    return order[by_subtree]
+
+
+class Factor:
+    """H equals its transpose, may be complex, and has a definite real part with a unit diagonal.
+
+    Raises `numpy.linalg.LinAlgError` if it is singular, or nearly so.
+    """
+
+    def __init__(self, plan: Plan, H: Any) -> None:
+        self._plan, self._ranks = plan, np.argsort(plan.order)
+        self._upper = scipy.sparse.triu(H[plan.order][:, plan.order], format="csr")
+        self._blocks: list[tuple[HostArray, HostArray]] = []
+        """For each front, the inverse of its pivot block, and that times the rest of its rows."""
+        updates: dict[int, HostArray] = {}
+        for number, front in enumerate(plan.fronts):
+            indices, width = front.indices, front.last - front.first
+            dense = np.zeros((len(indices),) * 2, H.dtype)
+            stored, rows, columns = self._places(front)
+            dense[rows, columns] = dense[columns, rows] = self._upper.data[stored]
+            for child in front.children:
+                places = np.searchsorted(indices, plan.fronts[child].below)
+                dense[np.ix_(places, places)] += updates.pop(child)
+            if np.linalg.cholesky(dense[:width, :width].real).diagonal().min() ** 2 < _LEAST_PIVOT:
+                raise np.linalg.LinAlgError("the matrix is nearly singular")
+            solved = np.linalg.solve(dense[:width, :width], np.hstack([np.eye(width), dense[:width, width:]]))
+            self._blocks.append((solved[:, :width], solved[:, width:]))
+            updates[number] = dense[width:, width:] - dense[width:, :width] @ solved[:, width:]
+
+    def solve(self, vectors: HostArray) -> HostArray:
+        x, pairs = vectors[self._plan.order], list(zip(self._plan.fronts, self._blocks, strict=True))
+        for front, (_, coupling) in pairs:
+            x[front.below] -= coupling.T @ x[front.first : front.last]
+        for front, (inverse, coupling) in reversed(pairs):
+            x[front.first : front.last] = inverse @ x[front.first : front.last] - coupling @ x[front.below]
+        return x[self._ranks]
+
+    def selected_inverse(self) -> Any:
+        """The inverse, wherever H has an entry."""
+        fronts, upper, inherited = self._plan.fronts, self._upper.copy(), {}
+        for number in reversed(range(len(fronts))):
+            front, (inverse, coupling) = fronts[number], self._blocks[number]
+            corner = inherited.pop(number, np.zeros((0, 0)))
+            side = -coupling @ corner
+            # The two triangles would drift apart in rounding, and the difference would grow from front to front.
+            pivot = inverse - side @ coupling.T
+            dense = np.block([[(pivot + pivot.T) / 2, side], [side.T, corner]])
+            stored, rows, columns = self._places(front)
+            upper.data[stored] = dense[rows, columns]
+            for child in front.children:
+                places = np.searchsorted(front.indices, fronts[child].below)
+                inherited[child] = dense[np.ix_(places, places)]
+        return (upper + scipy.sparse.triu(upper, 1).T).tocsr()[self._ranks][:, self._ranks]
+
+    def _places(self, front: Front) -> tuple[slice, HostArray, HostArray]:
+        """The entries of H in a front's own rows, and where they lie in the front."""
+        pointers = self._upper.indptr[front.first : front.last + 1]
+        stored, rows = slice(pointers[0], pointers[-1]), np.repeat(np.arange(len(pointers) - 1), np.diff(pointers))
+        return stored, rows, np.searchsorted(front.indices, self._upper.indices[stored])

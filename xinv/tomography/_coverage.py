@@ -1,0 +1,65 @@
+"""How well rays cover the cells."""
+
+from typing import Any
+
+import numpy as np
+
+from xinv._core.protocols import HostArray
+from xinv._operators.binding import home_of
+from xinv._operators.convert import coerce
+from xinv.tomography._grid import Grid
+from xinv_portable.backend import to_numpy
+
+
+def hit_count(G: Any) -> HostArray:
+    """The number of rays through each cell.
+
+    Parameters
+    ----------
+    G : matrix
+        A row for each ray.
+
+    Returns
+    -------
+    numpy.ndarray of shape (n,)
+
+    Examples
+    --------
+    >>> from xinv.tomography import hit_count
+    >>> hit_count([[1, 2, 0], [0, 3, 0]])
+    array([1, 2, 0])
+    """
+    operator = coerce(G, "G")
+    if operator._matrix_free:
+        raise TypeError("G must be a matrix: the rays of a matrix-free operator cannot be counted")
+    matrix = operator._matrix()
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    return np.bincount(matrix.indices[matrix.data != 0], minlength=matrix.shape[1])
+
+
+def ray_density(G: Any, grid: Grid) -> HostArray:
+    """The length of all the rays in each cell, over the cell's area or volume.
+
+    Parameters
+    ----------
+    G : matrix or operator
+        Ray lengths, as from `ray_matrix`.
+    grid : Grid
+        The cells.
+
+    Returns
+    -------
+    numpy.ndarray of shape (n,)
+
+    Examples
+    --------
+    >>> from xinv.tomography import Grid, ray_density
+    >>> ray_density([[1, 2], [0, 3]], Grid([0, 1, 11]))
+    array([1. , 0.5])
+    """
+    operator = coerce(G, "G")
+    if not isinstance(grid, Grid) or grid.size != operator.shape[1]:
+        raise ValueError(f"grid must be a Grid with a cell for each of the {operator.shape[1]} columns of G")
+    return to_numpy(operator.T @ home_of(operator).asarray(np.ones(operator.shape[0]), operator.dtype)) / grid.volumes

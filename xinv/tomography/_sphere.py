@@ -1,0 +1,156 @@
+"""Latitude-longitude grids, and great circles on them."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from xinv._core.checks import real_number
+from xinv._core.protocols import HostArray
+from xinv.tomography._grid import Grid
+
+_ON_EDGE = 1e-10  # In degrees.
+_SLIVER = 1e-13  # In radians.
+_TESTS_AT_ONCE = 1_000_000
+
+
+class SphericalGrid(Grid):
+    """A `Grid` of latitude and longitude, in degrees, on which rays follow great circles.
+
+    Lengths and areas are in the units of the radius. Priors see it as a plain grid in degrees, whose east and west
+    borders do not meet.
+
+    Parameters
+    ----------
+    latitudes, longitudes : array
+        The cell edges. Longitudes may span up to 360 degrees from any start, such as 170 to 200.
+    mask : boolean array, optional
+        As for `Grid`.
+    radius : float, default 6371
+        By default the Earth's, in km.
+
+    Examples
+    --------
+    >>> from xinv.tomography import SphericalGrid, ray_matrix
+    >>> grid = SphericalGrid([-5, 5], [170, 180, 200])
+    >>> ray_matrix(grid, [[0, 175]], [[0, -165]]).toarray().round()
+    array([[ 556., 1668.]])
+    """
+
+    def __init__(self, latitudes: Any, longitudes: Any, *, mask: Any = None, radius: float = 6371.0) -> None:
+        super().__init__(latitudes, longitudes, mask=mask)
+        check_latitudes(self.edges[0], "latitudes")
+        if np.ptp(self.edges[1]) > 360 + _ON_EDGE:
+            raise ValueError(f"longitudes must span at most 360 degrees, not {np.ptp(self.edges[1]):g}")
+        self.radius = real_number(radius, "radius")
+        if not self.radius:
+            raise ValueError("radius must be positive")
+
+    @property
+    def volumes(self) -> HostArray:
+        """The area of each cell in the model."""
+        latitudes, longitudes = map(np.radians, self.edges)
+        return self.radius**2 * self._in_model(np.abs(np.outer(np.diff(np.sin(latitudes)), np.diff(longitudes))))
+
+    def _sides(self) -> HostArray:
+        heights = self.radius * np.radians(super()._sides()[:, 0])
+        return np.stack([heights, self.volumes / heights], axis=1)
+
+    def _distances(self, index: int) -> HostArray:
+        centers = self.centers
+        return self.radius * Arcs(centers[[index]], centers).angles
+
+
+def check_latitudes(latitudes: HostArray, name: str) -> None:
+    """Refuse what is most likely a longitude."""
+    if (wrong := np.flatnonzero(np.abs(latitudes) > 90 + _ON_EDGE)).size:
+        raise ValueError(
+            f"{name}[{wrong[0]}] has the latitude {latitudes[wrong[0]]:g}; latitude comes first, in degrees"
+        )
+
+
+class Arcs:
+    """The shorter great-circle arcs between points: ``start cos t + tangent sin t``, for t up to the angle."""
+
+    def __init__(self, starts: HostArray, ends: HostArray) -> None:
+        self.starts, self.ends = np.broadcast_arrays(_unit_vectors(starts), _unit_vectors(ends))
+        # The chord keeps its digits where the ends are close.
+        normals = np.cross(self.starts, self.ends - self.starts)
+        sines = np.linalg.norm(normals, axis=1)
+        self.angles = np.arctan2(sines, np.sum(self.starts * self.ends, axis=1))
+        self.tangents = np.cross(normals, self.starts) / np.where(sines > 0, sines, 1)[:, None]
+
+    def places(self, arcs: HostArray, t: HostArray) -> tuple[HostArray, HostArray]:
+        """The latitude and longitude at angles along the arcs of these indices."""
+        x, y, z = np.moveaxis(
+            self.starts[arcs] * np.cos(t)[..., None] + self.tangents[arcs] * np.sin(t)[..., None], -1, 0
+        )
+        return np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x))
+
+    def heights(self) -> tuple[HostArray, HostArray, HostArray, HostArray]:
+        """Along an arc, z is ``reach cos(t - phase)``. Returns those two, and the least and greatest z."""
+        reach, phase = (
+            np.hypot(self.starts[:, 2], self.tangents[:, 2]),
+            np.arctan2(self.tangents[:, 2], self.starts[:, 2]),
+        )
+        low = np.where((phase + np.pi) % (2 * np.pi) <= self.angles, -reach, np.minimum(self.starts, self.ends)[:, 2])
+        high = np.where(phase % (2 * np.pi) <= self.angles, reach, np.maximum(self.starts, self.ends)[:, 2])
+        return reach, phase, low, high
+
+
+def _unit_vectors(points: HostArray) -> HostArray:
+    latitudes, longitudes = np.radians(points).T
+    return np.stack(
+        [np.cos(latitudes) * np.cos(longitudes), np.cos(latitudes) * np.sin(longitudes), np.sin(latitudes)], 1
+    )
+
+
+def great_circles(grid: SphericalGrid, starts: HostArray, ends: HostArray) -> tuple[Any, HostArray]:
+    """The length of each arc in each cell, and its whole length."""
+    count, blocks, angles = max(_TESTS_AT_ONCE // sum(grid.shape), 1), [], []
+    for first in range(0, max(len(starts), 1), count):
+        arcs = Arcs(starts[first : first + count], ends[first : first + count])
+        if (opposite := np.flatnonzero(arcs.angles > np.pi - 1e-9)).size:
+            ray = first + opposite[0]
+            raise ValueError(f"the ends {starts[ray]} and {ends[ray]} are antipodes, which no one great circle joins")
+        blocks.append(_in_cells(grid, arcs))
+        angles.append(arcs.angles)
+    return scipy.sparse.vstack(blocks, format="csr"), grid.radius * np.concatenate(angles)
+
+
+def _in_cells(grid: SphericalGrid, arcs: Arcs) -> Any:
+    """Cut each arc wherever it crosses an edge. The middle of each piece then tells its cell."""
+    every, (parallels, meridians) = np.arange(len(arcs.angles)), map(np.radians, grid.edges)
+    cuts = [(every, np.zeros(len(every))), (every, arcs.angles)]
+
+    normals = np.stack([-np.sin(meridians), np.cos(meridians), np.zeros(len(meridians))])
+    at_start = arcs.starts @ normals
+    rays, edges = np.nonzero(at_start * (arcs.ends @ normals) < 0)
+    slopes = np.sum(arcs.tangents[rays] * normals.T[edges], axis=1)
+    cuts.append((rays, np.arctan2(-at_start[rays, edges], slopes) % np.pi))
+
+    (reach, phase, low, high), levels = arcs.heights(), np.sin(parallels)
+    rays, edges = np.nonzero((low[:, None] < levels) & (levels < high[:, None]))
+    offsets = np.arccos(np.clip(levels[edges] / reach[rays], -1, 1))
+    cuts += [(rays, (phase[rays] + sign * offsets) % (2 * np.pi)) for sign in (-1, 1)]
+
+    rays, t = (np.concatenate(part) for part in zip(*cuts, strict=True))
+    rays, t = (part[t <= arcs.angles[rays]] for part in (rays, t))
+    order = np.lexsort((t, rays))
+    rays, t = rays[order], t[order]
+    pieces = np.flatnonzero((rays[1:] == rays[:-1]) & (np.diff(t) > _SLIVER))
+    rays, angles = rays[pieces], np.diff(t)[pieces]
+    latitudes, longitudes = arcs.places(rays, t[pieces] + angles / 2)
+    west = grid.edges[1].min() - _ON_EDGE
+    rows, columns = _cells_at(grid.edges[0], latitudes), _cells_at(grid.edges[1], west + (longitudes - west) % 360)
+    cells = np.where((rows >= 0) & (columns >= 0), grid._columns()[rows * grid.shape[1] + columns], -1)
+    inside, index = cells >= 0, np.int32 if grid.size < 2**31 else np.int64
+    entries = grid.radius * angles[inside], (rays[inside].astype(index), cells[inside].astype(index))
+    return scipy.sparse.csr_array(entries, shape=(len(every), grid.size))
+
+
+def _cells_at(edges: HostArray, positions: HostArray) -> HostArray:
+    """The cell at each position, or -1. An inner edge belongs to the cell of the greater index."""
+    sign = np.sign(edges[1] - edges[0])
+    cells = np.searchsorted(sign * edges[:-1], sign * positions + _ON_EDGE, "right") - 1
+    return np.where(sign * positions <= sign * edges[-1] + _ON_EDGE, cells, -1)
