@@ -10,8 +10,8 @@ SOFTGPU = $(or $(XINV_SOFTGPU),../shared/softgpu)
 .PHONY: demo test test-gpu test-softgpu lint bench clean
 .PRECIOUS: .venv/.group-% .venv/.extra-%
 
-demo: .venv/.installed $(GPU)
-	.venv/bin/xinv demo
+demo: .venv/.extra-plot $(GPU)
+	.venv/bin/xinv demo --report build/demo
 
 test: .venv/.group-test
 	.venv/bin/python -m pytest -q --numprocesses auto --maxprocesses 4

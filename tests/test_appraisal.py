@@ -58,8 +58,9 @@ def survey(kind, cells=8, stations=12):
         S = np.eye(size) + 0.5 * np.eye(size, k=1)
         prior, penalty = priors.smoother(S), np.linalg.inv(S @ S.T)
     elif kind == "smoothness":
-        L = np.diff(np.eye(size), axis=0)
-        prior, penalty = priors.roughness(scipy.sparse.csr_array(L)), L.T @ L
+        cube = np.eye(size).reshape(*problem.grid.shape, size)
+        L = np.vstack([np.diff(cube, axis=axis).reshape(-1, size) for axis in (0, 1)])
+        prior, penalty, damp = priors.smoothness(problem.grid), L.T @ L, 200.0
     else:
         prior, penalty = None, np.eye(size)
     settings = {"sigma": problem.sigma, "prior": prior, "damp": damp, "reference": 0.5}
@@ -82,7 +83,7 @@ def test_damped_known_answers(lib, name):
 def test_undamped_resolution_is_that_of_the_pseudo_inverse(name):
     known = Known(name)
     fit = xinv.invert(known["A"], known["d"], sigma=1, damp=0)
-    assert columns(appraisal.resolution_row, fit).T == pytest.approx(np.array(known.expected["R"]), abs=1e-12)
+    assert pytest.approx(np.array(known.expected["R"]), abs=1e-12) == columns(appraisal.resolution_row, fit).T
     assert appraisal.data_resolution(fit).value == pytest.approx(np.diag(known.expected["N"]), abs=1e-12)
     assert appraisal.diagnose(known["A"]).rank == known.expected["rank"]
 

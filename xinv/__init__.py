@@ -16,6 +16,7 @@ from xinv._inversion.nonlinear import invert_nonlinear
 from xinv._inversion.sparsity import invert_sparse
 from xinv._inversion.truncated import invert_early, invert_truncated
 from xinv._io.readers import read_matrix, read_vector
+from xinv._io.surveys import read_survey
 from xinv._operators.base import Operator
 from xinv._operators.convert import asoperator
 from xinv._operators.dense import diags
@@ -84,6 +85,7 @@ __all__ = [
     "pinv",
     "posterior_std",
     "read_matrix",
+    "read_survey",
     "read_vector",
     "recover",
     "resolution",

@@ -5,6 +5,7 @@ from functools import cache
 from pathlib import Path
 
 _chosen_threads: int | None = None
+_sharers = 1
 
 
 def choose_threads(count: int | None) -> None:
@@ -14,14 +15,25 @@ def choose_threads(count: int | None) -> None:
 
 
 def thread_count() -> int:
-    """The chosen count, else ``XINV_NUM_THREADS``, else the CPUs that this process may run on."""
+    """The chosen count, else ``XINV_NUM_THREADS``, else this process's share of the CPUs."""
     if _chosen_threads is not None:
         return _chosen_threads
     if setting := os.environ.get("XINV_NUM_THREADS", "").strip():
         if not setting.isdecimal() or int(setting) < 1:
             raise ValueError(f"XINV_NUM_THREADS must be a positive whole number, not {setting!r}")
         return int(setting)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(len(allowed_cores()) // _sharers, 1)
+
+
+def allowed_cores() -> set[int]:
+    """The CPUs that this process may run on."""
+    return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
+
+
+def share_cores(processes: int) -> None:
+    """Leave room for this many processes on those CPUs, unless more are already known of."""
+    global _sharers
+    _sharers = max(_sharers, processes)
 
 
 @cache

@@ -12,13 +12,23 @@ _INSTALL = (
 )
 
 
+_turn = _sharers = 0
+
+
+def take_turn(turn: int, processes: int) -> None:
+    """Make this process the given one of several on a machine, unless more are already known of."""
+    global _turn, _sharers
+    if processes > _sharers:
+        _turn, _sharers = turn, processes
+
+
 def current_backend() -> Any:
-    """The back end for the calling thread's current device."""
+    """The back end for the calling thread's current device. Processes that have chosen none take the GPUs in turn."""
     import cupy
 
     from xinv_cuda.backend import CudaBackend
 
-    return CudaBackend(cupy.cuda.runtime.getDevice())
+    return CudaBackend(cupy.cuda.runtime.getDevice() or _turn % cupy.cuda.runtime.getDeviceCount())
 
 
 @cache

@@ -17,17 +17,21 @@ class Dense(Exact):
 
     def __init__(self, linear: Linear) -> None:
         super().__init__(linear)
-        self._image: HostArray | None = None
+        self._image: HostArray | None
         """``A F``, unless it is too large to keep."""
         if linear.triplets is not None:
             U, s, Vh = linear.triplets
             U, s, Vh = U[:, : linear.rank], s[: linear.rank], Vh[: linear.rank]
-            self._F, self._T, self._image = Vh.conj().T / s, s[:, None] * Vh, U
+            self._F, self._T, self._TF, self._image = Vh.conj().T / s, s[:, None] * Vh, np.eye(len(s)), U
             return
-        A = entries(self.problem, self.problem.A) if self.rows * self.size <= MOST_ENTRIES else None
-        self._T = self._root_of_gram() if A is None else np.linalg.qr(A, mode="r")
-        self._F, self.free = self._with_penalty() if self.problem.prior._has_penalty else self._with_covariance()
-        self._image = None if A is None else A @ self._F
+        if self.rows * self.size <= MOST_ENTRIES:
+            Q, self._T = np.linalg.qr(entries(self.problem, self.problem.A))
+        else:
+            Q, self._T = None, self._root_of_gram()
+        self._F, self._TF, self.free = (
+            self._with_penalty() if self.problem.prior._has_penalty else self._with_covariance()
+        )
+        self._image = None if Q is None else Q @ self._TF
 
     def respond(self, data: HostArray | None, forces: HostArray | None = None) -> HostArray:
         if data is None or self._image is None:
@@ -40,13 +44,13 @@ class Dense(Exact):
         return self._image @ (self._F.conj().T @ combinations)
 
     def diagonal(self, kind: Kind) -> HostArray:
-        F, T = self._F, self._T
+        F, T, TF = self._F, self._T, self._TF
         if kind == "posterior":
             return squares(F).sum(axis=1)
         if kind == "resolution":
-            return np.sum(F * (T.conj().T @ (T @ F)).conj(), axis=1).real
+            return np.sum(F * (T.conj().T @ TF).conj(), axis=1).real
         if kind == "noise":
-            return squares(F @ (T @ F).conj().T).sum(axis=1)
+            return squares(F @ TF.conj().T).sum(axis=1)
         if self._image is not None:
             return squares(self._image).sum(axis=1)
         return np.sum([squares(self.forward(part)).sum(axis=1) for part in self._in_batches(F)], axis=0)
@@ -65,30 +69,30 @@ class Dense(Exact):
         kept = values > self.size * np.finfo(float).eps * values[-1]
         return np.sqrt(values[kept])[:, None] * axes[:, kept].conj().T * lengths
 
-    def _with_penalty(self) -> tuple[HostArray, HostArray]:
+    def _with_penalty(self) -> tuple[HostArray, HostArray, HostArray]:
         penalty = self.problem.prior._penalty(self.size)
         L = self.problem.apply(penalty, np.eye(self.size), counted=False)
-        F, free = self._inverse_factor(np.vstack([self._T, self.damp * L]))
+        F, TF, free = self._inverse_factor(np.vstack([self._T, self.damp * L]))
         if not self.damp and free.shape[1]:
             # Of all the models that fit equally well, the fit is the least rough.
             F = F - free @ np.linalg.lstsq(L @ free, L @ F, rcond=1e-10)[0]
-        return F, free
+        return F, TF, free
 
-    def _with_covariance(self) -> tuple[HostArray, HostArray]:
+    def _with_covariance(self) -> tuple[HostArray, HostArray, HostArray]:
         S = entries(self.problem, self.problem.prior._root(self.size), counted=False)
         S = np.linalg.qr(S.conj().T, mode="r").conj().T
-        F, free = self._inverse_factor(np.vstack([self._T @ S, self.damp * np.eye(S.shape[1])]))
-        return S @ F, scipy.linalg.orth(S @ free) if free.shape[1] else self.free
+        F, TF, free = self._inverse_factor(np.vstack([self._T @ S, self.damp * np.eye(S.shape[1])]))
+        return S @ F, TF, scipy.linalg.orth(S @ free) if free.shape[1] else self.free
 
-    def _inverse_factor(self, K: HostArray) -> tuple[HostArray, HostArray]:
-        """A factor of the pseudo-inverse of K'K, and K's null space."""
+    def _inverse_factor(self, K: HostArray) -> tuple[HostArray, HostArray, HostArray]:
+        """A factor F of the pseudo-inverse of K'K, the rows of ``K F`` that belong to the data, and K's null space."""
         lengths = np.hypot.reduce(np.abs(K), axis=0)
         lengths[lengths == 0] = 1
-        _, values, right = np.linalg.svd(np.linalg.qr(K / lengths, mode="r"))
+        left, values, right = np.linalg.svd(K / lengths, full_matrices=len(K) < K.shape[1])
         rank = np.count_nonzero(values > max(self.problem.eps, self.size * np.finfo(float).eps) * values[0])
         axes = right.conj().T / lengths[:, None]
         F, free = axes[:, :rank] / values[:rank], np.linalg.qr(axes[:, rank:])[0]
-        return F - free @ (free.conj().T @ F), free
+        return F - free @ (free.conj().T @ F), left[: len(self._T), :rank], free
 
 
 def entries(problem: Problem, operator: Operator, *, counted: bool = True) -> HostArray:

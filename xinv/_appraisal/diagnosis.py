@@ -9,6 +9,7 @@ import numpy as np
 from xinv._appraisal.dense import MOST_ENTRIES, entries
 from xinv._core.checks import whole_number
 from xinv._core.protocols import HostArray
+from xinv._core.ranks import collective
 from xinv._core.result import warn_caller
 from xinv._inversion.problem import Problem, length
 from xinv._operators.binding import home_of
@@ -89,6 +90,7 @@ class Diagnosis:
         return f"<Diagnosis of a {self.shape[0]}x{self.shape[1]} problem>"
 
 
+@collective
 def diagnose(
     G: Any,
     d: Any = None,

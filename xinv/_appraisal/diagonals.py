@@ -12,10 +12,10 @@ from xinv._appraisal.subject import Subject
 from xinv._core.checks import one_of, real_number, whole_number
 from xinv._core.docs import filled_from
 from xinv._core.protocols import Array
+from xinv._core.ranks import collective
 from xinv._inversion.fit import Fit
 from xinv._inversion.problem import length
 from xinv._operators.norms import reciprocal
-from xinv_portable.backend import to_numpy
 
 _DEFAULT_BUDGET = 10_000
 
@@ -95,11 +95,13 @@ def _estimate(subject: Subject, kind: Kind, budget: Any, seed: Any, progress: bo
             value, error = unit * value, unit * error * reciprocal(2 * value)
         if kind == "posterior":
             value[engine.unconstrained] = np.inf
-    shown = slice(None if kind == "data" else problem.size)
-    value, error = subject.export_real(value[shown]), subject.export_real(error[shown])
+    value, error = (
+        subject.export_real(problem.own(v) if kind == "data" else v[: problem.size]) for v in (value, error)
+    )
     return Estimate(value, error, exact is not None, problem.tally.products - before, assumes)
 
 
+@collective
 @_diagonal_docstring
 def resolution(fit: Fit, *, budget: int | None = None, seed: int = 0, progress: bool = False) -> Estimate:
     """The diagonal of the resolution matrix: how much of each parameter's true value the fit gives back.
@@ -119,6 +121,7 @@ def resolution(fit: Fit, *, budget: int | None = None, seed: int = 0, progress: 
     return _estimate(Subject(fit), "resolution", budget, seed, progress)
 
 
+@collective
 @_diagonal_docstring
 def posterior_std(fit: Fit, *, budget: int | None = None, seed: int = 0, progress: bool = False) -> Estimate:
     """The standard deviation of each parameter, given the data and the prior. It is infinite where neither has a say.
@@ -138,6 +141,7 @@ def posterior_std(fit: Fit, *, budget: int | None = None, seed: int = 0, progres
     return _estimate(Subject(fit), "posterior", budget, seed, progress)
 
 
+@collective
 @_diagonal_docstring
 def noise_std(fit: Fit, *, budget: int | None = None, seed: int = 0, progress: bool = False) -> Estimate:
     """How much each parameter would scatter if the survey were repeated. It leaves out the bias of the damping.
@@ -157,6 +161,7 @@ def noise_std(fit: Fit, *, budget: int | None = None, seed: int = 0, progress: b
     return _estimate(Subject(fit), "noise", budget, seed, progress)
 
 
+@collective
 @_diagonal_docstring
 def data_resolution(fit: Fit, *, budget: int | None = None, seed: int = 0, progress: bool = False) -> Estimate:
     """The diagonal of the data resolution matrix: how much each datum decides its own prediction.
@@ -176,6 +181,7 @@ def data_resolution(fit: Fit, *, budget: int | None = None, seed: int = 0, progr
     return _estimate(Subject(fit), "data", budget, seed, progress)
 
 
+@collective
 @_diagonal_docstring
 def confidence_interval(
     fit: Fit,
@@ -220,6 +226,6 @@ def confidence_interval(
     )
     factor = float(ndtri(tail))
     if not problem.weighting.stated and subject.unit:
-        misfit = length(to_numpy(fit.residuals) * (problem.row_weights > 0))
+        misfit = length(problem.whole(fit.residuals) * (problem.row_weights > 0))
         factor = float(stdtrit((misfit / subject.unit) ** 2, tail))
     return fit.model - factor * std, fit.model + factor * std

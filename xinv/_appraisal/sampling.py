@@ -7,6 +7,7 @@ import numpy as np
 from xinv._appraisal.subject import Subject
 from xinv._core.checks import whole_number
 from xinv._core.protocols import Array, HostArray
+from xinv._core.ranks import collective
 from xinv._inversion.fit import Fit
 from xinv._inversion.problem import Problem
 from xinv_portable.backend import to_numpy
@@ -33,6 +34,7 @@ def _from_prior(subject: Subject, generator: np.random.Generator, count: int) ->
     return x - inverse.null @ (inverse.null.T @ x)
 
 
+@collective
 def sample_posterior(fit: Fit, count: int, *, seed: int = 0) -> Array:
     """Random models that agree with the data and the prior. Their spread is `posterior_std`.
 
@@ -109,6 +111,7 @@ def sample_prior(fit: Fit, count: int, *, seed: int = 0) -> Array:
     return problem.export(problem.reference + subject.unit * x[: problem.size].T)
 
 
+@collective
 def recover(fit: Fit, model: Any, *, noise: bool = False, seed: int = 0) -> Array:
     """What the same inversion would return if this model were the truth.
 

@@ -10,6 +10,7 @@ from xinv._appraisal.subject import Subject
 from xinv._core.checks import one_of
 from xinv._core.docs import filled_from
 from xinv._core.protocols import Array, HostArray
+from xinv._core.ranks import collective
 from xinv._inversion.data import host_vector
 from xinv._inversion.fit import Fit
 from xinv._inversion.problem import length
@@ -29,6 +30,7 @@ _vector_docstring = filled_from(
 )
 
 
+@collective
 @_vector_docstring
 def resolution_row(fit: Fit, index: int) -> Array:
     """The averaging kernel of a parameter: the weights with which its estimate mixes the true model.
@@ -51,6 +53,7 @@ def resolution_row(fit: Fit, index: int) -> Array:
     return subject.export(engine.adjoint(engine.gain_adjoint(subject.unit_vector(index))).conj())
 
 
+@collective
 @_vector_docstring
 def resolution_column(fit: Fit, index: int) -> Array:
     """The point-spread function of a parameter: the fit's image of a unit spike there.
@@ -73,6 +76,7 @@ def resolution_column(fit: Fit, index: int) -> Array:
     return subject.export(engine.respond(engine.forward(subject.unit_vector(index))))
 
 
+@collective
 @_vector_docstring
 def covariance_column(fit: Fit, index: int, *, kind: str = "posterior") -> Array:
     """The covariance of every parameter with one. The matrix is Hermitian, so its row is this column's conjugate.
@@ -104,6 +108,7 @@ def _covariance(subject: Subject, index: int, kind: str) -> HostArray:
     return subject.unit**2 * engine.respond(None, spike)
 
 
+@collective
 @_vector_docstring
 def correlation(fit: Fit, index: int, *, kind: str = "posterior", budget: int | None = None, seed: int = 0) -> Array:
     """The correlation of every parameter's error with that of one.
@@ -132,6 +137,7 @@ def correlation(fit: Fit, index: int, *, kind: str = "posterior", budget: int | 
     return subject.export(ratios / np.maximum(np.abs(ratios), 1))
 
 
+@collective
 @_vector_docstring
 def bias(fit: Fit, model: Any) -> Array:
     """The fit's mean error if this model were the truth: ``(R - I) (model - reference)``.
@@ -165,6 +171,7 @@ class Average:
     kernel: Array = field(repr=False)
 
 
+@collective
 @_vector_docstring
 def average(fit: Fit, weights: Any) -> Average:
     """The mean of the model over a region, with errors that allow for the correlation between its cells.

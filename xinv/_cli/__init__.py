@@ -5,6 +5,8 @@ import click
 from xinv._cli.common import EXIT_CODES, Commands
 from xinv._cli.demo import demo
 from xinv._cli.doctor import doctor
+from xinv._cli.invert import invert
+from xinv._cli.matrices import info, svd
 from xinv._cli.solve import solve
 
 
@@ -14,6 +16,9 @@ def main() -> None:
     """Fast, verified solvers for large linear inverse problems."""
 
 
+main.add_command(invert)
 main.add_command(solve)
+main.add_command(svd)
+main.add_command(info)
 main.add_command(demo)
 main.add_command(doctor)

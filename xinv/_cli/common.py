@@ -1,12 +1,14 @@
 """What the commands share: exit codes, and errors and warnings as plain lines."""
 
 import warnings
+from pathlib import Path
 from typing import Any
 
 import click
 
 from xinv._core.placement import DEVICES
 
+FILE = click.Path(path_type=Path)
 NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 EXIT_CODES = (
     f"Exit codes: 0 converged, {NOT_CONVERGED} not converged, {BAD_INPUT} bad input, {INTERRUPTED} interrupted."
@@ -39,7 +41,7 @@ class Commands(click.Group):
                 raise
             except OSError as error:
                 message, code = f"{error.filename}: {error.strerror}" if error.filename else str(error), BAD_INPUT
-            except (ValueError, TypeError, MemoryError) as error:
+            except (ValueError, TypeError, MemoryError, ImportError) as error:
                 message, code = str(error) or "out of memory", BAD_INPUT
             except KeyboardInterrupt:
                 message, code = "interrupted", INTERRUPTED

@@ -4,17 +4,21 @@ import sys
 import time
 from collections.abc import Callable
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 import click
 import numpy as np
 import scipy.sparse
 
-from xinv._cli.common import NOT_CONVERGED, device_option, report
+from xinv._cli.common import FILE, NOT_CONVERGED, device_option, report
+from xinv._cli.invert import invert
 from xinv._core.placement import choose_backend, host_backend
 from xinv._core.protocols import HostArray
 from xinv._core.threads import get_num_threads
+from xinv._io.writers import replacing
 from xinv._solvers.lsqr import lsqr
+from xinv.problems import crosswell
 from xinv.tomography import Grid, ray_matrix
 from xinv_cuda import devices
 
@@ -26,8 +30,9 @@ _RTOL = 1e-6
 @click.command()
 @click.option("--rays", type=click.IntRange(100), default=100_000, show_default=True, help="Rays in the survey.")
 @click.option("--cells", type=click.IntRange(4), default=192, show_default=True, help="Cells along each side.")
+@click.option("--report", "folder", type=FILE, help="Also invert a small cross-well survey, into this folder.")
 @device_option("auto")
-def demo(rays: int, cells: int, device: str) -> None:
+def demo(rays: int, cells: int, folder: Path | None, device: str) -> None:
     """Solve a synthetic travel-time tomography problem, and time SciPy on it too."""
     from scipy.sparse.linalg import lsqr as scipy_lsqr
 
@@ -61,6 +66,19 @@ def demo(rays: int, cells: int, device: str) -> None:
     )
     if not result.converged:
         sys.exit(NOT_CONVERGED)
+    if folder:
+        _invert_crosswell(folder, device)
+
+
+def _invert_crosswell(folder: Path, device: str) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    problem, picks = crosswell(), folder / "crosswell.csv"
+    table = np.column_stack([problem.sources, problem.receivers, problem.d, np.full(len(problem.d), problem.sigma)])
+    with replacing(picks) as stream:
+        header = "sx (m),sz (m),rx (m),rz (m),time (ms),sigma (ms)"
+        np.savetxt(stream, table, fmt="%.6g", delimiter=",", header=header, comments="")
+    click.echo(f"\nxinv invert {picks}")
+    click.get_current_context().invoke(invert, files=(picks,), prefix=folder / "crosswell", device=device)
 
 
 def _gpu_name() -> str:

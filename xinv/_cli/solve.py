@@ -11,11 +11,12 @@ import click
 import numpy as np
 import scipy.linalg
 
-from xinv._cli.common import EXIT_CODES, NOT_CONVERGED, device_option, report
+from xinv._cli.common import EXIT_CODES, FILE, INTERRUPTED, NOT_CONVERGED, device_option, report
+from xinv._core import interruption
 from xinv._core.checks import finite_peak
 from xinv._core.result import Result
 from xinv._io.readers import read_matrix, read_vector
-from xinv._io.writers import check_writable, vector_writer
+from xinv._io.writers import check_writable, unused_path, vector_writer
 from xinv._operators.convert import coerce
 from xinv._solvers.cg import cg
 from xinv._solvers.cgls import cgls
@@ -33,12 +34,11 @@ _LEAST_SQUARES: dict[str, Callable[..., Result]] = {
 }
 _EXACT: tuple[Callable[..., Result], ...] = (cg, jacobi, gauss_seidel, sor, kaczmarz, sirt)
 _METHODS = _LEAST_SQUARES | {solver.__name__: solver for solver in _EXACT}
-_FILE = click.Path(path_type=Path)
 
 
 @click.command(epilog=EXIT_CODES)
-@click.argument("matrix", type=_FILE)
-@click.argument("rhs", type=_FILE)
+@click.argument("matrix", type=FILE)
+@click.argument("rhs", type=FILE)
 @click.option(
     "--method",
     type=click.Choice(list(_METHODS)),
@@ -51,18 +51,19 @@ _FILE = click.Path(path_type=Path)
 @click.option("--atol", type=float, default=0.0, help="Also stop when |b - Ax| is this small.")
 @click.option("--maxiter", type=int, help="The most steps to take.  [default: 10000]")
 @device_option("cpu")
-@click.option("-o", "--output", type=_FILE, help="Save x as .npy, .npz, .mtx, .mtx.gz, .txt or .csv, converged or not.")
+@click.option("-o", "--output", type=FILE, help="Save x as .npy, .npz, .mtx, .mtx.gz, .txt or .csv, converged or not.")
 def solve(matrix: Path, rhs: Path, method: str, damp: float, output: Path | None, **options: Any) -> None:
     """Solve MATRIX x = RHS, in the sense of least squares by default.
 
-    Both files are Matrix Market, Harwell-Boeing, .npz or .npy, and may be gzipped. RHS may have several columns.
+    Both files are Matrix Market, Harwell-Boeing, .npz, .npy or text, and may be gzipped. RHS may have several
+    columns. Ctrl-C saves the current x.
     """
     if method in _LEAST_SQUARES:
         options["damp"] = damp
     elif damp:
         raise ValueError(f"--damp applies to least squares, not to --method {method}")
-    save = vector_writer(output) if output else None
     if output:
+        vector_writer(output)
         check_writable(output, [matrix, rhs])
     A, b = coerce(read_matrix(matrix), str(matrix)), read_vector(rhs)
     finite_peak(b, str(rhs))
@@ -70,10 +71,13 @@ def solve(matrix: Path, rhs: Path, method: str, damp: float, output: Path | None
         raise ValueError(f"{rhs} has {len(b)} rows, but {matrix} has {A.shape[0]}")
 
     started = time.perf_counter()
-    result = _METHODS[method](A, b, progress=sys.stderr.isatty(), **options)
+    with interruption.deferred() as request:
+        result = _METHODS[method](A, b, progress=sys.stderr.isatty(), **options)
     seconds = time.perf_counter() - started
-    if save:
-        save(result.x)
+    if request.obeyed and not output:
+        output = unused_path("interrupted", ".npy")
+    if output:
+        vector_writer(output)(result.x)
     report(
         {
             "matrix": f"{A.shape[0]} x {A.shape[1]}, {A.dtype}",
@@ -86,6 +90,8 @@ def solve(matrix: Path, rhs: Path, method: str, damp: float, output: Path | None
             "x": f"saved in {output}" if output else "not saved; pass --output FILE",
         }
     )
+    if request.obeyed:
+        sys.exit(INTERRUPTED)
     if not result.converged:
         sys.exit(NOT_CONVERGED)
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xinv._core import stopping
+from xinv._core import interruption, stopping
 from xinv._core.journal import Audience, Journal
 from xinv._core.options import Options
 from xinv._core.protocols import HostArray, LinearMap, Ops, Preconditioner, Vector
@@ -60,7 +60,8 @@ def solve(method: Method, system: System, x0: Vector | None, options: Options) -
             referee.learn_norm(np.where(running & np.isfinite(last.norm), last.norm, 0.0))
             referee.judge(norms, before, last.outcome, journal.iterations)
             if (last.outcome == stopping.INTERRUPTED).any():
-                referee.statuses = [status or Status.STOPPED_BY_CALLBACK for status in referee.statuses]
+                cause = Status.INTERRUPTED if interruption.obeyed() else Status.STOPPED_BY_CALLBACK
+                referee.statuses = [status or cause for status in referee.statuses]
             fallback = ops.vector(point.x, system.A.shape[1]) if referee.running.any() else None
         if method.can_diverge:
             referee.name_divergence(journal.history().residual_norm)
@@ -93,7 +94,7 @@ def _run(
         system.products += len(logs) * method.products_per_step * system.ops.columns
         last[:, running] = np.array(journal.add(logs, running))[:, running]
         running = outcome == stopping.RUNNING
-        if audience.show(len(logs), stepper.state.x, journal):
+        if audience.show(len(logs), stepper.state.x, journal) or interruption.due():
             outcome[running | (outcome == stopping.IDLE)] = stopping.INTERRUPTED
             break
         # The test for symmetry costs products, so it waits for a run that stalls or fails.
@@ -126,7 +127,7 @@ def _result(method: Method, system: System, x: Vector, statuses: list[Status], j
 
 
 def _warn(method: Method, options: Options, result: Result) -> None:
-    expected = {Status.CONVERGED, Status.STOPPED_BY_CALLBACK}
+    expected = {Status.CONVERGED, Status.STOPPED_BY_CALLBACK, Status.INTERRUPTED}
     if options.fixed_count:
         expected |= {Status.MAX_ITERATIONS, Status.STAGNATED, Status.INCONSISTENT}
     statuses = result.status if isinstance(result.status, tuple) else (result.status,)

@@ -162,6 +162,10 @@ class LinearMap(NamedTuple):
     shape: tuple[int, int]
     apply: Product
     adjoint: Product
+    total: Callable[[Scalar], Scalar] = lambda partial: partial
+    """Completes a sum over the rows, where other processes hold some of them. The products' own sums are complete."""
+    paired: "LinearMap | None" = None
+    """A cheaper map, for a caller that follows every product with the adjoint of its result."""
 
     def flipped(self) -> "LinearMap":
         return LinearMap(self.shape[::-1], self.adjoint, self.apply)

@@ -40,6 +40,7 @@ class Status(StrEnum):
     INCONSISTENT = "inconsistent"
     NO_BEST_DAMPING = "no_best_damping"
     STOPPED_BY_CALLBACK = "stopped_by_callback"
+    INTERRUPTED = "interrupted"
     NON_FINITE = "non_finite"
     OUT_OF_RANGE = "out_of_range"
     NOT_HERMITIAN = "not_hermitian"
@@ -60,6 +61,7 @@ _EXPLANATIONS = {
     Status.INCONSISTENT: "x has come to rest without fitting the data exactly; set atol to the noise level",
     Status.NO_BEST_DAMPING: "the rule for the damping or the rank has no answer; the warning says why",
     Status.STOPPED_BY_CALLBACK: "the callback asked to stop",
+    Status.INTERRUPTED: "Ctrl-C stopped the command",
     Status.NON_FINITE: "A or M gave NaN or infinity, or the iteration overflowed; x is the last finite iterate",
     Status.OUT_OF_RANGE: "the solution is too large or too small for its dtype; change the units of A or b",
     Status.NOT_HERMITIAN: "A is not symmetric (Hermitian); use lsqr or lsmr",

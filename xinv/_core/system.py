@@ -62,6 +62,9 @@ class System:
     def norm(self, vector: Vector) -> HostArray:
         return self._root(self.ops.dot(vector, vector))
 
+    def data_norm(self, vector: Vector) -> HostArray:
+        return self._root(self.A.total(self.ops.dot(vector, vector)))
+
     def evaluate(self, x: Vector | None) -> tuple[Point, Norms]:
         """Recompute the residuals at ``x``, or at zero."""
         ops, (rows, columns) = self.ops, self.A.shape
@@ -72,12 +75,12 @@ class System:
             r, Ax2 = self.A.apply(1.0, x, 0.0, r)
             self.products += ops.columns
         r, r2 = ops.axpby(1.0, self.b, -1.0, r)
-        g, g2 = None, ops.scalar(0.0)
+        r2, g, g2 = self.A.total(r2), None, ops.scalar(0.0)
         if self.least_squares:
             g, g2 = self.A.adjoint(1.0, r, 0.0, ops.zeros(columns))
             self.products += ops.columns
         size, residual, normal = self.norm(x), self._root(r2), self._root(g2)
-        data_residual = self.norm(ops.split(r, [0, self.data_rows])[0]) if self.damp else residual
+        data_residual = self.data_norm(ops.split(r, [0, self.data_rows])[0]) if self.damp else residual
         gain = np.nan_to_num(np.fmax(self._root(Ax2) / size, normal / residual), posinf=0.0)
         return Point(x, r, r2, g, g2), Norms(size, residual, data_residual, normal, gain)
 

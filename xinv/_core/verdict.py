@@ -35,7 +35,7 @@ class Referee:
         self._default_rtol = default_rtol(system.ops.dtype, system.least_squares)
         self._rtol = self._default_rtol if options.rtol is None else options.rtol
         self._eps = float(np.finfo(system.ops.dtype).eps)
-        self._b_norm = system.norm(system.b)
+        self._b_norm = system.data_norm(system.b)
         self._tolerance = np.maximum(self._rtol * self._b_norm, np.ldexp(options.atol, -system.b_exponents))
         self._norm = np.zeros(system.ops.columns)
         self.statuses: list[Status | None] = [None] * system.ops.columns

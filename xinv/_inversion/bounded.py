@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from xinv._core import interruption
 from xinv._core.protocols import HostArray
 from xinv._inversion.problem import Problem, length
 from xinv._operators.base import Operator
@@ -39,6 +40,8 @@ def solve_within(
         norm = max(norm, image / slope if slope else 0.0)
         if slope <= norm * (rtol * length(r) + 10 * problem.eps * (norm * length(x) + 1)):
             return np.clip(unit * x, *bounds), True
+        if interruption.due():
+            break
         x, r = descend(x, r, (slope / image) ** 2 * downhill)
         free = diags(((x > lower) & (x < upper)).astype(float))
         aim = max(_INNER_GAIN * slope / (norm * length(r) + slope), rtol / 2)

@@ -12,6 +12,7 @@ from xinv._core.protocols import HostArray
 from xinv._operators.base import Operator
 from xinv._operators.convert import coerce
 from xinv._operators.dense import diags
+from xinv._operators.partitioned import Gathered
 from xinv.priors._covariance import inverse_factor
 from xinv_portable.backend import to_numpy
 
@@ -35,6 +36,27 @@ def checked_sigma(sigma: Any, count: int) -> HostArray:
         index = np.argmin(values.real > 0)
         raise ValueError(f"sigma must be real and positive, but sigma[{index}] is {values[index]}")
     return values
+
+
+def gathered(G: Gathered, d: Any, sigma: Any, groups: Any, corrections: Any) -> tuple[Any, Any, Any, Any]:
+    """The same for all the rows, from each rank's own."""
+    count = G.mine.stop - G.mine.start
+    names = list(corrections) if isinstance(corrections, Mapping) else None
+    given = {"whether sigma is given": sigma is not None, "whether groups is given": groups is not None}
+    G.ranks.require_alike(**given, corrections=names)
+    host_vector(d, "d", count)
+    d = G.join(d, "d")
+    sigma = None if sigma is None else G.join(checked_sigma(sigma, count), "sigma")
+    groups = None if groups is None else G.join(groups, "groups")
+
+    def whole(name: Any, matrix: Any, scale: Any) -> tuple[Any, Any]:
+        if is_sparse(matrix):
+            return scipy.sparse.vstack(G.ranks.each(coerce(matrix, name)._matrix()), format="csr"), scale
+        return G.join(matrix, name), scale
+
+    if names:
+        corrections = {name: whole(f"corrections[{name!r}]", *corrections[name]) for name in names}
+    return d, sigma, groups, corrections
 
 
 def labelled(labels: Any, name: str, count: int) -> tuple[list[Any], HostArray]:

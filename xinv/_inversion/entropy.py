@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from xinv._core.protocols import HostArray
+from xinv._core.ranks import collective
 from xinv._inversion.data import host_vector
 from xinv._inversion.docs import inversion_docstring
 from xinv._inversion.fit import Fit, fit_on_path, make_fit
@@ -60,6 +61,7 @@ class _Newton:
         return m, False
 
 
+@collective
 @inversion_docstring
 def invert_entropy(
     G: Any,

@@ -8,57 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from xinv._core import interruption
 from xinv._core.protocols import Array, HostArray
+from xinv._core.ranks import collective
 from xinv._core.result import Status, warn_caller
 from xinv._inversion.linear import Linear
 from xinv._inversion.path import Path
 from xinv._inversion.problem import Problem, length
 from xinv._inversion.rules import RULES, Choice, checked_damp, choose
-
-
-class Tradeoff:
-    """The misfit against the roughness. Printing it applies every rule, which may extend the run.
-
-    Attributes
-    ----------
-    damp, misfit, roughness : numpy.ndarray
-        The curve, as far as the run has found it: ``|W (G m - d)|`` and ``|L (m - reference)|`` at each damping.
-    """
-
-    def __init__(self, path: Path, rules: tuple[str, ...]) -> None:
-        self._path = path
-        self._rules = [rule for rule in rules if rule != "chi2" or path.problem.weighting.stated]
-
-    @property
-    def damp(self) -> HostArray:
-        return self._path.known_dampings()
-
-    @property
-    def misfit(self) -> HostArray:
-        return np.array([self._path.point(damp).misfit for damp in self.damp])
-
-    @property
-    def roughness(self) -> HostArray:
-        return np.array([self._path.point(damp).roughness for damp in self.damp])
-
-    @cached_property
-    def choices(self) -> dict[str, float | None]:
-        """The damping that each rule picks, or None where it has no answer."""
-        found = {rule: choose(self._path, rule) for rule in self._rules}
-        return {rule: None if choice.trouble else choice.damp for rule, choice in found.items()}
-
-    def __str__(self) -> str:
-        marked = [(damp, rule) for rule, damp in self.choices.items() if damp is not None]
-        known = self.damp
-        rows = sorted([*((damp, "") for damp in known[:: max(len(known) // 12, 1)]), *marked])
-        lines = [f"{'damp':>10} {'misfit^2':>12} {'roughness':>12}"]
-        for damp, rule in rows:
-            misfit, roughness = self._path.point(damp)
-            lines.append(f"{damp:10.4g} {misfit**2:12.6g} {roughness:12.4g}" + f"  <- {rule}" * bool(rule))
-        return "\n".join(lines + [f"{rule}: no answer" for rule, damp in self.choices.items() if damp is None])
-
-    def __repr__(self) -> str:
-        return f"<Tradeoff at {len(self.damp)} dampings>"
+from xinv._inversion.saving import load_fields, save_fields
+from xinv._inversion.tradeoff import Tradeoff
+from xinv._io.streams import Path as FilePath
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -118,10 +78,13 @@ class Fit:
     status: Status
     products: int
     _summary: tuple[str, str]
+    _counts: tuple[int, int]
+    """The data that were kept and rejected, on all ranks."""
     _noise: Callable[[], float | None]
     _trouble: str | None
     _move: Callable[[Any], "Fit"] | None = field(default=None)
     _linear: Callable[[], Linear] | None = field(default=None)
+    _ranks: Any = field(default=None)
 
     @cached_property
     def noise(self) -> float | None:
@@ -131,19 +94,30 @@ class Fit:
         """
         return self._noise()
 
+    @collective
     def with_damp(self, damp: float | str) -> "Fit":
         """The fit at another damping, or by another rule. It reuses the run, and extends it only if it must."""
         if self._move is None:
             raise TypeError("this fit cannot be moved to another damping; call its function again")
         return self._move(damp)
 
+    def save(self, path: FilePath) -> None:
+        """Write the results to one ``.npz`` file, which is replaced atomically. The matrix and the prior stay behind."""
+        save_fields(self, path)
+
+    @classmethod
+    def load(cls, path: FilePath) -> "Fit":
+        """Read what `save` wrote, into NumPy arrays. Without its matrix, it cannot be moved or appraised."""
+        fields, noise = load_fields(path)
+        return cls(**fields, _noise=lambda: noise)
+
     def __getstate__(self) -> dict[str, Any]:
         """A pickle keeps the results, and leaves the run behind."""
-        run = dict.fromkeys(("tradeoff", "_noise", "_move", "_linear"))
+        run = dict.fromkeys(("tradeoff", "_noise", "_move", "_linear", "_ranks"))
         return self.__dict__ | {"noise": self.noise} | run
 
     def __str__(self) -> str:
-        count, noise = self.residuals.shape[0] - len(self.rejected), self.noise
+        (count, rejected), noise = self._counts, self.noise
         if self.chi2 is None:
             quality = "No errors were stated." + ("" if noise is None else f" The residuals suggest {noise:.3g}.")
         else:
@@ -154,8 +128,8 @@ class Fit:
             lines.append(f"By group: {', '.join(f'{name} {value:.6g}' for name, value in self.chi2_by_group.items())}.")
         if self.corrections:
             lines.append(f"Corrections: {', '.join(f'{c.shape[0]} {name}' for name, c in self.corrections.items())}.")
-        if len(self.rejected):
-            lines.append(f"{len(self.rejected)} further data were rejected as outliers.")
+        if rejected:
+            lines.append(f"{rejected} further data were rejected as outliers.")
         return "\n".join([*lines, f"Status: {self.status}, after {self.products} products."])
 
     def __repr__(self) -> str:
@@ -173,6 +147,8 @@ def how_chosen(damp: float | str, choice: Choice) -> str:
 
 def announced(fit: Fit) -> Fit:
     """Warn if a fit is not the answer that was asked for."""
+    if fit._ranks:
+        fit._noise()  # All ranks must work it out together, though only one may go on to print it.
     causes = [fit._trouble] if fit._trouble else []
     if fit.status is Status.MAX_ITERATIONS:
         causes.append("the model did not converge; raise maxiter, or damp more")
@@ -198,7 +174,11 @@ def make_fit(
     kept = (problem.row_weights > 0) | (problem.weighting.emphasis == 0)
     whitened, weights = kept * problem.weighting.whiten(residuals), kept * (1.0 if weights is None else weights)
     status = Status.MAX_ITERATIONS if not verified else Status.NO_BEST_DAMPING if trouble else Status.CONVERGED
+    if interruption.obeyed():
+        status, trouble, freedom = Status.INTERRUPTED, None, None
+        summary = summary[0], f"Interrupted at damping {fields.get('damp') or 0:.4g}."
 
+    @cache
     def noise() -> float | None:
         if freedom is None:
             return None
@@ -211,18 +191,20 @@ def make_fit(
         model=problem.export(problem.within_bounds(problem.reference + parts[0])),
         chi2=length(whitened) ** 2 if problem.weighting.stated else None,
         chi2_by_group=problem.weighting.by_group(whitened),
-        residuals=problem.export(residuals),
+        residuals=problem.export(problem.own(residuals)),
         corrections={
             name: problem.export(part * block[1])
             for (name, block), part in zip(problem.blocks.items(), parts[1:], strict=False)
         },
-        rejected=np.flatnonzero(~kept),
-        weights=problem.origin.asarray(weights, np.finfo(problem.dtype).dtype),
+        rejected=np.flatnonzero(~problem.own(kept)),
+        weights=problem.origin.asarray(problem.own(weights), np.finfo(problem.dtype).dtype),
         converged=status is Status.CONVERGED,
         status=status,
         products=problem.tally.products,
         _summary=summary,
+        _counts=(int(np.count_nonzero(kept)), int(np.count_nonzero(~kept))),
         _noise=noise,
+        _ranks=None if problem.spread is None else problem.spread.ranks,
         _trouble=trouble,
     )
     return fit if problem.quiet else announced(fit)

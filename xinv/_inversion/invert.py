@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from xinv._core import interruption
 from xinv._core.checks import real_number
 from xinv._core.protocols import HostArray
+from xinv._core.ranks import collective
 from xinv._core.result import warn_caller
 from xinv._inversion.docs import inversion_docstring
 from xinv._inversion.fit import Fit, announced, fit_on_path
@@ -17,13 +19,13 @@ from xinv._inversion.problem import Problem
 from xinv._inversion.robust import Misfit, Reweighting, robust_spread
 from xinv._inversion.rules import Choice, checked_damp, choose
 from xinv._inversion.stacked import StackedPath
-from xinv_portable.backend import to_numpy
 
 _MOST_REFITS = 12
 _MOST_VERDICTS = 50
 _SETTLED = 0.02
 
 
+@collective
 @inversion_docstring
 def invert(
     G: Any,
@@ -158,7 +160,7 @@ def _settle_linearised(solver: Reweighting, damp: float | str, x: HostArray) -> 
     for _ in range(_MOST_REFITS if needs_spread or damp in ("lcurve", "gcv") else 0):
         before, path = choice and (choice.damp, solver.spread), path_of(linear, x)
         choice = choose(path, damp)
-        if solver.misfit.p == 2:
+        if solver.misfit.p == 2 or interruption.obeyed():
             break
         if needs_spread:
             residuals = solver.plain(x if before else path.solve(choice.damp)[0])
@@ -175,7 +177,7 @@ def _fit_rejecting(problem: Problem, damp: float | str, misfit: Misfit, start: H
     scout = problem.silenced()
     fit, kept = fit_problem(scout, damp, misfit if misfit.p < 2 else Misfit(1.0, 1.345), start), None
     for _ in range(_MOST_VERDICTS):
-        sizes = np.abs(problem.weighting.whiten(to_numpy(fit.residuals)))
+        sizes = np.abs(problem.weighting.whiten(problem.whole(fit.residuals)))
         verdict = sizes <= limit * (
             1.0 if problem.weighting.stated else robust_spread(sizes) + problem.rtol * sizes.max()
         )

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
+from xinv._core import interruption
 from xinv._core.protocols import HostArray, Vector
 from xinv._inversion.krylov import Projection, Run
 from xinv._inversion.path import PROBES, Path, Point, trace_probes
@@ -168,7 +169,7 @@ class KrylovPath(Path):
     def _converge(self, run: Run, damp: float, rtol: float | None) -> Projection:
         damp = min(damp / self._unit, 1e100)
         while not self._accurate(run, damp, rtol) and not run.exhausted:
-            if run.steps >= self.problem.maxiter:
+            if run.steps >= self.problem.maxiter or interruption.due():
                 self.starved = True
                 break
             with self._working():

@@ -16,6 +16,7 @@ from xinv._inversion.invert import fit_problem
 from xinv._inversion.problem import Problem, Tally, length
 from xinv._inversion.robust import Misfit
 from xinv._inversion.rules import checked_damp
+from xinv._operators.base import NOT_PARTITIONED
 from xinv._operators.convert import coerce
 from xinv_portable.backend import to_numpy
 
@@ -99,6 +100,8 @@ def invert_nonlinear(
     with tally.showing("invert_nonlinear", progress):
         for steps in range(1, whole_number(max_steps, "max_steps", least=1) + 1):  # noqa: B007
             J = coerce(call(jacobian, m), "the Jacobian")
+            if J._ranks:
+                raise TypeError(NOT_PARTITIONED)
             if J.shape != (len(data), len(m)):
                 raise ValueError(f"jacobian must return shape {(len(data), len(m))}, to match d and x0, not {J.shape}")
             linear = Problem(

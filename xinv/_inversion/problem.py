@@ -16,18 +16,21 @@ from xinv._core.journal import progress_bar
 from xinv._core.options import DEFAULT_MAXITER, Options, default_rtol
 from xinv._core.placement import backend_of, choose_backend
 from xinv._core.protocols import Array, HostArray
+from xinv._core.ranks import fingerprint
 from xinv._core.result import Result
 from xinv._inversion.corrections import WithCorrections, correction_blocks
-from xinv._inversion.data import Weighting, host_vector
+from xinv._inversion.data import Weighting, gathered, host_vector
 from xinv._operators.algebra import Scaled
 from xinv._operators.base import Operator
 from xinv._operators.binding import Workbench, examine
 from xinv._operators.convert import coerce
 from xinv._operators.dense import diags
+from xinv._operators.partitioned import Gathered, RowPartitioned
 from xinv._operators.stacks import Stack
 from xinv._solvers import lsqr
 from xinv._solvers.setup import run
 from xinv.priors import Prior, damping
+from xinv_portable.backend import to_numpy
 
 
 def length(vector: HostArray) -> float:
@@ -81,7 +84,12 @@ class Problem:
         memory: Any = 2**31,
     ) -> None:
         G, d = coerce(G, "G"), as_array(d, "d")
-        (count, self.size), self.origin, self.tally = G.shape, backend_of(d), Tally()
+        self.origin, self.tally = backend_of(d), Tally()
+        self.spread = Gathered(G) if isinstance(G, RowPartitioned) else None
+        """Under MPI every rank holds the whole of each data vector, and only the matrix is spread."""
+        if self.spread is not None:
+            G, (d, sigma, groups, corrections) = self.spread, gathered(self.spread, d, sigma, groups, corrections)
+        count, self.size = G.shape
         if 0 in G.shape:
             raise ValueError(f"G must have rows and columns, not shape {G.shape}")
         self.backend = choose_backend(device, ("d", self.origin), (("G", home) for home in G._residences()))
@@ -98,6 +106,10 @@ class Problem:
         self.dtype = np.result_type(self.dtype, np.complex64) if self.reference.dtype.kind == "c" else self.dtype
         if self.bounds is not None and self.dtype.kind == "c":
             raise TypeError("bounds need real G and d")
+        if self.spread is not None:
+            settings = {"rtol": self.rtol, "maxiter": self.maxiter, "seed": self.seed, "prior": self.prior._description}
+            library = {"the array library": self.backend.xp.__name__}
+            self.spread.ranks.require_alike(reference=fingerprint(self.reference), **settings, **library)
         self.offsets = host_vector(d, "d", count).astype(np.result_type(self.dtype, np.float64))
         with self.backend.activate(), np.errstate(all="ignore"):
             self.tally.add(examine(G, self.backend.ops(self.offsets.dtype, 1), "G", adjoint=True)[1])
@@ -195,6 +207,14 @@ class Problem:
     def export(self, vector: HostArray) -> Array:
         """A vector in the caller's dtype, where ``d`` lives."""
         return self.origin.asarray(vector, self.dtype)
+
+    def own(self, values: HostArray) -> HostArray:
+        """Of a value for each datum, those that the caller gave."""
+        return values if self.spread is None else values[self.spread.mine]
+
+    def whole(self, values: Array) -> HostArray:
+        """Undo `own`."""
+        return to_numpy(values) if self.spread is None else self.spread.join(values, "the values")
 
     def pinned(self, operator: Operator) -> Operator:
         """The operator, bound to run on the problem's back end."""

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from xinv._core import interruption
 from xinv._core.checks import real_number
 from xinv._core.protocols import HostArray
 from xinv._inversion.bounded import solve_within
@@ -123,6 +124,8 @@ class Reweighting:
         for _ in range(min(problem.maxiter, _MOST_ROUNDS)):
             factors = np.sqrt(misfit.weights(residuals, knee))
             following, converged = self._weighted(damp, factors, x, max(aim, last_aim))
+            if interruption.obeyed():
+                return following, False
             change = self.plain(following) - residuals
             before = length(problem.row_weights * factors * residuals)
             progress = length(problem.row_weights * factors * change) / before if before else 0.0

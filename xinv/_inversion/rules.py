@@ -40,6 +40,8 @@ def checked_damp(damp: Any, problem: Problem, rules: tuple[str, ...] = tuple(RUL
     """A number, or the name of a rule that the problem allows."""
     if damp is None:
         damp = problem.default_damp or ("chi2" if problem.weighting.stated or "gcv" not in rules else "gcv")
+    if problem.spread is not None:
+        problem.spread.ranks.require_alike(damp=damp)
     if not isinstance(damp, str):
         return real_number(damp, "damp")
     if one_of(damp, "damp, if it is no number,", rules) == "chi2" and not problem.weighting.stated:

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from xinv._core.protocols import HostArray
+from xinv._core.ranks import collective
 from xinv._inversion.docs import inversion_docstring
 from xinv._inversion.fit import Fit, fit_on_path
 from xinv._inversion.path import Path, Point
@@ -137,6 +138,7 @@ class _SparsePath(Path):
         return np.array(sorted(self._points))
 
 
+@collective
 @inversion_docstring
 def invert_sparse(
     G: Any,

@@ -6,6 +6,7 @@ import numpy as np
 
 from xinv._core.checks import one_of, whole_number
 from xinv._core.protocols import HostArray
+from xinv._core.ranks import collective
 from xinv._core.result import Status
 from xinv._inversion.docs import inversion_docstring
 from xinv._inversion.fit import Fit, make_fit
@@ -20,6 +21,7 @@ _RULES = {"chi2": "chi-square", "gcv": "generalised cross-validation", "aic": "A
 _FIRST_TRY = 64
 
 
+@collective
 @inversion_docstring
 def invert_truncated(
     G: Any,
@@ -122,6 +124,7 @@ def _choose_rank(rule: str, misfits: HostArray, count: int, complete: bool) -> t
     )
 
 
+@collective
 @inversion_docstring
 def invert_early(
     G: Any,

@@ -3,13 +3,15 @@
 import math
 import tokenize
 import zipfile
+import zlib
 from typing import IO, Any
 
 import scipy.sparse
 from numpy.lib import format as npy
 
 from xinv._core.protocols import HostArray
-from xinv._io.limits import check_dimensions
+from xinv._io.limits import check_dimensions, check_expansion
+from xinv._io.streams import size_of
 from xinv._operators.compressed import compress
 
 
@@ -32,14 +34,15 @@ def read_npy(stream: IO[bytes], size: int, where: str) -> HostArray:
 
 def read_arrays(stream: IO[bytes], path: str) -> dict[str, HostArray]:
     """Every array in an archive."""
-    arrays = {}
+    arrays, size = {}, size_of(stream)
     try:
         with zipfile.ZipFile(stream) as archive:
+            check_expansion(sum(member.file_size for member in archive.infolist()), size, path)
             for member in archive.infolist():
                 with archive.open(member) as content:
                     name = member.filename.removesuffix(".npy")
                     arrays[name] = read_npy(content, member.file_size, f"{path}, member {name!r}")
-    except (zipfile.BadZipFile, RuntimeError) as error:
+    except (zipfile.BadZipFile, RuntimeError, OSError, EOFError, UnicodeError, zlib.error) as error:
         raise ValueError(f"{path}: the .npz archive is damaged: {error}") from None
     return arrays
 

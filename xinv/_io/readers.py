@@ -1,10 +1,6 @@
 """Matrices and vectors from files, recognised by their content."""
 
-import codecs
-import gzip
-import io
 import os
-import zlib
 from typing import IO, Any
 
 import numpy as np
@@ -16,12 +12,12 @@ from xinv._io.harwell_boeing import is_harwell_boeing, parse_harwell_boeing
 from xinv._io.limits import check_dimensions
 from xinv._io.matrix_market import is_matrix_market, parse_matrix_market
 from xinv._io.numpy_files import read_npy, read_npz
-
-Path = str | os.PathLike[str]
+from xinv._io.streams import Path, opened, plain_text, size_of, starts_with
+from xinv._io.tables import Table
 
 
 def read_matrix(path: Path) -> Any:
-    r"""Read a matrix from a Matrix Market, Harwell-Boeing, Rutherford-Boeing, ``.npz`` or ``.npy`` file, or its gzip.
+    r"""Read a matrix from Matrix Market, Harwell- or Rutherford-Boeing, ``.npz``, ``.npy`` or text columns, or gzip.
 
     Parameters
     ----------
@@ -85,13 +81,8 @@ def read_vector(path: Path) -> HostArray:
 
 
 def _read(path: Path, *, vectors: bool) -> Any:
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"path must be a string or a path, not {type(path).__name__}")
-    with open(path, "rb") as file:
-        try:
-            content = _read_stream(file if file.seekable() else io.BytesIO(file.read()), os.fspath(path), vectors)
-        except (gzip.BadGzipFile, EOFError, zlib.error) as error:
-            raise ValueError(f"{path}: the compressed data are damaged: {error}") from None
+    with opened(path) as stream:
+        content = _read_stream(stream, os.fspath(path), vectors)
     try:
         return content.astype(working_dtype(content.dtype, f"{path}: the array"), copy=False)
     except TypeError as error:
@@ -99,35 +90,16 @@ def _read(path: Path, *, vectors: bool) -> Any:
 
 
 def _read_stream(stream: IO[bytes], path: str, vectors: bool) -> Any:
-    if _starts_with(stream, b"\x1f\x8b"):
-        stream = io.BytesIO(gzip.decompress(stream.read()))
-    if _starts_with(stream, b"PK"):
+    if starts_with(stream, b"PK\x03\x04", b"PK\x05\x06"):
         return read_npz(stream, path)
-    if _starts_with(stream, b"\x93NUMPY"):
-        size = stream.seek(0, os.SEEK_END)
-        stream.seek(0)
-        return read_npy(stream, size, path)
-    text = _plain_text(stream.read())
-    if not text or text.isspace():
-        raise ValueError(f"{path}: the file is empty")
+    if starts_with(stream, b"\x93NUMPY"):
+        return read_npy(stream, size_of(stream), path)
+    text = plain_text(stream, path)
     if is_matrix_market(text):
         return parse_matrix_market(text, path)
     if is_harwell_boeing(text):
         return parse_harwell_boeing(text, path, vectors=vectors)
-    raise ValueError(
-        f"{path}, line 1: not a .npy, .npz or Harwell-Boeing file, nor does it start with '%%MatrixMarket'"
-    )
-
-
-def _starts_with(stream: IO[bytes], magic: bytes) -> bool:
-    found = stream.read(len(magic)) == magic
-    stream.seek(0)
-    return found
-
-
-def _plain_text(text: bytes) -> bytes:
-    """Undo what editors and shells add: byte-order marks, UTF-16, old Mac line ends and DOS's end-of-file mark."""
-    if text.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = text.decode("utf-16", errors="replace").encode()
-    text = text.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
-    return text if b"\n" in text else text.replace(b"\r", b"\n")
+    table = Table(text, path)
+    if not vectors:
+        table.refuse_coordinates()
+    return table.numbers(range(table.width))

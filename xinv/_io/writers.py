@@ -1,6 +1,7 @@
 """Output files, replaced atomically."""
 
 import gzip
+import itertools
 import os
 import secrets
 import shutil
@@ -42,6 +43,12 @@ def check_writable(path: Path, inputs: list[Path]) -> None:
         raise ValueError(f"{path}: the folder {path.parent} cannot be written")
     if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
         raise ValueError(f"{path}: the output would overwrite an input")
+
+
+def unused_path(stem: str, ending: str) -> Path:
+    """A name in the current folder that replaces nothing."""
+    names = (f"{stem}-{number}{ending}" if number else stem + ending for number in itertools.count())
+    return next(Path(name) for name in names if not os.path.lexists(name))
 
 
 def _write_matrix_market(stream: Any, vectors: HostArray) -> None:

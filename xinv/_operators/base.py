@@ -13,6 +13,11 @@ from xinv._core.placement import Residence, backend_of, choose_backend
 from xinv._core.protocols import Array, Backend, Dtype, LinearMap, Ops, Product, Storage
 from xinv._core.random import random_vector
 
+NOT_PARTITIONED = (
+    "a RowPartitioned operator serves lsqr, lsmr, cgls, svds, the linear inversions and their appraisal; "
+    "to stack or add operators, do so with each rank's own rows first"
+)
+
 
 class Operator(ABC):
     """A linear map, as `asoperator`, `FunctionOperator`, `diags`, `vstack` and `hstack` return it.
@@ -39,8 +44,12 @@ class Operator(ABC):
     __array_ufunc__ = None  # Makes NumPy hand ``array @ operator`` over to us.
     ndim = 2
     _matrix_free = False
+    _ranks: Any = None
+    """The MPI ranks over which its rows are spread."""
 
     def __init__(self, shape: tuple[int, int], dtype: Dtype, *parts: "Operator") -> None:
+        if any(part._ranks for part in parts):
+            raise TypeError(NOT_PARTITIONED)
         self.shape = shape
         self.dtype = dtype
         self._parts = parts
@@ -147,6 +156,8 @@ class Operator(ABC):
         return _algebra().Transposed(self, conjugate=False)
 
     def __matmul__(self, other: Any) -> Any:
+        if isinstance(other, Operator) and other._ranks:
+            return other.__rmatmul__(self)
         if is_operator_like(other):
             return _algebra().Chain(self, _coerce(other, "the right operand"))
         return self._apply(other, "the right operand")

@@ -1,8 +1,10 @@
 """Sparse matrices, stored by each back end in its own way."""
 
+import mmap
 from collections.abc import Iterator
 from typing import Any, Self
 
+import numpy as np
 import scipy.sparse
 
 from xinv._core.placement import Residence, backend_of, host_backend
@@ -16,7 +18,8 @@ class SparseOperator(Operator):
 
     def __init__(self, matrix: Any, name: str) -> None:
         self._source, self._name = matrix, name
-        self._kind: Storage = "tuned"
+        # A matrix on disk may be larger than memory, so it is never stored again.
+        self._kind: Storage = "lean" if _is_mapped(getattr(matrix, "data", None)) else "tuned"
         self._home = _home_of(matrix)
         with self._home.activate():
             self._compressed, self._transposed = compress(matrix, name)
@@ -63,6 +66,12 @@ class SparseOperator(Operator):
         return self._storage(ops.backend).bind(
             ops, transpose=transpose != self._transposed, conjugate=conjugate and self.dtype.kind == "c"
         )
+
+
+def _is_mapped(array: Any) -> bool:
+    while isinstance(array, np.ndarray):
+        array = array.base
+    return isinstance(array.obj if isinstance(array, memoryview) else array, mmap.mmap)
 
 
 def _home_of(matrix: Any) -> Backend:

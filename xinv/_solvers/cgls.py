@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from xinv._core.loop import Method
 from xinv._core.options import Callback, Options
 from xinv._core.protocols import LinearMap, Ops, Preconditioner, Scalar, Vector
+from xinv._core.ranks import collective
 from xinv._core.result import Result
 from xinv._core.stopping import RUNNING, Log, Stop, record_least_squares
 from xinv._core.system import Point
@@ -41,7 +42,7 @@ def step(ops: Ops, A: LinearMap, M: Preconditioner, stop: Stop, s: State, *, con
     beta, gain2 = ops.div(gamma, s.gamma), ops.div(q2, s.gamma)
     p, _ = ops.axpby(1.0, z, beta if conjugate else 0.0, s.p)
     log = record_least_squares(
-        ops, s.log, stop, ops.sqrt(r2), ops.sqrt(g2), ops.sqrt(gain2), x2, gamma, gain2, beta * gain2
+        ops, s.log, stop, ops.sqrt(A.total(r2)), ops.sqrt(g2), ops.sqrt(gain2), x2, gamma, gain2, beta * gain2
     )
     return State(x, r, g, p, q, gamma, log)
 
@@ -49,6 +50,7 @@ def step(ops: Ops, A: LinearMap, M: Preconditioner, stop: Stop, s: State, *, con
 METHOD = Method("cgls", True, start, step, products_per_step=2, lanczos=True)
 
 
+@collective
 @solver_docstring
 def cgls(
     A: Any,

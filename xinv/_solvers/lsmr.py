@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from xinv._core.loop import Method
 from xinv._core.options import Callback, Options
 from xinv._core.protocols import LinearMap, Ops, Preconditioner, Scalar, Vector
+from xinv._core.ranks import collective
 from xinv._core.result import Result
 from xinv._core.stopping import RUNNING, Log, Stop, record_least_squares
 from xinv._core.system import Point, unpreconditioned
@@ -78,6 +79,7 @@ def step(ops: Ops, A: LinearMap, M: Preconditioner, stop: Stop, s: State) -> Sta
 METHOD = Method("lsmr", True, start, step, products_per_step=2, lanczos=True)
 
 
+@collective
 @solver_docstring
 def lsmr(
     A: Any,

@@ -1,6 +1,7 @@
 """From a solver's arguments to the system that the loop solves."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,14 +10,16 @@ from xinv._core.checks import as_array, check_vectors, finite_peak, real_number,
 from xinv._core.loop import Method, solve
 from xinv._core.options import Options
 from xinv._core.placement import Residence, backend_of, choose_backend
-from xinv._core.protocols import Array, Backend, Dtype, Ops, Preconditioner, Scalar, Vector
+from xinv._core.protocols import Array, Backend, Dtype, LinearMap, Ops, Preconditioner, Scalar, Vector
+from xinv._core.ranks import fingerprint
 from xinv._core.result import History, Result
 from xinv._core.scaling import exponent_of, times_power_of_two
 from xinv._core.system import System, unpreconditioned
 from xinv._operators.algebra import Identity
-from xinv._operators.base import Operator
+from xinv._operators.base import NOT_PARTITIONED, Operator
 from xinv._operators.binding import examine
 from xinv._operators.convert import coerce
+from xinv._operators.partitioned import RowPartitioned, summed
 from xinv._operators.stacks import Stack
 
 
@@ -37,6 +40,8 @@ def run(method: Method | Recipe, A: Any, b: Any, x0: Any, M: Any, damp: Any, dev
     x0 = None if x0 is None else as_array(x0, "x0")
     _check_shapes(method, A, b, x0, M)
     backend, dtype = _common_ground(A, b, x0, M, device)
+    if A._ranks:
+        dtype, options = _agreed(method, A, b, x0, damp, backend, dtype, options)
     if 0 in b.shape[1:]:
         return _no_columns(method, backend_of(b).asarray(np.zeros((A.shape[1], 0)), dtype))
     with backend.activate():
@@ -64,6 +69,8 @@ def _as_preconditioner(M: Any) -> Any:
 
 def _check_shapes(method: Method | Recipe, A: Operator, b: Array, x0: Array, M: Operator | None) -> None:
     rows, columns = A.shape
+    if A._ranks and not (isinstance(A, RowPartitioned) and isinstance(method, Method) and method.least_squares):
+        raise TypeError(NOT_PARTITIONED)
     if rows != columns and not (method.least_squares or (isinstance(method, Recipe) and method.rectangular)):
         hint = "pass least_squares=True" if method.name == "steepest_descent" else "use lsqr"
         raise ValueError(f"A must be square for {method.name}, not {rows}x{columns}; for least squares {hint}")
@@ -86,6 +93,32 @@ def _common_ground(A: Operator, b: Array, x0: Array, M: Operator | None, device:
     return choose_backend(device, ("b", backend_of(b)), homes), np.result_type(*dtypes)
 
 
+def _agreed(
+    method: Method | Recipe,
+    A: Operator,
+    b: Array,
+    x0: Array,
+    damp: float,
+    backend: Backend,
+    dtype: Dtype,
+    options: Options,
+) -> tuple[Dtype, Options]:
+    """The ranks must take the same steps in the same precision. A callback on any of them can stop them all."""
+    ranks, callback = A._ranks, options.callback
+    ranks.require_alike(
+        solver=method.name,
+        damp=damp,
+        rtol=options.rtol,
+        atol=options.atol,
+        maxiter=options.maxiter,
+        x0=fingerprint(x0),
+        **{"the shape of a row of b": tuple(b.shape[1:]), "the array library": backend.xp.__name__},
+    )
+    if ranks.any(callback):
+        options = replace(options, callback=lambda info: ranks.any(callback and callback(info)))
+    return np.result_type(A.dtype, *ranks.each(dtype if A.shape[0] else A.dtype)), options
+
+
 def _scaled_system(
     method: Method | Recipe, ops: Ops, A: Operator, b: Array, x0: Array, M: Operator | None, damp: float
 ) -> tuple[System, Vector]:
@@ -93,6 +126,7 @@ def _scaled_system(
     origin, flat = backend_of(b), b.ndim == 1
     b = ops.vector(b, rows + columns if damp else rows)
     b_peaks = np.atleast_1d(finite_peak(b, "b", axis=0))
+    b_peaks = np.max(A._ranks.each(b_peaks), axis=0) if A._ranks else b_peaks
     if x0 is not None:
         x0 = ops.vector(x0, columns)
         finite_peak(x0, "x0")
@@ -102,10 +136,9 @@ def _scaled_system(
     if x0 is not None:
         x0, _ = ops.axpby(0.0, x0, ops.scalar(b_peaks > 0), x0)
         x0 = times_power_of_two(ops, x0, A_exponent - b_exponents)
-    damped = Stack([A, damp * Identity(columns)], axis=0) if damp else A
     system = System(
         ops=ops,
-        A=damped._linear_map(ops, scale),
+        A=_damped_map(A, ops, damp, scale),
         M=unpreconditioned if M is None else _preconditioner(M, ops, method.least_squares, M_exponent),
         b=times_power_of_two(ops, b, -b_exponents),
         least_squares=method.least_squares,
@@ -119,6 +152,13 @@ def _scaled_system(
         products=products,
     )
     return system, x0
+
+
+def _damped_map(A: Operator, ops: Ops, damp: float, scale: float) -> LinearMap:
+    if A._ranks:
+        # Every rank carries an equal share of the damping rows, so that all do the same work.
+        return summed(_damped_map(A._parts[0], ops, damp / A._ranks.size**0.5, scale), ops, A._ranks)
+    return (Stack([A, damp * Identity(A.shape[1])], axis=0) if damp else A)._linear_map(ops, scale)
 
 
 def _preconditioner(M: Operator, ops: Ops, least_squares: bool, exponent: int) -> Preconditioner:

@@ -31,7 +31,7 @@ def start(ops: Ops, M: Preconditioner, point: Point) -> Bidiagonalisation:
 
 def step(ops: Ops, A: LinearMap, M: Preconditioner, s: Bidiagonalisation) -> Bidiagonalisation:
     """``beta u = A v - alpha u``, and then ``alpha v = A'u - beta v``."""
-    div, sqrt = ops.div, ops.sqrt
+    div, sqrt, A = ops.div, ops.sqrt, A.paired or A
     u, u2 = A.apply(div(1.0, s.alpha), s.z, -div(s.alpha, s.beta), s.u)
     beta = sqrt(u2)
     v, v2 = A.adjoint(div(1.0, beta), u, -div(beta, s.alpha), s.v)

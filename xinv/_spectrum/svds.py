@@ -8,8 +8,10 @@ import scipy.linalg
 
 from xinv._core.checks import whole_number
 from xinv._core.protocols import Array, LinearMap, Scalar, Vector
+from xinv._core.ranks import collective
 from xinv._operators.binding import Workbench, workbench
 from xinv._operators.convert import coerce
+from xinv._operators.partitioned import Gathered, RowPartitioned
 from xinv._spectrum import golub_kahan
 from xinv._spectrum.basis import Basis
 from xinv._spectrum.docs import spectral_docstring
@@ -132,6 +134,7 @@ def singular_triplets(bench: Workbench, request: Request) -> SingularTriplets:
     )
 
 
+@collective
 @spectral_docstring
 def svds(
     A: Any,
@@ -171,6 +174,10 @@ def svds(
     array([9., 5., 5.])
     """
     operator = coerce(A, "A")
+    if isinstance(operator, RowPartitioned):
+        operator._ranks.require_alike(k=k, which=which, rtol=rtol, maxiter=maxiter, basis_size=basis_size, seed=seed)
+        operator = Gathered(operator)
     request = Request.checked(operator.shape, operator.dtype, k, which, rtol, maxiter, basis_size, progress)
     with workbench(operator, device, like, whole_number(seed, "seed"), adjoint=True) as bench:
-        return singular_triplets(bench, request)
+        found = singular_triplets(bench, request)
+    return replace(found, U=found.U[operator.mine, :]) if isinstance(operator, Gathered) else found

@@ -5,5 +5,6 @@ from xinv.tomography._grid import Grid
 from xinv.tomography._patterns import checkerboard, spike
 from xinv.tomography._rays import ray_matrix
 from xinv.tomography._sphere import SphericalGrid
+from xinv.tomography._survey import Survey
 
-__all__ = ["Grid", "SphericalGrid", "checkerboard", "hit_count", "ray_density", "ray_matrix", "spike"]
+__all__ = ["Grid", "SphericalGrid", "Survey", "checkerboard", "hit_count", "ray_density", "ray_matrix", "spike"]

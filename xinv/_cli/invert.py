@@ -1,0 +1,142 @@
+"""``xinv invert``."""
+
+import os
+import sys
+import warnings
+from contextlib import nullcontext
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+import xinv
+from xinv._cli.common import EXIT_CODES, FILE, INTERRUPTED, NOT_CONVERGED, device_option, report
+from xinv._cli.inputs import Inputs, best_constant, is_number, load, number_or_file, prior_for
+from xinv._cli.report import Findings, write_report, write_table
+from xinv._core import interruption
+from xinv._core.ranks import Ranks, ranks_of
+from xinv._io.writers import check_writable
+from xinv._operators.partitioned import RowPartitioned
+from xinv.tomography import hit_count
+
+_ENDINGS = {"model": ".model.csv", "fit": ".fit.npz", "report": ".report.html"}
+
+
+@click.command(epilog=EXIT_CODES)
+@click.argument("files", nargs=-1, required=True, type=FILE, metavar="SURVEY | MATRIX DATA")
+@click.option("--column", "columns", multiple=True, metavar="ROLE=NAME", help="Name a column, as in time=pick or sx=1.")
+@click.option("--sigma", metavar="NUMBER|FILE", help="The data's errors, in place of the table's.")
+@click.option("--cell", type=float, help="The side of a cell.  [default: about as many cells as rays]")
+@click.option("--grid", "axes", metavar="FIRST:LAST:CELLS,...", help="The edges along x, y, z, or latitude, longitude.")
+@click.option("--mask", type=FILE, help="A table of the cells to keep, by their index from 0 along each axis.")
+@click.option("--smooth", type=click.Choice(["first", "second", "neighbors", "none"]), help="[default: first]")
+@click.option("--shrink", type=float, default=0.0, help="Also pull towards the reference, with this weight.")
+@click.option("--roughness", type=FILE, help="A matrix L to penalise, in place of --smooth.")
+@click.option("--reference", metavar="NUMBER|FILE", help="The model to smooth about.  [default: the best constant]")
+@click.option("--damp", metavar="NUMBER|chi2|lcurve|gcv", help="[default: chi2 if there are errors, else gcv]")
+@click.option("--misfit", type=click.Choice(["l2", "huber", "l1"]), default="l2", show_default=True)
+@click.option("--lower", type=float, help="A bound on the model.")
+@click.option("--upper", type=float, help="A bound on the model.")
+@click.option("--errors/--no-errors", default=True, help="Whether to find the resolution and the error bars.")
+@click.option("--budget", type=click.IntRange(200), help="Estimate each of those within this many products.")
+@click.option("--progress/--no-progress", default=None, help="[default: in a terminal]")
+@device_option("cpu")
+@click.option("-o", "--output", "prefix", type=FILE, help="How the outputs' names start.  [default: as the input's]")
+def invert(files: tuple[Path, ...], prefix: Path | None, **options: Any) -> None:
+    """Invert a survey table, or a matrix and its data. It writes the model, the fit and a report.
+
+    A survey has a row for each ray: sx, sy, sz, rx, ry, rz (any of the axes), or lat1, lon1, lat2, lon2; then time,
+    slowness or velocity; and perhaps sigma. Ctrl-C saves the current model. It runs under mpiexec too.
+    """
+    if len(files) > 2:
+        raise ValueError(f"expected a survey, or a matrix and its data, not {len(files)} files")
+    stem = Path(files[0].name.removesuffix(".gz")).stem
+    prefix = Path(stem) if prefix is None else prefix / stem if prefix.is_dir() else prefix
+    outputs = {kind: prefix.with_name(prefix.name + ending) for kind, ending in _ENDINGS.items()}
+    ranks = ranks_of(None) if _launched_by_mpi() else None
+    with ranks.together() if ranks else nullcontext():
+        code = _run(files, outputs, ranks, options)
+    if code:
+        sys.exit(code)
+
+
+def _launched_by_mpi() -> bool:
+    """Importing mpi4py starts MPI, which a plain run should not pay for."""
+    size = os.environ.get("OMPI_COMM_WORLD_SIZE") or os.environ.get("PMI_SIZE")
+    return size != "1" if size else "PMIX_RANK" in os.environ
+
+
+def _run(files: tuple[Path, ...], outputs: dict[str, Path], ranks: Ranks | None, options: dict[str, Any]) -> int:
+    leads = ranks is None or ranks.rank == 0
+    named = [Path(options[name]) for name in ("sigma", "mask", "roughness", "reference") if options[name]]
+    for path in outputs.values() if leads else ():
+        check_writable(path, [*files, *named])
+    notes, show = list[str](), warnings.showwarning
+
+    def note(message: Any, *details: Any, **more: Any) -> None:
+        notes.append(str(message))
+        show(message, *details, **more)
+
+    warnings.showwarning = note
+    inputs = load(files, *(options[name] for name in ("columns", "sigma", "cell", "axes", "mask")), ranks)
+    if not leads:
+        warnings.simplefilter("ignore")  # From here on, all ranks would say the same.
+    progress = leads and (sys.stderr.isatty() if options["progress"] is None else options["progress"])
+    G = RowPartitioned(inputs.G) if ranks else xinv.asoperator(inputs.G, device=options["device"])
+    arguments = _arguments(inputs, ranks, options)
+    hits = hit_count(inputs.G)
+    with interruption.deferred(ranks.any if ranks else bool) as request:
+        fit = xinv.invert(G, inputs.d[inputs.mine], **arguments, progress=progress)
+        found = Findings(
+            files, inputs, _with_all_rows(fit, G), arguments["reference"], ranks.sum(hits) if ranks else hits, notes
+        )
+        if leads:
+            if inputs.survey and inputs.survey.unused:
+                click.echo(f"Columns not used: {', '.join(map(repr, inputs.survey.unused))}")
+            click.echo(f"{found.setting()}\n{fit}")
+            write_table(found, outputs["model"])
+            found.fit.save(outputs["fit"])
+    interrupted = request.obeyed
+    try:
+        if not interrupted:
+            found.examine(fit, G, options["errors"], options["budget"], options["device"], progress)
+            if leads:
+                write_table(found, outputs["model"])
+                write_report(found, outputs["report"])
+    except KeyboardInterrupt:
+        if leads:
+            _say_interrupted(outputs)
+        raise
+    if leads:
+        _say_interrupted(outputs) if interrupted else report(outputs)
+    return INTERRUPTED if interrupted else 0 if fit.converged else NOT_CONVERGED
+
+
+def _say_interrupted(outputs: dict[str, Path]) -> None:
+    click.echo(f"Interrupted. The current model is saved in {outputs['model']} and {outputs['fit']}.", err=True)
+
+
+def _arguments(inputs: Inputs, ranks: Ranks | None, options: dict[str, Any]) -> dict[str, Any]:
+    reference, damp, bounds = options["reference"], options["damp"], (options["lower"], options["upper"])
+    return {
+        "sigma": None if inputs.sigma is None else inputs.sigma[inputs.mine],
+        "prior": prior_for(inputs, options["smooth"], options["shrink"], options["roughness"]),
+        "reference": (
+            best_constant(inputs, ranks)
+            if reference is None
+            else number_or_file(reference, "--reference", inputs.G.shape[1])
+        ),
+        "damp": float(damp) if damp and is_number(damp) else damp,
+        "misfit": options["misfit"],
+        "bounds": None if bounds == (None, None) else bounds,
+        "device": options["device"],
+    }
+
+
+def _with_all_rows(fit: xinv.Fit, G: xinv.Operator) -> xinv.Fit:
+    if not isinstance(G, RowPartitioned):
+        return fit
+    residuals, weights = (np.concatenate(G._ranks.each(values)) for values in (fit.residuals, fit.weights))
+    return replace(fit, residuals=residuals, weights=weights)

@@ -1,0 +1,240 @@
+"""What ``xinv invert`` found, as a table and as a page of HTML.
+
+Text from the user's files never enters the table. In the page it is escaped, and the page may load nothing.
+"""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from html import escape
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import xinv
+from xinv._appraisal.diagnosis import Diagnosis, diagnose
+from xinv._appraisal.diagonals import Estimate
+from xinv._cli.inputs import Inputs
+from xinv._core.protocols import HostArray
+from xinv._core.result import Result
+from xinv._inversion.problem import length
+from xinv._inversion.stacked import Stacked
+from xinv._io.writers import replacing
+from xinv.tomography import Grid
+
+_SINGULAR_VALUES, _SMALL, _CONSISTENCY_STEPS = 30, 1000, 100
+_REACH = 2  # Cells this far from every ray are left blank in the map of the model.
+_ESTIMATES = {"posterior_std": xinv.posterior_std, "resolution": xinv.resolution}
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; max-width: 75rem; margin: 2rem auto; padding: 0 1rem; color: #1a1a1a;
+  background: #fff; overflow-wrap: anywhere }
+h1 { font-size: 1.6rem } h2 { font-size: 1.2rem; margin-top: 2rem; border-bottom: 1px solid #ccc }
+p { margin: .2rem 0 } .warning { background: #fff3cd; padding: .4rem .8rem; margin: .5rem 0 }
+section { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(22rem, 100%), 1fr)); gap: 1.5rem }
+figure { margin: 0 } img { display: block; max-width: 100%; max-height: 28rem; margin: auto }
+figcaption, footer { color: #555; font-size: .9rem } footer { margin-top: 2rem }
+"""
+
+Picture = tuple[str, Callable[..., Any]]
+
+
+@dataclass
+class Findings:
+    """The fit has the residuals of all the rows."""
+
+    files: tuple[Path, ...]
+    inputs: Inputs
+    fit: xinv.Fit
+    reference: Any
+    hits: HostArray
+    warnings: list[str]
+    estimates: dict[str, Estimate] = field(default_factory=dict)
+    diagnosis: Diagnosis | None = None
+    check: tuple[Result, float] | None = None
+    """A second solve at the fit's damping, and how far its model lies from the fit's."""
+
+    def setting(self) -> str:
+        grid, reference = self.inputs.grid, np.unique(self.reference)
+        about = f"Reference {reference[0]:.8g}." if len(reference) == 1 else "Reference as given."
+        if grid is None:
+            return about
+        axes = zip(self.inputs.axes, grid.edges, strict=True)
+        spans = ", ".join(f"{axis} {edges[0]:.6g} to {edges[-1]:.6g} in {len(edges) - 1}" for axis, edges in axes)
+        return f"Grid: {spans}. Data reach {np.count_nonzero(self.hits)} of {grid.size} cells. {about}"
+
+    def examine(self, fit: xinv.Fit, G: Any, errors: bool, budget: int | None, device: str, progress: bool) -> None:
+        """The further solves. Under MPI, every rank takes part with its own fit and rows."""
+        if fit._linear is None:
+            return
+        for name, estimate in _ESTIMATES.items() if errors else ():
+            try:
+                self.estimates[name] = estimate(fit, budget=budget, progress=progress)
+            except ValueError as error:
+                warnings.warn(f"there is no {name}: {error}", stacklevel=1)
+        linear, inputs = fit._linear(), self.inputs
+        problem, count = linear.problem, None if min(linear.problem.A.shape) <= _SMALL else _SINGULAR_VALUES
+        sigma = None if inputs.sigma is None else inputs.sigma[inputs.mine]
+        offsets = problem.own(problem.offsets)
+        self.diagnosis = diagnose(
+            G, offsets, sigma=sigma, k=count, maxiter=_CONSISTENCY_STEPS, device=device, progress=progress
+        )
+        if not linear.doubtful and linear.damp:
+            K, b, units = Stacked(problem).system(linear.damp)
+            result, x = problem.lsqr(K, b, problem.rtol, progress=progress), fit.model - problem.reference
+            self.check = result, length(units * result.x - x) / (length(x) or 1.0)
+
+
+def write_table(found: Findings, path: Path) -> None:
+    """A row for each cell."""
+    inputs, model = found.inputs, found.fit.model
+    columns = (
+        dict(zip(inputs.axes, inputs.grid.centers.T, strict=True)) if inputs.grid else {"index": range(len(model))}
+    )
+    columns |= {"real": model.real, "imaginary": model.imag} if model.dtype.kind == "c" else {inputs.quantity: model}
+    if inputs.survey:
+        columns["velocity"] = np.divide(1, model, out=np.full(len(model), np.nan), where=model > 0)
+    for name, estimate in found.estimates.items():
+        columns |= {name: estimate.value} | ({} if estimate.exact else {f"{name}_error": estimate.error})
+    columns["hits"] = found.hits
+    with replacing(path) as stream:
+        np.savetxt(stream, np.column_stack([*columns.values()]), "%.12g", ",", header=",".join(columns), comments="")
+
+
+def write_report(found: Findings, path: Path) -> None:
+    """One page, with its pictures inside it."""
+    drawable = find_spec("matplotlib") is not None
+    if not drawable:
+        warnings.warn("the report has no pictures, as matplotlib is missing; install xinv's extra 'plot'", stacklevel=1)
+    parts = {"Model": _maps, "Fit": _of_the_fit, "Survey": _of_the_survey} if drawable else {}
+    sections = [
+        f"<h2>{heading}</h2>\n<section>\n{''.join(_figure(*picture) for picture in pictures(found))}</section>"
+        for heading, pictures in parts.items()
+    ]
+    title = escape(f"Inversion of {' and '.join(file.name for file in found.files)}")
+    page = f"""<!doctype html>
+<html lang="en">
+<meta charset="utf-8">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<title>{title}</title>
+<style>{_STYLE}</style>
+<h1>{title}</h1>
+{"".join(f'<p class="warning">Warning: {escape(text)}</p>' for text in dict.fromkeys(found.warnings))}
+{"".join(f"<p>{escape(line)}</p>" for line in _summary(found))}
+{"".join(sections)}
+<footer>Made by xinv {xinv.__version__}.</footer>
+</html>
+"""
+    with replacing(path) as stream:
+        stream.write(page.encode(errors="replace"))
+
+
+def _summary(found: Findings) -> Iterator[str]:
+    yield found.setting()
+    yield from str(found.fit).splitlines()
+    if (model := found.fit.model).dtype.kind != "c":
+        yield f"The {_label(found)} runs from {model.min():.7g} to {model.max():.7g}."
+    if (std := found.estimates.get("posterior_std")) is not None:
+        how = "exact" if std.exact else f"estimated from {std.products} products"
+        yield f"Its posterior standard deviation runs from {std.value.min():.5g} to {std.value.max():.5g} ({how})."
+        yield f"The error bars assume that {std.assumes}."
+    if (resolution := found.estimates.get("resolution")) is not None:
+        yield f"The data resolve {resolution.value.sum():.6g} independent parameters: the trace of the resolution matrix."
+    if found.inputs.survey and found.inputs.survey.unused:
+        yield f"Columns not used: {', '.join(found.inputs.survey.unused)}."
+
+
+def _label(found: Findings, what: str = "") -> str:
+    unit = found.inputs.survey.slowness_unit if found.inputs.survey else ""
+    return (what or found.inputs.quantity) + f" ({unit})" * bool(unit)
+
+
+def _literal(text: str) -> str:
+    """Matplotlib would take what lies between two dollar signs for a formula."""
+    return "".join(filter(str.isprintable, text[:60])).replace("\\", "/").replace("$", r"\$")
+
+
+def _views(found: Findings) -> tuple[Grid, list[dict[str, Any]]]:
+    """The grid to draw on, and the keywords for each map of it."""
+    inputs = found.inputs
+    if inputs.grid is None:
+        return Grid(np.arange(len(found.hits) + 1) - 0.5), [{"names": ["index"]}]
+    if inputs.axes == ("lat", "lon"):
+        return inputs.grid, [{}]
+    unit, grid = inputs.survey.length_unit if inputs.survey else "", inputs.grid
+    # A z that is never negative is most likely a depth.
+    words = [
+        "depth z" if axis == "z" and edges[1:].min() > 0 else axis
+        for axis, edges in zip(inputs.axes, grid.edges, strict=True)
+    ]
+    names = [_literal(word + f" ({unit})" * bool(unit)) for word in words]
+    axes = [1] if grid.ndim < 3 else [grid.shape.index(1)] if 1 in grid.shape else [2, 1, 0]
+    return grid, [{"names": names, "axis": axis} for axis in axes]
+
+
+def _maps(found: Findings) -> Iterator[Picture]:
+    from scipy.ndimage import maximum_filter
+
+    from xinv import plot
+
+    grid, views = _views(found)
+    near = grid._in_model(maximum_filter(grid.unravel(found.hits) > 0, 2 * _REACH + 1, mode="constant")) | (
+        grid.ndim == 1
+    )
+    model = (
+        "The model"
+        + ", real part" * (found.fit.model.dtype.kind == "c")
+        + "."
+        + " Grey is far from all data." * (not near.all())
+    )
+    maps = [(model, plot.model, found.fit.model.real, _label(found))]
+    for name, caption, label in (
+        ("posterior_std", "How far each cell may be from the truth.", _label(found, "posterior standard deviation")),
+        ("resolution", "How much of each cell's true value the model gives back.", "resolution"),
+    ):
+        if name in found.estimates:
+            maps.append((caption, plot.errors, found.estimates[name].value, label))
+    for view in views:
+        for caption, draw, values, label in maps:
+            yield caption, partial(draw, grid, np.where(near, values, np.nan), label=_literal(label), **view)
+
+
+def _of_the_fit(found: Findings) -> Iterator[Picture]:
+    from xinv import plot
+
+    yield "Less damping buys a better fit with a rougher model.", partial(plot.tradeoff, found.fit)
+    caption = "The residuals, and the curve that they follow if the errors are normal."
+    yield caption, partial(plot.residuals, found.fit, sigma=found.inputs.sigma)
+    if found.check:
+        result, distance = found.check
+        caption = f"A second solve at this damping, by LSQR ({result.status}). It differs by a relative {distance:.0e}."
+        yield caption, partial(plot.convergence, result)
+
+
+def _of_the_survey(found: Findings) -> Iterator[Picture]:
+    from xinv import plot
+
+    (grid, views), survey = _views(found), found.inputs.survey
+    if survey and grid.ndim > 1:
+        caption = f"The {len(survey.d)} rays" + (
+            ", of which a sample is drawn." if len(survey.d) > plot._MOST_RAYS else "."
+        )
+        yield caption, partial(plot.rays, grid, survey.sources, survey.receivers, **views[0])
+    yield "The data that touch each cell.", partial(plot.coverage, grid, found.hits, **views[0])
+    if found.diagnosis:
+        yield " ".join(["The Picard plot.", *str(found.diagnosis).splitlines()]), partial(plot.picard, found.diagnosis)
+
+
+def _figure(caption: str, draw: Callable[..., Any]) -> str:
+    from matplotlib.figure import Figure
+
+    figure, image = Figure((4.6, 4.2)), io.BytesIO()
+    draw(ax=figure.subplots())
+    figure.savefig(image, format="png", dpi=150, bbox_inches="tight", metadata={"Software": None})
+    source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
+    return f'<figure><img src="{source}" alt="{escape(caption)}"><figcaption>{escape(caption)}</figcaption></figure>\n'

@@ -1,0 +1,76 @@
+"""A fit as an ``.npz`` file: its arrays, and the rest as JSON. `docs/files.md` describes the format."""
+
+import json
+import pathlib
+from typing import Any
+
+import numpy as np
+
+from xinv._core.result import Status
+from xinv._inversion.tradeoff import SavedTradeoff
+from xinv._io.numpy_files import read_arrays
+from xinv._io.streams import Path, checked_path, opened
+from xinv._io.writers import replacing
+from xinv_portable.backend import to_numpy
+
+FORMAT_VERSION = 1
+
+_ARRAYS = ("model", "residuals", "rejected", "weights")
+_NUMBERS = ("damp", "rank", "chi2", "products")
+
+
+def save_fields(fit: Any, path: Path) -> None:
+    """Nothing more is computed for the curve, so it holds only the choices that have been asked for."""
+    arrays = {name: to_numpy(getattr(fit, name)) for name in _ARRAYS}
+    arrays |= {f"correction_{number}": to_numpy(values) for number, values in enumerate(fit.corrections.values())}
+    facts = {name: getattr(fit, name) for name in (*_NUMBERS, "noise", "status")} | {
+        "summary": fit._summary,
+        "counts": fit._counts,
+        "trouble": fit._trouble,
+        "chi2_by_group": list(fit.chi2_by_group.items()),
+        "corrections": list(fit.corrections),
+    }
+    if (curve := fit.tradeoff) is not None:
+        facts["choices"] = vars(curve).get("choices", {})
+        marked = [damp for damp in (fit.damp, *facts["choices"].values()) if damp is not None]
+        for name, dampings in (("marks", marked), ("tradeoff", curve.damp)):
+            arrays[name] = np.reshape([(damp, *curve._point(damp)) for damp in dampings], (-1, 3))
+    text = json.dumps(facts, default=lambda value: value.item() if isinstance(value, np.generic) else str(value))
+    arrays |= {"xinv_fit_version": np.array(FORMAT_VERSION), "facts": np.array(text)}
+    with replacing(pathlib.Path(checked_path(path))) as stream:
+        np.savez(stream, **arrays)  # type: ignore[arg-type]
+
+
+def load_fields(path: Path) -> tuple[dict[str, Any], float | None]:
+    """The fields of a fit, and its noise."""
+    with opened(path) as stream:
+        arrays = read_arrays(stream, checked_path(path))
+    version = arrays.get("xinv_fit_version")
+    if version is None or version.shape or version.dtype.kind != "i":
+        raise ValueError(f"{path}: this is no fit that xinv saved")
+    if version != FORMAT_VERSION:
+        raise ValueError(f"{path}: it has format version {version}, but this xinv reads {FORMAT_VERSION}; upgrade xinv")
+    try:
+        facts = json.loads(arrays["facts"].item())
+        fields = {name: arrays[name] for name in _ARRAYS} | {name: facts[name] for name in _NUMBERS}
+        if wrong := [name for name in _ARRAYS if arrays[name].ndim != 1 or arrays[name].dtype.kind not in "ifc"]:
+            raise ValueError(f"{wrong[0]} is no vector of numbers")
+        saved_curve = "tradeoff" in arrays
+        return fields | {
+            "status": Status(facts["status"]),
+            "converged": facts["status"] == Status.CONVERGED,
+            "chi2_by_group": {_label(label): value for label, value in facts["chi2_by_group"]},
+            "corrections": {_label(name): arrays[f"correction_{k}"] for k, name in enumerate(facts["corrections"])},
+            "tradeoff": SavedTradeoff(arrays["tradeoff"], arrays["marks"], facts["choices"]) if saved_curve else None,
+            "_summary": tuple(facts["summary"]),
+            "_counts": tuple(facts["counts"]),
+            "_trouble": facts["trouble"],
+        }, facts["noise"]
+    except KeyError as error:
+        raise ValueError(f"{path}: the fit lacks its part {error}") from None
+    except (ValueError, TypeError, IndexError, RecursionError) as error:
+        raise ValueError(f"{path}: the fit is damaged: {error}") from None
+
+
+def _label(label: Any) -> Any:
+    return tuple(map(_label, label)) if isinstance(label, list) else label

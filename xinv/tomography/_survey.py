@@ -1,0 +1,119 @@
+"""Rays with their data, and a grid that suits them."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from xinv._core.checks import real_number
+from xinv._core.protocols import HostArray
+from xinv.tomography._grid import Grid
+from xinv.tomography._rays import ray_matrix
+from xinv.tomography._sphere import Arcs, SphericalGrid
+
+_FEWEST_CELLS, _MOST_CELLS = 64, (200, 20_000, 20_000)
+_LARGEST_GRID = 1 << 28
+_ROUND = np.array([1, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10])
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """Rays and what was measured along them, as `xinv.read_survey` returns them.
+
+    Attributes
+    ----------
+    sources, receivers : numpy.ndarray of shape (rays, axes)
+        The two ends.
+    d : numpy.ndarray
+        The travel time along each ray, or if `averaged`, its mean slowness.
+    sigma : numpy.ndarray or None
+        The standard deviation of each datum.
+    axes : tuple of str
+        Some of "x", "y" and "z", or else "lat" and "lon".
+    averaged : bool
+        Whether the data are means along the rays.
+    length_unit, slowness_unit : str
+        As far as the table's header tells them.
+    unused : tuple of str
+        The names of the table's other columns.
+
+    Examples
+    --------
+    >>> import numpy as np, xinv
+    >>> survey = xinv.tomography.Survey(np.array([[0.0, 0]]), np.array([[4.0, 2]]), np.ones(1), None, ("x", "z"))
+    >>> survey.matrix(survey.grid(2)).toarray().round(3)
+    array([[2.236, 2.236]])
+    """
+
+    sources: HostArray = field(repr=False)
+    receivers: HostArray = field(repr=False)
+    d: HostArray = field(repr=False)
+    sigma: HostArray | None = field(repr=False)
+    axes: tuple[str, ...]
+    averaged: bool = False
+    length_unit: str = ""
+    slowness_unit: str = ""
+    unused: tuple[str, ...] = ()
+
+    def grid(self, cell: float | None = None) -> Grid:
+        """A grid that holds every ray, with cells of this side. By default it has about a cell a ray, up to 20,000."""
+        geographic = self.axes == ("lat", "lon")
+        low, high = self._box_on_sphere() if geographic else self._box()
+        spans = high - low
+        if cell is None:
+            cell = _round_side(spans, len(self.d))
+        elif not real_number(cell, "cell"):
+            raise ValueError("cell must be positive")
+        counts = np.maximum(np.ceil(spans / cell - 1e-9), 1)
+        if counts.prod() > _LARGEST_GRID:
+            raise ValueError(f"cell={cell:g} would give {counts.prod():.3g} cells; the rays span {spans}")
+        margins = np.maximum(counts * cell - spans, 0) / 2
+        low, high = low - margins, high + margins
+        if geographic:
+            low[0], high[0], high[1] = max(low[0], -90), min(high[0], 90), min(high[1], low[1] + 360)
+        edges = [np.linspace(*ends, int(count) + 1) for *ends, count in zip(low, high, counts, strict=True)]
+        return SphericalGrid(*edges) if geographic else Grid(*edges)
+
+    def matrix(self, grid: Grid, rays: slice = slice(None)) -> Any:
+        """The matrix that maps the slowness of the cells to ``d``, or to these of its rows."""
+        if isinstance(grid, SphericalGrid) != (self.axes == ("lat", "lon")):
+            raise TypeError("grid must be a SphericalGrid if, and only if, the survey is in latitude and longitude")
+        sources, receivers = self.sources[rays], self.receivers[rays]
+        G = ray_matrix(grid, sources, receivers)
+        if self.averaged:
+            if isinstance(grid, SphericalGrid):
+                lengths = grid.radius * Arcs(sources, receivers).angles
+            else:
+                lengths = np.linalg.norm(receivers - sources, axis=1)
+            G.data /= np.repeat(lengths, np.diff(G.indptr))
+        return G
+
+    def _box(self) -> tuple[HostArray, HostArray]:
+        points = np.vstack([self.sources, self.receivers])
+        return points.min(axis=0), points.max(axis=0)
+
+    def _box_on_sphere(self) -> tuple[HostArray, HostArray]:
+        """Arcs bulge towards the poles. In longitude the box leaves out the widest gap that no arc crosses."""
+        south, north = (
+            np.degrees(np.arcsin(np.clip(z, -1, 1))) for z in Arcs(self.sources, self.receivers).heights()[2:]
+        )
+        turns = (self.receivers[:, 1] - self.sources[:, 1] + 180) % 360 - 180
+        wests = (self.sources[:, 1] + np.minimum(turns, 0) + 180) % 360 - 180
+        order = np.argsort(wests)
+        wests, easts = wests[order], np.maximum.accumulate((wests + np.abs(turns))[order])
+        gaps = wests - np.maximum(np.append(-np.inf, easts[:-1]), easts[-1] - 360)
+        west, gap = (wests[gaps.argmax()], gaps.max()) if gaps.max() > 0 else (-180.0, 0.0)
+        return np.array([south.min(), west]), np.array([north.max(), west + 360 - gap])
+
+
+def _round_side(spans: HostArray, rays: int) -> float:
+    """An axis that is thinner than a cell gets one cell, and leaves the rest to the others."""
+    wide = np.sort(spans[spans > 0])
+    if not wide.size:
+        raise ValueError("all the sources and receivers lie at one point")
+    while wide[0] < (
+        side := (wide.prod() / np.clip(rays, _FEWEST_CELLS, _MOST_CELLS[len(wide) - 1])) ** (1 / len(wide))
+    ):
+        wide = wide[1:]
+    sides = 10 ** np.floor(np.log10(side)) * _ROUND
+    return float(sides[np.argmax(sides >= side * (1 - 1e-9))])
