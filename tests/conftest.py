@@ -11,6 +11,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+os.environ.setdefault("MPLBACKEND", "Agg")
 collect_ignore = [] if "cupy" in CHOSEN else ["cuda"]
 
 

@@ -47,7 +47,7 @@ class Diagnosis:
     decay : float or None
         That ``a``.
     least_misfit : float or None
-        The least ``|W (G m - d)|`` of any model.
+        The least ``|W (G m - d)|`` of any model, or if `rank` is None, the least that LSQR reached.
     consistent : bool or None
         Whether some model fits the data: to rounding, or with errors, within the 99.9% limit of chi-square. None
         without data, or if the search for that model ran out of steps.
@@ -57,7 +57,7 @@ class Diagnosis:
     >>> import xinv
     >>> print(xinv.appraisal.diagnose([[1, 1], [2, 2]], [1, 3]))
     2 data, 2 parameters: rank 1, condition inf.
-    No model fits the data: the least misfit is 0.4472.
+    No model fits the data: the least misfit found is 0.4472.
     """
 
     shape: tuple[int, int]
@@ -83,7 +83,7 @@ class Diagnosis:
             lines.append(f"Ill-posedness is {self.ill_posedness}: the {values} fall like {law}.")
         if self.consistent is not None:
             verdict = "Some model fits the data" if self.consistent else "No model fits the data"
-            lines.append(f"{verdict}: the least misfit is {self.least_misfit:.4g}.")
+            lines.append(f"{verdict}: the least misfit found is {self.least_misfit:.4g}.")
         return "\n".join(lines)
 
     def __repr__(self) -> str:

@@ -49,7 +49,10 @@ class Table:
         if not (best := max(scores.values())):
             raise ValueError(f"{path}, line {head[0][0] if head else 1}: expected columns of numbers, but found none")
         layouts = [_layout(head, delimiter, recognised) for delimiter in _DELIMITERS if scores[delimiter] == best]
-        self._delimiter, self.header, self._first, self.width = next((way for way in layouts if way.header), layouts[0])
+        chosen = max(
+            layouts, key=lambda way: (way.header is not None, way.width if way.header else way.delimiter == ",")
+        )
+        self._delimiter, self.header, self._first, self.width = chosen
         if self._delimiter == "," and not self.header and any(way.width == 1 for way in layouts):
             raise ValueError(
                 f"{path}, line {self._first}: the comma may part two columns or mark decimals; "

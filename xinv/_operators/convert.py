@@ -1,5 +1,6 @@
 """From whatever the user has to an operator."""
 
+from copy import copy
 from typing import Any
 
 from xinv._core.checks import as_array, is_sparse
@@ -73,13 +74,15 @@ def asoperator(
     if cusparse and device != "auto" and all(place is None or place.on_host for place in places):
         raise ValueError("cusparse needs a matrix on a GPU; pass device='cuda'")
     prepared = operator._prepare(backend, "cusparse" if cusparse else "lean" if lean else None)
-    if not check_adjoint:
-        _trust(prepared)
-    return prepared
+    return prepared if check_adjoint else trusted(prepared)
 
 
-def _trust(operator: Operator) -> None:
+def trusted(operator: Operator) -> Operator:
+    """An equal operator whose adjoints are not tested."""
+    if not operator._matrix_free:
+        return operator
+    operator = copy(operator)
+    operator._parts = tuple(map(trusted, operator._parts))
     if isinstance(operator, FunctionOperator):
         operator._trusted = True
-    for part in operator._parts:
-        _trust(part)
+    return operator

@@ -16,7 +16,7 @@ from xinv_portable.backend import to_numpy
 
 
 class RowPartitioned(Operator):
-    """This rank's rows of a matrix. Making it, and every call that takes it, is collective: all ranks do it together.
+    """One rank's rows of a matrix. Making it, and every call that takes it, is collective: all ranks do it together.
 
     Data, errors and residuals are this rank's rows too. Models are whole, and the same on every rank. It serves `lsqr`,
     `lsmr`, `cgls`, `svds`, the inversions of linear problems, and their appraisal. ``A @ x``, ``A.H @ y``, ``2 * A``,
@@ -72,7 +72,7 @@ class RowPartitioned(Operator):
 
     @property
     def _mine(self) -> slice:
-        """This rank's place among all the rows."""
+        """The place of this rank's rows among all the rows."""
         first = sum(self.counts[: self._ranks.rank])
         return slice(first, first + self.shape[0])
 

@@ -1,6 +1,7 @@
 """From a solver's arguments to the system that the loop solves."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from xinv._core.loop import Method, solve
 from xinv._core.options import Options
 from xinv._core.placement import Residence, backend_of, choose_backend
 from xinv._core.protocols import Array, Backend, Dtype, LinearMap, Ops, Preconditioner, Scalar, Vector
-from xinv._core.ranks import fingerprint
+from xinv._core.ranks import Ranks, fingerprint
 from xinv._core.result import History, Result
 from xinv._core.scaling import exponent_of, times_power_of_two
 from xinv._core.system import System, unpreconditioned
@@ -34,23 +35,37 @@ class Recipe(NamedTuple):
 
 def run(method: Method | Recipe, A: Any, b: Any, x0: Any, M: Any, damp: Any, device: Any, options: Options) -> Result:
     """Check the arguments, put them on one back end in one dtype, scale them, and solve."""
-    damp = real_number(damp, "damp")
     A, b = coerce(A, "A"), as_array(b, "b")
+    options = _agreed(A._ranks, options) if A._ranks else options
+    with posed(method, A, b, x0, M, damp, device) as (system, start):
+        if 0 in b.shape[1:]:
+            return _no_columns(method, system.origin.asarray(np.zeros((A.shape[1], 0)), system.ops.dtype))
+        if isinstance(method, Recipe):
+            with np.errstate(all="ignore"):
+                method, start = method.tailor(system, start)
+        return solve(method, system, start, options)
+
+
+@contextmanager
+def posed(
+    method: Method | Recipe, A: Operator, b: Array, x0: Any, M: Any, damp: Any, device: Any
+) -> Iterator[tuple[System, Vector]]:
+    """The scaled system and its starting guess, with their back end active."""
+    damp = real_number(damp, "damp")
     M = None if M is None else coerce(_as_preconditioner(M), "M")
     x0 = None if x0 is None else as_array(x0, "x0")
     _check_shapes(method, A, b, x0, M)
     backend, dtype = _common_ground(A, b, x0, M, device)
     if A._ranks:
-        dtype, options = _agreed(method, A, b, x0, damp, backend, dtype, options)
-    if 0 in b.shape[1:]:
-        return _no_columns(method, backend_of(b).asarray(np.zeros((A.shape[1], 0)), dtype))
+        alike = {"the shape of a row of b": tuple(b.shape[1:]), "the array library": backend.xp.__name__}
+        A._ranks.require_alike(solver=method.name, damp=damp, x0=fingerprint(x0), **alike)
+        dtype = np.result_type(*A._ranks.each(dtype if A.shape[0] else A.dtype))
+    if 0 in b.shape[1:]:  # Back ends need a column.
+        b, x0 = backend_of(b).asarray(np.zeros(A.shape[0]), dtype), None
     with backend.activate():
-        ops = backend.ops(dtype, 1 if b.ndim == 1 else b.shape[1])
         with np.errstate(all="ignore"):
-            system, start = _scaled_system(method, ops, A, b, x0, M, damp)
-            if isinstance(method, Recipe):
-                method, start = method.tailor(system, start)
-        return solve(method, system, start, options)
+            scaled = _scaled_system(method, backend.ops(dtype, 1 if b.ndim == 1 else b.shape[1]), A, b, x0, M, damp)
+        yield scaled
 
 
 def _as_preconditioner(M: Any) -> Any:
@@ -93,30 +108,15 @@ def _common_ground(A: Operator, b: Array, x0: Array, M: Operator | None, device:
     return choose_backend(device, ("b", backend_of(b)), homes), np.result_type(*dtypes)
 
 
-def _agreed(
-    method: Method | Recipe,
-    A: Operator,
-    b: Array,
-    x0: Array,
-    damp: float,
-    backend: Backend,
-    dtype: Dtype,
-    options: Options,
-) -> tuple[Dtype, Options]:
-    """The ranks must take the same steps in the same precision. A callback on any of them can stop them all."""
-    ranks, callback = A._ranks, options.callback
-    ranks.require_alike(
-        solver=method.name,
-        damp=damp,
-        rtol=options.rtol,
-        atol=options.atol,
-        maxiter=options.maxiter,
-        x0=fingerprint(x0),
-        **{"the shape of a row of b": tuple(b.shape[1:]), "the array library": backend.xp.__name__},
+def _agreed(ranks: Ranks, options: Options) -> Options:
+    """The ranks must take the same steps. A callback on any of them can stop them all."""
+    callback = options.callback
+    ranks.require_alike(rtol=options.rtol, atol=options.atol, maxiter=options.maxiter)
+    return (
+        replace(options, callback=lambda info: ranks.any(callback and callback(info)))
+        if ranks.any(callback)
+        else options
     )
-    if ranks.any(callback):
-        options = replace(options, callback=lambda info: ranks.any(callback and callback(info)))
-    return np.result_type(A.dtype, *ranks.each(dtype if A.shape[0] else A.dtype)), options
 
 
 def _scaled_system(

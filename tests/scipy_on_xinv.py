@@ -1,0 +1,30 @@
+"""A pytest plugin that puts `xinv.compat` in SciPy's place, before SciPy's own tests import it."""
+
+from collections import Counter
+from functools import wraps
+
+import scipy.sparse.linalg
+from scipy.sparse.linalg import _isolve
+
+from xinv import compat
+
+calls = Counter()
+
+
+def counted(solver):
+    @wraps(solver)
+    def solve(*arguments, **keywords):
+        calls[solver.__name__] += 1
+        return solver(*arguments, **keywords)
+
+    return solve
+
+
+for name in compat.__all__:
+    solver = counted(getattr(compat, name))
+    for module in (scipy.sparse.linalg, _isolve):
+        setattr(module, name, solver)
+
+
+def pytest_terminal_summary(terminalreporter):
+    terminalreporter.write_line(f"xinv served {sorted(calls)}")

@@ -1,0 +1,210 @@
+"""``xinv invert``, ``xinv svd`` and ``xinv info``."""
+
+import signal
+import threading
+from html.parser import HTMLParser
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+
+import xinv
+from cases import error, lapack
+from test_cli import command
+from xinv._core import interruption
+
+pytestmark = pytest.mark.usefixtures("folder")
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def write_picks(name="picks.csv", header="sx,sz,rx,rz,time,sigma"):
+    problem = xinv.problems.crosswell(6, 10)
+    table = np.column_stack([problem.sources, problem.receivers, problem.d, np.full(100, problem.sigma)])
+    np.savetxt(name, table, delimiter=",", header=header, comments="")
+    return problem
+
+
+def model_table(stem):
+    return np.genfromtxt(f"{stem}.model.csv", delimiter=",", names=True)
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.sources, self.text = set(), [], ""
+        self.feed(Path(path).read_text())
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.sources += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_arrenaes_gives_the_published_figures(data):
+    assert command("invert", data / "arrenaes" / "picks.csv", "--grid", "0:5:20,0.875:12.125:45").exit_code == 0
+    table, page = model_table("picks"), Page("picks.report.html")
+    assert xinv.Fit.load("picks.fit.npz").damp == pytest.approx(16.568369, abs=1e-6)
+    for name, limits in (("slowness", (6.232288, 7.609160)), ("posterior_std", (0.042473, 0.076956))):
+        assert (table[name].min(), table[name].max()) == pytest.approx(limits, abs=1e-6)
+    assert table["resolution"].sum() == pytest.approx(9.200537, abs=1e-6)
+    assert [source[:22] for source in page.sources] == ["data:image/png;base64,"] * 9
+
+
+def test_australia_gives_the_published_figures(data):
+    folder, exact = data / "australia", np.load(data / "australia" / "exact.npz")
+    grid = "--grid", "-46.2:-7.8:128,110.9:156.5:152", "--mask", folder / "cells.csv"
+    assert command("invert", folder / "paths.csv", *grid, "--shrink", 0.1, "--reference", 0.31555714).exit_code == 0
+    assert xinv.Fit.load("paths.fit.npz").damp == pytest.approx(162.055013, abs=1e-4)
+    order = np.argsort(np.loadtxt(folder / "cells.csv", delimiter=",", skiprows=1) @ [152, 1])
+    for ours, theirs in (("slowness", "model"), ("posterior_std",) * 2, ("resolution",) * 2):
+        assert error(model_table("paths")[ours], exact[theirs][order]) < 1e-6
+
+
+def test_the_defaults_find_the_true_model():
+    write_picks()
+    result = command("invert", "picks.csv", "--progress")
+    assert (result.exit_code, "products" in result.stderr) == (0, True)
+    table = model_table("picks")
+    x, z = table["x"], table["z"]
+    truth = 0.1 * np.exp(-((x - 20) ** 2 + (z - 35) ** 2) / 144) - 0.08 * np.exp(-((x - 32) ** 2 + (z - 70) ** 2) / 144)
+    assert np.corrcoef(table["slowness"], truth)[0, 1] > 0.7
+
+
+def test_three_dimensions_without_errors():
+    ends = np.random.default_rng(0).uniform(0, 10, (300, 6))
+    times = (
+        np.linalg.norm(ends[:, :3] - ends[:, 3:], axis=1) * (2 + 0.05 * (ends[:, 2] + ends[:, 5])) + ends[::-1, 0] / 20
+    )
+    np.savetxt("cube.txt", np.column_stack([ends, times]), header="sx sy sz rx ry rz t")
+    assert command("invert", "cube.txt", "--cell", 2.5, "--budget", 3000).exit_code == 0
+    table = model_table("cube")
+    assert np.corrcoef(table["slowness"], table["z"])[0, 1] > 0.9
+    assert (table["posterior_std_error"] > 0).all()
+
+
+@pytest.mark.parametrize("rhs", [("d.npy", "--sigma", "sigma.txt"), ("d.csv",)])
+def test_a_matrix_and_its_data(rhs):
+    problem = xinv.problems.shaw(16)
+    sigma = np.linspace(1, 2, 16)
+    np.save("G.npy", problem.G)
+    np.save("d.npy", problem.d)
+    np.savetxt("sigma.txt", sigma)
+    np.savetxt("d.csv", np.column_stack([sigma, problem.d]), delimiter=";", header="Sigma;Data", comments="")
+    assert command("invert", "G.npy", *rhs, "--damp", 0.1, "-o", "out").exit_code == 0
+    A, b = problem.G / sigma[:, None], problem.d / sigma
+    constant = lapack(A.sum(axis=1, keepdims=True), b)[0]
+    assert error(model_table("out")["model"], constant + lapack(A, b - constant * A.sum(axis=1), 0.1)) < 1e-7
+
+
+def test_bounds_are_kept_and_their_error_bars_come_with_a_warning():
+    write_picks()
+    assert command("invert", "picks.csv", "--upper", 0.52, "--damp", 50, "--misfit", "huber").exit_code == 0
+    assert model_table("picks")["slowness"].max() == 0.52
+    assert "Warning: the linear formulas do not hold" in Page("picks.report.html").text
+
+
+def test_the_users_text_stays_text():
+    name, markup = "<img src=x>&amp;.csv", "<script>alert(1)</script>"
+    write_picks(name, f"sx ($\\frac$),sz,rx,rz,time (=1+<b>$),{markup}")
+    assert command("invert", name, "--sigma", 0.3, "-o", "out").exit_code == 0
+    page = Page("out.report.html")
+    assert not {"script", "b"} & page.tags
+    assert all(source.startswith("data:") for source in page.sources)
+    assert name in page.text
+    assert markup in page.text
+    assert not set("=<$") & set(Path("out.model.csv").read_text())
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--grid", "0:5"], "FIRST:LAST:CELLS"),
+        (["--grid", "0:5:5"], "the survey's axes, x, z"),
+        (["--cell", 1e-9], "would give"),
+        (["--column", "time"], "ROLE=NAME"),
+        (["--column", "tempo=t"], "'tempo'"),
+        (["--damp", "best"], "damp"),
+        (["--sigma", -1], "sigma must be real and positive"),
+        (["-o", "missing/out"], "does not exist"),
+    ],
+)
+def test_bad_options_leave_nothing_behind(options, message):
+    write_picks()
+    result = command("invert", "picks.csv", *options)
+    assert result.exit_code == 2
+    assert message in result.stderr
+    assert [path.name for path in Path().iterdir()] == ["picks.csv"]
+
+
+@pytest.fixture
+def ctrl_c(monkeypatch):
+    """Sends a real SIGINT, the given number of looks into a run."""
+    if threading.current_thread() is not threading.main_thread():
+        pytest.skip("only the main thread receives signals")
+
+    def after(looks):
+        due, left = interruption.due, iter(range(looks, -(10**9), -1))
+
+        def pressing():
+            if next(left) == 0:
+                signal.raise_signal(signal.SIGINT)
+            return due()
+
+        monkeypatch.setattr(interruption, "due", pressing)
+
+    return after
+
+
+@pytest.mark.parametrize("options", [[], ["--damp", "gcv"], ["--damp", 1], ["--misfit", "l1"], ["--lower", 0.48]])
+@pytest.mark.parametrize("looks", [0, 2])
+def test_ctrl_c_saves_the_current_model(ctrl_c, options, looks):
+    problem = write_picks()
+    ctrl_c(looks)
+    result = command("invert", "picks.csv", "--cell", 2, *options)
+    assert result.exit_code == 130
+    assert "saved in picks.model.csv and picks.fit.npz" in result.stderr
+    fit = xinv.Fit.load("picks.fit.npz")
+    assert (fit.status, fit.converged) == ("interrupted", False)
+    assert model_table("picks")["slowness"] == pytest.approx(fit.model)
+    assert np.linalg.norm(fit.residuals) < 0.1 * np.linalg.norm(problem.d)
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_ctrl_c_saves_a_solve_beside_what_is_there(ctrl_c, data):
+    Path("interrupted.npy").write_text("older")
+    ctrl_c(1)
+    A, b = (data / "matrices" / f"illc1033{part}.mtx.gz" for part in ("", "_rhs1"))
+    result = command("solve", A, b)
+    assert (result.exit_code, "saved in interrupted-1.npy" in result.stdout) == (130, True)
+    expected = xinv.lsqr(xinv.read_matrix(A), xinv.read_vector(b), rtol=0, maxiter=128).x
+    assert np.array_equal(np.load("interrupted-1.npy"), expected)
+    assert Path("interrupted.npy").read_text() == "older"
+
+
+def test_svd(data):
+    path = data / "matrices" / "ash219.mtx"
+    result, A = command("svd", path, "-k", 3, "-o", "svd.npz"), scipy.io.mmread(path, spmatrix=False).toarray()
+    values = np.linalg.svd(A)[1][:3]
+    assert [float(line.split()[0]) for line in result.stdout.splitlines()[1:4]] == pytest.approx(values)
+    with np.load("svd.npz") as saved:
+        assert error(A @ saved["Vh"].T, saved["U"] * values) < 1e-7
+
+
+def test_info_on_every_real_matrix(data):
+    results = {path.name: command("info", path) for path in (data / "matrices").iterdir()}
+    assert [name for name, result in results.items() if result.exit_code] == ["lock1074.pse"]
+    assert "elemental" in results["lock1074.pse"].stderr
+    for name, fact in (
+        ("GD06_theory.mtx", "rank: 20"),
+        ("illc1033.rra", "condition: 18888"),
+        ("bcsstk01.rb", "symmetry: symmetric"),
+    ):
+        assert fact in " ".join(results[name].stdout.split())
