@@ -12,7 +12,7 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-collect_ignore = [] if "cupy" in CHOSEN else ["cuda"]
+collect_ignore = ["on_ranks.py", "scipy_on_xinv.py"] + ["cuda"] * ("cupy" not in CHOSEN)
 
 
 def pytest_generate_tests(metafunc):

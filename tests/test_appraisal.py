@@ -185,9 +185,11 @@ def test_probing_keeps_its_budget_and_its_error_bars_hold(kind, name, matrix_fre
     assert not found.exact
     assert 9000 < found.products <= 10_000
     assert not matrix_free or sum(calls) == found.products
-    misses = np.abs(found.value - truth)
-    assert np.mean(misses <= 2 * found.error) > 0.9
-    assert np.median(found.error) < 4 * np.median(misses)
+    # The cells of so small a model err together, so one run is too small a sample.
+    runs = [found, *(DIAGONALS[name](fit, budget=10_000, seed=seed) for seed in (1, 2))]
+    misses, bars = np.abs([run.value - truth for run in runs]), np.array([run.error for run in runs])
+    assert np.mean(misses <= 2 * bars) > 0.9
+    assert np.median(bars) < 4 * np.median(misses)
 
 
 def test_probing_complex_data():

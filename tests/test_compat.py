@@ -101,10 +101,10 @@ def test_cg_takes_scipys_steps(lib, sign, preconditioned):
 
 
 def test_cg_reports_what_scipy_would_call_converged():
-    A, b = scipy.linalg.hilbert(11), normal(11)
-    x, info = scipy.sparse.linalg.cg(A, b, rtol=1e-10, maxiter=5000)
+    A, b = scipy.linalg.hilbert(10), normal(10)
+    x, info = scipy.sparse.linalg.cg(A, b, rtol=1e-8, maxiter=5000)
     assert info == 0
-    assert np.linalg.norm(A @ x - b) > 1e-6
-    assert compat.cg(A, b, rtol=1e-10, maxiter=5000)[1] > 0
+    assert np.linalg.norm(A @ x - b) > 1e-7 * np.linalg.norm(b)
+    assert compat.cg(A, b, rtol=1e-8, maxiter=5000)[1] > 0
     with pytest.warns(RuntimeWarning, match="not positive definite"):
         assert compat.cg(np.diag([1.0, -1, 2]), np.ones(3))[1] == -10

@@ -42,8 +42,8 @@ def test_the_fit_is_marked_on_its_curve_even_after_loading(ax, fit, tmp_path):
 
 
 def test_picard(ax):
-    plot.picard(xinv.appraisal.diagnose(np.diag([4.0, 2, 0]), [8, 1, 1]), ax=ax)
-    assert [line.get_ydata().tolist() for line in ax.lines] == [[4, 2, 0], [8, 1], [2, 0.5]]
+    plot.picard(xinv.appraisal.diagnose(np.diag([4.0, 2]), [8, 1]), ax=ax)
+    assert [line.get_ydata().tolist() for line in ax.lines] == [[4, 2], [8, 1], [2, 0.5]]
 
 
 def test_a_map_puts_each_value_at_its_cell(ax):

@@ -245,6 +245,8 @@ def cg(
         one_of(x0, "x0, if it is no array,", ("Mb",))
         x0 = b if M is None else M @ b
     start = None if x0 is None else home.asarray(_vector(x0, "x0", A.shape[1], dtype, b), dtype)
+    if start is not None and not to_numpy(start).any():
+        start = None  # This saves a product.
 
     def watch(info: StepInfo) -> None:
         # A first step that found the wrong sign has not moved, and is taken again.

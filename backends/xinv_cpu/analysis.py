@@ -78,25 +78,3 @@ def incomplete_cholesky(pointers: Array, columns: Array, values: Array, work: Ar
         for k in range(pointers[row], last):
             work[columns[k]] = 0
     return True
-
-
-@kernel
-def elimination_postorder(pointers: Array, columns: Array, order: Array) -> None:
-    """Order the rows of a symmetric pattern so that each subtree of its elimination tree is contiguous."""
-    size = len(order)
-    parents, ancestors, counts = np.full(size, size), np.full(size, size), np.ones(size + 1, np.int64)
-    for row in range(size):
-        for k in range(pointers[row], pointers[row + 1]):
-            node = np.int64(columns[k])
-            while node < row:
-                above, ancestors[node] = ancestors[node], row
-                if above == size:
-                    parents[node] = row
-                node = above
-    for row in range(size):
-        counts[parents[row]] += counts[row]
-    ends = np.full(size + 1, size)
-    for row in range(size - 1, -1, -1):
-        ends[row] = ends[parents[row]] - 1
-        order[ends[row]] = row
-        ends[parents[row]] -= counts[row]

@@ -3,7 +3,8 @@
 Those entries follow from the factor alone (Takahashi, Fagan and Chin, 1973), at about twice its cost.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -11,8 +12,8 @@ import scipy.sparse
 
 from xinv._core.protocols import HostArray
 
-_NARROWEST, _WIDEST = 64, 1024
-_MOST_FLOPS, _MOST_ENTRIES, _LARGEST_FRONT = 1e12, 2e8, 8000
+_DENSE_WIDTH = 1024
+_MOST_FLOPS, _MOST_ENTRIES, _LARGEST_FRONT = 1.5e12, 150_000_000, 8000
 _MOST_ORDERED = 3e7  # Past this many entries, the ordering alone takes minutes.
 _LEAST_PIVOT = 1e-9  # Of a unit diagonal. Below it too few digits of the inverse are right.
 
@@ -24,7 +25,7 @@ class Front:
     first: int
     last: int
     below: HostArray
-    children: list[int] = field(default_factory=list)
+    children: list[int]
 
     @property
     def indices(self) -> HostArray:
@@ -41,43 +42,42 @@ class Plan:
     @classmethod
     def affordable(cls, H: Any) -> Self | None:
         """The plan for a matrix in CSR, unless it would take more than about a minute or a few GB."""
+        from xinv_cpu.fronts import group_columns
+
         size = H.shape[0]
-        if H.nnz > min(_MOST_ORDERED, size**2 / 4):
-            order = np.arange(size)
+        if H.nnz > size**2 / 4:
+            order, bounds = np.arange(size), np.append(np.arange(0, size, _DENSE_WIDTH), size)
         else:
-            order = _fill_reducing_order(H)
-            H = H[order][:, order]
-        fronts: list[Front] = []
-        waiting: dict[int, list[int]] = {}
-        first, width, flops, entries = 0, _NARROWEST, 0.0, 0.0
-        while first < size:
-            last = min(first + width, size)
-            children = [child for column in range(first, last) for child in waiting.pop(column, ())]
+            if H.nnz > _MOST_ORDERED:
+                return None
+            order, groups = _minimum_degree_order(H), np.empty(size, np.int64)
+            ordered = H[order][:, order]
+            if not group_columns(ordered.indptr, ordered.indices, _MOST_ENTRIES, groups):
+                return None
+            order = order[np.argsort(groups, kind="stable")]
+            H, bounds = H[order][:, order], np.append(0, np.cumsum(np.unique(groups, return_counts=True)[1]))
+        fronts, waiting, flops = list[Front](), dict[int, list[int]](), 0.0
+        for number, (first, last) in enumerate(pairwise(bounds.tolist())):
+            children = waiting.pop(number, [])
             rows = np.concatenate([H.indices[H.indptr[first] : H.indptr[last]], *(fronts[c].below for c in children)])
             below = np.unique(rows[rows >= last])
             if len(below):
-                waiting.setdefault(int(below[0]), []).append(len(fronts))
+                waiting.setdefault(int(np.searchsorted(bounds, below[0], "right")) - 1, []).append(number)
             fronts.append(Front(first, last, below, children))
             height = last - first + len(below)
-            flops, entries = flops + 6.0 * width * height**2, entries + width * height
-            if flops > _MOST_FLOPS or entries > _MOST_ENTRIES or height > _LARGEST_FRONT:
+            flops += 6.0 * (last - first) * height**2
+            if flops > _MOST_FLOPS or height > _LARGEST_FRONT:
                 return None
-            first, width = last, int(np.clip(len(below) // 4, _NARROWEST, _WIDEST))
         return cls(order, fronts)
 
 
-def _fill_reducing_order(H: Any) -> HostArray:
+def _minimum_degree_order(H: Any) -> HostArray:
+    """SciPy offers its ordering only with a factorisation, so this asks for one that drops everything."""
     from scipy.sparse.linalg import spilu
 
-    from xinv_cpu.analysis import elimination_postorder
-
-    # SciPy offers its minimum-degree ordering only with a factorisation, so this asks for one that drops everything.
     shifted = (H + scipy.sparse.eye_array(H.shape[0])).tocsc()
     options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
-    order = np.argsort(spilu(shifted, drop_tol=1e30, fill_factor=1, **options).perm_c)
-    ordered, by_subtree = H[order][:, order], np.empty(len(order), np.int64)
-    elimination_postorder(ordered.indptr, ordered.indices, by_subtree)
-    return order[by_subtree]
+    return np.argsort(spilu(shifted, drop_tol=1e30, fill_factor=1, **options).perm_c)
 
 
 class Factor:
@@ -87,6 +87,8 @@ class Factor:
     """
 
     def __init__(self, plan: Plan, H: Any) -> None:
+        from xinv_cpu.fronts import add_at
+
         self._plan, self._ranks = plan, np.argsort(plan.order)
         self._upper = scipy.sparse.triu(H[plan.order][:, plan.order], format="csr")
         self._blocks: list[tuple[HostArray, HostArray]] = []
@@ -98,8 +100,7 @@ class Factor:
             stored, rows, columns = self._places(front)
             dense[rows, columns] = dense[columns, rows] = self._upper.data[stored]
             for child in front.children:
-                places = np.searchsorted(indices, plan.fronts[child].below)
-                dense[np.ix_(places, places)] += updates.pop(child)
+                add_at(dense, np.searchsorted(indices, plan.fronts[child].below), updates.pop(child))
             if np.linalg.cholesky(dense[:width, :width].real).diagonal().min() ** 2 < _LEAST_PIVOT:
                 raise np.linalg.LinAlgError("the matrix is nearly singular")
             solved = np.linalg.solve(dense[:width, :width], np.hstack([np.eye(width), dense[:width, width:]]))
@@ -116,19 +117,22 @@ class Factor:
 
     def selected_inverse(self) -> Any:
         """The inverse, wherever H has an entry."""
-        fronts, upper, inherited = self._plan.fronts, self._upper.copy(), {}
+        from xinv_cpu.fronts import take_at
+
+        fronts, upper, inherited = self._plan.fronts, self._upper.copy(), dict[int, HostArray]()
         for number in reversed(range(len(fronts))):
             front, (inverse, coupling) = fronts[number], self._blocks[number]
             corner = inherited.pop(number, np.zeros((0, 0)))
             side = -coupling @ corner
             # The two triangles would drift apart in rounding, and the difference would grow from front to front.
             pivot = inverse - side @ coupling.T
-            dense = np.block([[(pivot + pivot.T) / 2, side], [side.T, corner]])
+            dense = np.ascontiguousarray(np.block([[(pivot + pivot.T) / 2, side], [side.T, corner]]))
             stored, rows, columns = self._places(front)
             upper.data[stored] = dense[rows, columns]
             for child in front.children:
                 places = np.searchsorted(front.indices, fronts[child].below)
-                inherited[child] = dense[np.ix_(places, places)]
+                inherited[child] = np.empty((len(places),) * 2, dense.dtype)
+                take_at(dense, places, inherited[child])
         return (upper + scipy.sparse.triu(upper, 1).T).tocsr()[self._ranks][:, self._ranks]
 
     def _places(self, front: Front) -> tuple[slice, HostArray, HostArray]:

@@ -18,6 +18,7 @@ from xinv._operators.dense import diags
 from xinv._operators.norms import column_norms, reciprocal
 from xinv._solvers import cg
 from xinv._solvers.setup import run
+from xinv.priors._base import host_operator
 
 _MOST_COLUMNS, _MOST_ENTRIES = 32, 30_000_000
 _LENGTH_PROBES = 32
@@ -45,16 +46,20 @@ class Iterative(Engine):
     @abstractmethod
     def pose(self, data: HostArray | None, forces: HostArray | None = None) -> Posed: ...
 
-    def preconditioner(self) -> Operator | None:
-        return None
+    @property
+    def preconditioners(self) -> list[Operator | None]:
+        """Those worth a try. The first gains most in its first steps, and the last is best for an accurate solve."""
+        return [None]
 
     @cached_property
     def gram_diagonal(self) -> HostArray:
         return self._column_squares(self.problem.A, self.gram_probes, counted=True)
 
-    def solve(self, right: HostArray, rtol: float, steps: int, callback: Callback | None = None) -> Result:
+    def solve(
+        self, right: HostArray, M: Operator | None, rtol: float, steps: int, callback: Callback | None = None
+    ) -> Result:
         options = Options(rtol, 0.0, steps, True, callback, False, quiet=True)
-        result = run(cg.METHOD, self.system, right, None, self.preconditioner(), 0.0, None, options)
+        result = run(cg.METHOD, self.system, right, None, M, 0.0, None, options)
         self.problem.tally.add(2 * result.products)
         return result
 
@@ -62,7 +67,9 @@ class Iterative(Engine):
         right, finish = self.pose(data, forces)
         rtol, parts = max(self.problem.rtol / 100, 10 * self.problem.eps), []
         for first in range(0, right.shape[1], self.batch):
-            parts.append(self.solve(right[:, first : first + self.batch], rtol, self.problem.maxiter))
+            parts.append(
+                self.solve(right[:, first : first + self.batch], self.preconditioners[-1], rtol, self.problem.maxiter)
+            )
         if failed := {status for part in parts for status in part.status} - {Status.CONVERGED, Status.STAGNATED}:
             warn_caller(
                 f"a solve for the appraisal ended as {failed.pop()}; damp more, or invert with a higher maxiter"
@@ -80,17 +87,20 @@ class Iterative(Engine):
 
 
 class OnModels(Iterative):
-    """For a prior with an L: solves with H itself, scaled by its diagonal."""
+    """For a prior with an L: solves with H itself."""
 
     def __init__(self, linear: Linear) -> None:
         super().__init__(linear)
         problem = self.problem
         self.L = self.damp * problem.prior._penalty(self.size)
         self.system = problem.pinned(problem.A.H @ problem.A + self.L.H @ self.L)
-        inverse = problem.prior._inverse(self.size) if self.damp else None
+        self._inverse = inverse = problem.prior._inverse(self.size) if self.damp else None
+        self._seen = np.zeros((self.size, 0))
+        """A factor of the inverse of H within the prior's null space."""
         if inverse is not None and inverse.null.shape[1]:
             _, values, right = np.linalg.svd(np.linalg.qr(self.forward(inverse.null), mode="r"))
-            self.free = inverse.null @ right[np.count_nonzero(values > 100 * problem.eps * values[0]) :].conj().T
+            rank, axes = np.count_nonzero(values > 100 * problem.eps * values[0]), inverse.null @ right.conj().T
+            self._seen, self.free = axes[:, :rank] / values[:rank], axes[:, rank:]
 
     @cached_property
     def penalty_diagonal(self) -> HostArray:
@@ -100,9 +110,21 @@ class OnModels(Iterative):
     def unconstrained(self) -> HostArray:
         return super().unconstrained | (self.gram_diagonal + self.penalty_diagonal == 0)
 
-    def preconditioner(self) -> Operator | None:
-        # Undamped, scaling would change which solution is the shortest.
-        return diags(reciprocal(self.gram_diagonal + self.penalty_diagonal)) if self.damp else None
+    @cached_property
+    def preconditioners(self) -> list[Operator | None]:
+        """The diagonal of H, which suits many data, and the prior's covariance, which suits a smooth model."""
+        if not self.damp:
+            return [None]  # Any other would change which solution is the shortest.
+        diagonal = diags(reciprocal(self.gram_diagonal + self.penalty_diagonal))
+        if self._inverse is None or (C := self._inverse.C) is None:
+            return [diagonal]
+        null = self._inverse.null
+
+        def covariance(vectors: HostArray) -> HostArray:
+            x = self.problem.apply(C, vectors - null @ (null.T @ vectors), counted=False) / self.damp**2
+            return x - null @ (null.T @ x) + (self._seen @ (self._seen.conj().T @ vectors)).real
+
+        return [diagonal, host_operator(self.size, covariance)]
 
     def pose(self, data: HostArray | None, forces: HostArray | None = None) -> Posed:
         def constrained(x: HostArray) -> HostArray:

@@ -9,22 +9,29 @@ from xinv._appraisal.iterative import Iterative, OnData, OnModels, Posed, random
 from xinv._core.protocols import HostArray
 from xinv._core.result import StepInfo, warn_caller
 from xinv._inversion.problem import length
+from xinv._operators.base import Operator
 from xinv._operators.norms import reciprocal
 from xinv_portable.backend import to_numpy
 
 LEAST_BUDGET = 200
 _FEWEST_PROBES, _MOST_PROBES = 6, 20_000
 _OVERHEAD = 8  # Products for each probe, beside its steps: to pose it, to check it, and to finish it.
-_PILOT_SHARE, _GRAM_SHARE = 0.25, 0.15
-_SETTLED = 0.01
+_PILOT_SHARE, _GRAM_SHARE = 0.2, 0.15
+_SETTLED, _FEW_STEPS = 0.01, 40
 _RTOL = 1e-7
 
 
 class Effort(NamedTuple):
     """The steps for each probe, and the relative error that stopping there leaves in a solution."""
 
+    M: Operator | None
     steps: int
     error: float
+    settled: bool
+
+    def loss(self, budget: int) -> float:
+        """The variance from sampling, and that from stopping early, which weighs more as it does not average out."""
+        return self.steps / budget + 9 * self.error**2
 
 
 def probe(engine: Iterative, kind: Kind, budget: int, seed: int) -> tuple[HostArray, HostArray]:
@@ -34,11 +41,17 @@ def probe(engine: Iterative, kind: Kind, budget: int, seed: int) -> tuple[HostAr
     if engine.gram_probes:
         engine.gram_probes = int(_GRAM_SHARE * budget)
     gram = engine.gram_diagonal
-    effort = _pilot(engine, _draw(engine, kind, generator, 1)[1], limit - tally.products)
+    trial, efforts = _draw(engine, kind, generator, 1)[1], list[Effort]()
+    for M in engine.preconditioners:
+        if not any(effort.settled and effort.steps <= _FEW_STEPS for effort in efforts):
+            efforts.append(_pilot(engine, trial, M, limit - tally.products))
+    effort = min(efforts, key=lambda effort: effort.loss(budget))
+    if not effort.settled:
+        warn_caller("a probe did not settle, so the values and their error bars may be too small; raise budget")
     sums, count = np.zeros((1, 1)), 0
     while (more := min((limit - tally.products) // (2 * effort.steps + _OVERHEAD), _MOST_PROBES - count)) > 0:
         data, (right, finish) = _draw(engine, kind, generator, min(more, engine.batch))
-        x = finish(engine.solve(right, _RTOL, effort.steps).x)
+        x = finish(engine.solve(right, effort.M, _RTOL, effort.steps).x)
         sums = sums + np.stack([term.sum(axis=1) for term in _terms(engine, kind, data, right, x)])
         count += right.shape[1]
     means = sums / count
@@ -94,7 +107,7 @@ def _regression(kind: Kind, means: HostArray, gram: HostArray) -> tuple[HostArra
     return rest + slope * gram, term_term - 2 * slope * ww_term + slope**2 * ww_ww - rest**2, slope * gram
 
 
-def _pilot(engine: Iterative, posed: Posed, budget: int) -> Effort:
+def _pilot(engine: Iterative, posed: Posed, M: Operator | None, budget: int) -> Effort:
     """Solve one probe well, and find the steps at which fewer probes would cost more than further steps would gain."""
     iterates: dict[int, HostArray] = {}
 
@@ -117,14 +130,9 @@ def _pilot(engine: Iterative, posed: Posed, budget: int) -> Effort:
 
     size = length(posed.right)
     most = min(max(int(_PILOT_SHARE * budget) // 3, 2), engine.problem.maxiter)
-    result = engine.solve(posed.right[:, 0], _RTOL, most, watch)
+    result = engine.solve(posed.right[:, 0], M, _RTOL, most, watch)
     keep(max(result.iterations, 1), result.x)
     unknown = 0.0 if result.converged or result.iterations < most else recent_change()
-    if unknown > 10 * _SETTLED:
-        warn_caller(
-            f"a probe had not settled after {most} steps, so the values and their error bars may be too small; "
-            "raise budget"
-        )
     affordable = [step for step in iterates if _FEWEST_PROBES * (2 * step + _OVERHEAD) <= budget - 3 * most]
-    steps = min(affordable or [min(iterates)], key=lambda step: 9 * distance(step) ** 2 + step / budget)
-    return Effort(steps, distance(steps) + (unknown if unknown > _SETTLED else 0.0))
+    efforts = [Effort(M, step, distance(step) + unknown, unknown < 0.1) for step in affordable or [min(iterates)]]
+    return min(efforts, key=lambda effort: effort.loss(budget))

@@ -144,7 +144,7 @@ def _summary(found: Findings) -> Iterator[str]:
         yield f"Its posterior standard deviation runs from {std.value.min():.5g} to {std.value.max():.5g} ({how})."
         yield f"The error bars assume that {std.assumes}."
     if (resolution := found.estimates.get("resolution")) is not None:
-        yield f"The data resolve {resolution.value.sum():.6g} independent parameters: the trace of the resolution matrix."
+        yield f"The data resolve {resolution.value.sum():.6g} independent parameters (the trace of the resolution)."
     if found.inputs.survey and found.inputs.survey.unused:
         yield f"Columns not used: {', '.join(found.inputs.survey.unused)}."
 

@@ -102,7 +102,7 @@ class Fit:
         return self._move(damp)
 
     def save(self, path: FilePath) -> None:
-        """Write the results to one ``.npz`` file, which is replaced atomically. The matrix and the prior stay behind."""
+        """Write the results to one ``.npz`` file, replaced atomically. The matrix and the prior stay behind."""
         save_fields(self, path)
 
     @classmethod

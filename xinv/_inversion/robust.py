@@ -16,7 +16,7 @@ from xinv._inversion.problem import Problem, length
 from xinv._inversion.stacked import Stacked
 
 _MOST_ROUNDS = 1000
-_INNER_GAIN = 0.1
+_INNER_GAIN, _STILL = 0.1, 100.0
 _LONGEST_STEP = 64.0
 _NEAR_L1, _SMALL_MODEL = 1.1, 100
 _CLIP = 2.0
@@ -134,7 +134,10 @@ class Reweighting:
                 return following, converged
             stretch = self._stretch(damp, x, following - x, residuals, change, knee)
             x, residuals = x + stretch * (following - x), residuals + stretch * change
-            aim = aim / 10 if progress <= tolerance else min(aim, max(_INNER_GAIN * progress, aim / 10, last_aim))
+            # Once the weights stand still, only the inner solves' own error is left, and restarts would crawl.
+            shift = length(problem.row_weights * (np.sqrt(misfit.weights(residuals, knee)) - factors) * residuals)
+            needed = _INNER_GAIN * min(progress, _STILL * shift / (before or 1.0))
+            aim = aim / 10 if progress <= tolerance else min(aim, max(needed, aim / 10, last_aim))
             knee = min(knee, max(knee / 3, least))
         return x, False
 

@@ -53,7 +53,7 @@ class Table:
             layouts, key=lambda way: (way.header is not None, way.width if way.header else way.delimiter == ",")
         )
         self._delimiter, self.header, self._first, self.width = chosen
-        if self._delimiter == "," and not self.header and any(way.width == 1 for way in layouts):
+        if self._delimiter == "," and not self.header and self.width == 2 and any(way.width == 1 for way in layouts):
             raise ValueError(
                 f"{path}, line {self._first}: the comma may part two columns or mark decimals; "
                 "add a header, or use semicolons or decimal points"
@@ -179,7 +179,7 @@ def _layout(
     if recognised is not None:
         end = next((row.line for row in body if len(row.fields) == width and is_data(row.fields)), rows[-1].line)
         header = max(reversed([row for row in rows if row.line <= end]), key=lambda row: recognised(row.fields))
-        if recognised(header.fields) > 1 and len(header.fields) >= width:
+        if recognised(header.fields) > 1 and (len(header.fields) >= width or header.line not in comments):
             # A row of units may lie between the header and the data.
             later = (row for row in body if row.line > header.line and any(map(_NUMBER.fullmatch, row.fields)))
             return _Layout(delimiter, header, next(later, Row(header.line + 1, [])).line, len(header.fields))

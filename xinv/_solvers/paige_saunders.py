@@ -96,7 +96,7 @@ def iterate(method: Method, system: System, rules: Rules, origin: Array | None) 
     point, norms = system.evaluate(None)
     if origin is not None:
         point = point._replace(
-            x=times_power_of_two(ops, ops.vector(origin, len(point.x)), exponent - system.b_exponents)
+            x=times_power_of_two(ops, ops.vector(origin, system.A.shape[1]), exponent - system.b_exponents)
         )
     x, steps = point.x, 0
     last = Log(0.0, rules.maxiter, norms.residual[0], norms.normal[0], 0.0, system.norm(x)[0] ** 2)
