@@ -29,7 +29,7 @@ lint: .venv/.group-lint
 	.venv/bin/mypy
 	.venv/bin/lint-imports
 
-bench: .venv/.group-bench $(GPU)
+bench: .venv/.group-bench .venv/.group-libraries $(GPU)
 	.venv/bin/python -m benchmarks $(SECTIONS)
 
 # Also drops Numba's cached kernels.

@@ -1,25 +1,32 @@
-"""Runs xinv beside its peers: ``python -m benchmarks [section ...]``."""
+"""Runs xinv beside its peers, and saves the results in build/bench: ``python -m benchmarks [section ...]``."""
 
 import argparse
+import subprocess
+import sys
 
-from benchmarks import gpu, inversion, krylov, resources, spectral
-from benchmarks.measure import describe_machine
+from benchmarks.measure import RESULTS, describe_machine
 
 SECTIONS = {
-    "iteration": krylov.per_iteration,
-    "small": krylov.small_problem,
-    "setup": krylov.with_setup,
-    "columns": krylov.many_columns,
-    "svds": spectral.singular_values,
-    "sweeps": spectral.sweeps,
-    "preconditioners": spectral.preconditioned,
-    "australia": inversion.australia,
-    "large": inversion.large,
-    "memory": resources.memory,
-    "growth": resources.growth,
-    "startup": resources.startup,
-    "gpu": gpu.times,
-    "gpu-counts": gpu.counts,
+    "backends": "backends.overview",
+    "iteration": "krylov.per_iteration",
+    "small": "krylov.small_problem",
+    "setup": "krylov.with_setup",
+    "columns": "krylov.many_columns",
+    "svds": "spectral.singular_values",
+    "sweeps": "spectral.sweeps",
+    "preconditioners": "spectral.preconditioned",
+    "australia": "inversion.australia",
+    "appraisal": "inversion.from_the_file",
+    "large": "inversion.large",
+    "memory": "resources.memory",
+    "growth": "resources.growth",
+    "startup": "resources.startup",
+    "files": "resources.files",
+    "million": "resources.million",
+    "mapped": "mapped.capped",
+    "ranks": "ranks.scaling",
+    "gpu": "gpu.times",
+    "gpu-counts": "gpu.counts",
 }
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -27,6 +34,17 @@ parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; 
 chosen = parser.parse_args().sections or list(SECTIONS)
 if unknown := set(chosen) - set(SECTIONS):
     parser.error(f"no such section: {', '.join(sorted(unknown))}")
-print(describe_machine())
+RESULTS.mkdir(parents=True, exist_ok=True)
+print(results := describe_machine(), flush=True)
+failed = []
 for name in chosen:
-    SECTIONS[name]()
+    # A process for each section keeps one's memory and threads out of the next one's figures.
+    module, function = SECTIONS[name].split(".")
+    program = f"from benchmarks.{module} import {function}; {function}()"
+    run = subprocess.run([sys.executable, "-c", program], stdout=subprocess.PIPE, text=True)
+    print(run.stdout, end="", flush=True)
+    results += "\n" + run.stdout
+    failed += [name] * bool(run.returncode)
+(RESULTS / "results.md").write_text(results)
+print(f"\nSaved in {RESULTS}")
+sys.exit(f"These sections failed: {', '.join(failed)}" if failed else 0)

@@ -1,9 +1,7 @@
 """Inversion beside a plain SciPy script that makes a separate LSQR solve for every damping."""
 
-import resource
-import subprocess
-import sys
 import time
+from functools import partial
 
 import numpy as np
 import scipy.optimize
@@ -11,9 +9,9 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 import xinv
-from benchmarks.measure import figure, side_by_side, table, versus
+from benchmarks.measure import figure, peak_bytes, side_by_side, table, versus
 from benchmarks.problems import DATA, survey
-from xinv.tomography import ray_matrix
+from xinv.tomography import SphericalGrid, ray_matrix
 
 DAMP = 162.055
 
@@ -37,9 +35,28 @@ class Script:
         self.x = self.solve(damp, self.b, self.x, tolerance=tolerance)
         return np.linalg.norm(self.A @ self.x - self.b), np.linalg.norm(self.L @ self.x)
 
-    def chi2_and_corner(self):
+    def chi2(self):
         damp = np.exp(scipy.optimize.brentq(lambda t: self.norms(np.exp(t))[0] ** 2 - len(self.b), 4, 8, xtol=1e-4))
         self.norms(damp, 1e-8)
+        return damp
+
+    def error_maps(self, damp, budget=10_000):
+        """The spread of posterior samples, and the resolution from probes of random signs, each within the budget."""
+        generator, K = np.random.default_rng(0), scipy.sparse.vstack([self.A, damp * self.L], format="csr")
+        means = []
+        for sampling in (True, False):
+            terms, left = [], budget
+            while left > 0:
+                signs = generator.choice([-1.0, 1.0], K.shape[1])
+                b = generator.standard_normal(K.shape[0]) if sampling else np.pad(self.A @ signs, (0, self.L.shape[0]))
+                x, _, steps, *_ = scipy.sparse.linalg.lsqr(K, b, atol=1e-4, btol=1e-4)
+                terms.append(x * (x if sampling else signs))
+                left -= 2 * steps + 2
+            means.append(np.mean(terms, axis=0))
+        return np.sqrt(means[0]), means[1]
+
+    def chi2_and_corner(self):
+        damp = self.chi2()
         dampings = np.geomspace(300, 8, 32)
         x, y = np.gradient(np.log([self.norms(damp) for damp in dampings])[::-1], axis=0).T
         return damp, dampings[::-1][np.argmax((x * np.gradient(y) - y * np.gradient(x)) / np.hypot(x, y) ** 3)]
@@ -100,12 +117,51 @@ def australia():
     table("Inversion of the Australian survey, set-up included", rows)
 
 
+def from_the_file():
+    """The script is handed G and L. Ours traces the rays and builds the prior too."""
+    if not DATA.is_dir():
+        print(f"\nNo data in {DATA}, so the Australian survey is left out; set XINV_DATA.")
+        return
+    folder = DATA / "australia"
+    cells, exact, found = (
+        np.loadtxt(folder / "cells.csv", int, delimiter=",", skiprows=1),
+        np.load(folder / "exact.npz"),
+        {},
+    )
+    mask, order = np.zeros((128, 152), bool), np.argsort(np.argsort(cells @ [152, 1]))
+    mask[tuple(cells.T)] = True
+
+    def ours(name, budget):
+        rays = xinv.read_survey(folder / "paths.csv")
+        grid = SphericalGrid(-46.2 + 0.3 * np.arange(129), 110.9 + 0.3 * np.arange(153), mask=mask)
+        prior = xinv.priors.smoothness(grid, damping=0.1)
+        fit = xinv.invert(rays.matrix(grid), rays.d, sigma=rays.sigma, prior=prior, reference=rays.d.mean())
+        maps = xinv.posterior_std(fit, budget=budget), xinv.resolution(fit, budget=budget)
+        found[name] = [(m.value[order], None if m.exact else m.error[order]) for m in maps]
+
+    def script():
+        *_, d, sigma = np.loadtxt(folder / "paths.csv", delimiter=",", skiprows=1).T
+        G, L = (scipy.sparse.load_npz(folder / f"{name}.npz") for name in "GL")
+        state = Script(G, d, sigma, L)
+        found["SciPy script"] = [(values, None) for values in state.error_maps(state.chi2())]
+
+    contenders = {name: partial(ours, name, budget) for name, budget in (("xinv", None), ("xinv, probing", 10_000))}
+    contenders["xinv"]()
+    seconds, rows = side_by_side(contenders | {"SciPy script": script}), []
+    for name, maps in found.items():
+        row = {"Method": name, "Seconds": versus(seconds[name], seconds["xinv"], 1)}
+        for label, key, (values, bars) in zip(
+            ("Std", "Resolution"), ("posterior_std", "resolution"), maps, strict=True
+        ):
+            seen = exact[key] != 0
+            misses = np.abs(values - exact[key])[seen]
+            row[f"{label}, median error"] = f"{np.median(misses / np.abs(exact[key][seen])):.2g}"
+            row[f"{label}, within two bars"] = "-" if bars is None else f"{np.mean(misses <= 2 * bars[seen]):.0%}"
+        rows.append(row)
+    table("Australia, from paths.csv to the model, its damping and both error maps", rows)
+
+
 def large():
-    """In a process of its own, so that the peak memory is this case's."""
-    subprocess.run([sys.executable, "-m", __name__], check=True)
-
-
-def large_table():
     grid, sources, receivers = survey(200_000, 100, 3)
     G = xinv.asoperator(ray_matrix(grid, sources, receivers))
     delays = G @ np.prod(np.sin(grid.centers / [9, 13, 17]), axis=1)
@@ -118,7 +174,7 @@ def large_table():
 
     fit, search = timed(lambda: xinv.invert(G, d, sigma=sigma, prior=xinv.priors.smoothness(grid)))
     damp, products, model = fit.damp, fit.products, fit.model
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak = peak_bytes()
     del fit
     given, one = timed(lambda: xinv.invert(G, d, sigma=sigma, prior=xinv.priors.smoothness(grid), damp=damp).products)
     stacked = xinv.vstack([G / sigma, damp * xinv.priors.smoothness(grid)._penalty(grid.size)])
@@ -133,7 +189,3 @@ def large_table():
         f"rays3d with smoothness(grid) and 5% noise. The search's process peaks at {peak / 1e9:.1f} GB",
         [{"Call": call, "Seconds": figure(seconds), "Products": count} for call, seconds, count in rows],
     )
-
-
-if __name__ == "__main__":
-    large_table()

@@ -2,7 +2,9 @@
 
 import os
 import platform
+import resource
 import statistics
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -10,8 +12,12 @@ from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
+from llvmlite.binding import get_host_cpu_name
 
 import xinv
+from xinv_cpu.machine import cache_bytes
+
+RESULTS = Path(__file__).parents[1] / "build" / "bench"
 
 
 def side_by_side(contenders, rounds=3):
@@ -39,6 +45,10 @@ def bandwidth():
         )
 
 
+def peak_bytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
 def describe_machine():
     info = Path("/proc/cpuinfo")
     names = (
@@ -49,7 +59,8 @@ def describe_machine():
     versions = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "numba", "pylops"))
     return (
         f"{names[0] if names else platform.processor()}, {xinv.get_num_threads()} threads of {os.cpu_count()} CPUs, "
-        f"{bandwidth() / 1e9:.0f} GB/s read\nPython {platform.python_version()}, {versions}"
+        f"L2 {cache_bytes(2) // 1024} KiB, {os.sysconf('SC_PHYS_PAGES') * os.sysconf('SC_PAGE_SIZE') / 2**30:.0f} GiB, "
+        f"{get_host_cpu_name()}, {bandwidth() / 1e9:.0f} GB/s read\nPython {platform.python_version()}, {versions}"
     )
 
 

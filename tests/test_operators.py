@@ -163,3 +163,15 @@ def test_the_result_goes_back_to_where_b_lives(lib, device, form):
     result = xinv.lsqr(lib.matrix(R, form), b, device=device)
     assert backend_of(result.x) == backend_of(b)
     assert error(result.x, lapack(R, normal(20))) < 1e-6
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+def test_single_storage_rounds_the_entries_and_nothing_else(lib, dtype):
+    A, x = normal((300, 150), dtype), normal(150, dtype, 1)
+    rounded = A.astype(np.complex64 if A.dtype.kind == "c" else np.float32).astype(dtype)
+    operator = xinv.asoperator(lib.sparse(A), single_storage=True)
+    assert operator.dtype == dtype
+    assert error(operator @ lib.array(x), rounded @ x) < 1e-14
+    assert error(xinv.lsqr(operator, lib.array(rounded @ x), rtol=1e-13).x, x) < 1e-11
+    with pytest.raises(ValueError, match="range of single precision"):
+        xinv.asoperator(lib.sparse(1e50 * A), single_storage=True)

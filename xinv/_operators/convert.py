@@ -30,7 +30,13 @@ def coerce(value: Any, name: str) -> Operator:
 
 
 def asoperator(
-    A: Any, *, device: str | None = None, lean: bool = False, cusparse: bool = False, check_adjoint: bool = True
+    A: Any,
+    *,
+    device: str | None = None,
+    lean: bool = False,
+    single_storage: bool = False,
+    cusparse: bool = False,
+    check_adjoint: bool = True,
 ) -> Operator:
     """Check and prepare a matrix once, for use in many solves.
 
@@ -46,6 +52,9 @@ def asoperator(
     lean : bool, default False
         Work straight from the caller's CSR or CSC arrays, at some cost in speed. Otherwise a sparse matrix is stored
         again for each direction, in at most twice its size.
+    single_storage : bool, default False
+        Round the entries of a sparse matrix to single precision, but keep the arithmetic in double. Products then read
+        less memory. Each entry changes by up to 6e-8 of itself, and solves are verified against the rounded matrix.
     cusparse : bool, default False
         On a GPU, multiply through cuSPARSE instead of xinv's kernels, to see which is faster on your card. The steps
         then run without a CUDA graph.
@@ -64,6 +73,10 @@ def asoperator(
     ((3, 2), array([2., 3.]))
     """
     operator = coerce(A, "A")
+    if single_storage:
+        if not isinstance(operator, SparseOperator) or lean or cusparse:
+            raise ValueError("single_storage needs a sparse matrix, and cannot be combined with lean or cusparse")
+        operator = operator._rounded()
     homes = [("A", home) for home in operator._residences()]
     backend = None
     if device is not None and (device != "auto" or all(home.movable for _, home in homes)):

@@ -55,8 +55,19 @@ class SparseOperator(Operator):
         prepared._compressed = None  # It may be a conversion, and as large as the matrix.
         return prepared
 
+    def _rounded(self) -> "SparseOperator":
+        """The same dtype, with the entries stored in single precision."""
+        rows, limits = on_host(self._rows()), np.finfo(np.float32)
+        if self._magnitude and not float(limits.tiny / limits.eps) < self._magnitude < float(limits.max):
+            raise ValueError(f"the entries of {self._name} are beyond the range of single precision; change its units")
+        values = rows.data.astype(np.complex64 if self.dtype.kind == "c" else np.float32)
+        rows = scipy.sparse.csr_array((values, rows.indices, rows.indptr), shape=rows.shape)
+        rounded = SparseOperator(rows.T if self._transposed else rows, self._name)
+        rounded.dtype, rounded._pinned = self.dtype, self._pinned or (None if self._home.on_host else self._home)
+        return rounded
+
     def _matrix(self) -> Any:
-        rows = on_host(self._rows())
+        rows = on_host(self._rows()).astype(self.dtype, copy=False)
         return rows.T.tocsr() if self._transposed else rows
 
     def _nonzeros(self) -> int:
