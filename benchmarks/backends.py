@@ -15,7 +15,7 @@ from xinv._core.placement import portable_numpy
 from xinv_cuda import devices
 from xinv_portable.backend import to_numpy
 
-STEPS = 30
+STEPS = 20
 CASES = {"rays2d": "lsqr", "rays3d": "lsqr", "poisson3d": "cg"}
 
 

@@ -130,6 +130,7 @@ def from_the_file():
     )
     mask, order = np.zeros((128, 152), bool), np.argsort(np.argsort(cells @ [152, 1]))
     mask[tuple(cells.T)] = True
+    hits = xinv.tomography.hit_count(xinv.read_matrix(folder / "G.npz"))
 
     def ours(name, budget):
         rays = xinv.read_survey(folder / "paths.csv")
@@ -153,7 +154,7 @@ def from_the_file():
         for label, key, (values, bars) in zip(
             ("Std", "Resolution"), ("posterior_std", "resolution"), maps, strict=True
         ):
-            seen = exact[key] != 0
+            seen = hits >= (key == "resolution")
             misses = np.abs(values - exact[key])[seen]
             row[f"{label}, median error"] = f"{np.median(misses / np.abs(exact[key][seen])):.2g}"
             row[f"{label}, within two bars"] = "-" if bars is None else f"{np.mean(misses <= 2 * bars[seen]):.0%}"

@@ -1,5 +1,6 @@
 import gzip
 import io
+from decimal import Decimal
 
 import numpy as np
 import pytest
@@ -212,3 +213,15 @@ def test_the_real_harwell_boeing_files(data):
         assert read("young3c.csa").dtype == complex
     with pytest.raises(ValueError, match="elemental"):
         read("lock1074.pse")
+
+
+def test_numbers_are_rounded_as_python_rounds_them(read, monkeypatch):
+    monkeypatch.setattr("xinv._io.matrix_market._CHUNK", 5000)
+    doubles = np.random.default_rng(0).integers(0, 0x7FE0 << 48, 3000).view(np.float64).tolist()
+    halfway = [(Decimal(value) + Decimal(np.nextafter(value, np.inf))) / 2 for value in doubles]
+    words = [f"{value:.{digits}e}" for value in doubles + halfway for digits in (3, 15, 16, 17, 18, 27)]
+    words += [str(2**53 + 1), str(2**53 + 3), f"{2**53 + 1}.{'0' * 30}1", "-0.0", "5e-324", "0e999", f"0.{'0' * 40}7"]
+    header = f"%%MatrixMarket matrix array real general\n{len(words)} 1\n"
+    assert read(header + "\n".join(words))[:, 0].tobytes() == np.array([float(word) for word in words]).tobytes()
+    with pytest.raises(ValueError, match="line 20003: 'x'"):
+        read(header + "\n".join([*words[:20_000], "x", *words[20_002:], "y"]))

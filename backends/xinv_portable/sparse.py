@@ -8,6 +8,8 @@ import numpy as np
 from xinv_portable.ops import PortableOps
 from xinv_portable.types import Array, Product, Vector
 
+_HOST_BLOCK = 1 << 18  # Entries whose temporaries stay in cache, and need no fresh pages. A GPU prefers few calls.
+
 
 class PaddedRows:
     """A CSR matrix whose rows are grouped by length and padded to dense blocks."""
@@ -55,8 +57,10 @@ def _pad(ops: PortableOps, rows: Any) -> tuple[list[tuple[Array, Array]], Array]
         steps = np.arange(lengths[members].max())
         last = lengths[members, None] - 1
         entries = rows.indptr[members, None] + np.minimum(steps, last)
-        values = ops.backend.asarray(np.where(steps <= last, rows.data[entries], 0), ops.dtype)
-        blocks.append((values, xp.asarray(rows.indices[entries].astype(np.intp).ravel(), device=device)))
+        height = max(_HOST_BLOCK // len(steps), 1) if ops.backend.on_host else len(members)
+        for part in (slice(first, first + height) for first in range(0, len(members), height)):
+            values = ops.backend.asarray(np.where(steps <= last[part], rows.data[entries[part]], 0), ops.dtype)
+            blocks.append((values, xp.asarray(rows.indices[entries[part]].astype(np.intp).ravel(), device=device)))
         positions[members] = placed + np.arange(len(members))
         placed += len(members)
     return blocks, xp.asarray(positions, device=device)

@@ -1,16 +1,19 @@
 """Matrix Market files.
 
-SciPy's parser is fast and rounds correctly, but it reads ``2,5`` as 2 and crashes on some last lines. So every line is
-checked and tidied first, and SciPy only converts the numbers.
+SciPy's parser reads ``2,5`` as 2 and crashes on some last lines, and checking its input first took longer than parsing.
 """
 
-import io
+import math
 import re
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
+from xinv._core.protocols import HostArray
+from xinv._core.threads import get_num_threads
 from xinv._io.limits import check_dimensions
 from xinv._io.triangles import mirrored
 
@@ -20,6 +23,7 @@ _WORDS = {
     "field": ("real", "double", "integer", "unsigned-integer", "complex", "pattern"),
     "symmetry": ("general", "symmetric", "skew-symmetric", "hermitian"),
 }
+_CHUNK = 1 << 22
 _COMMENTS = re.compile(rb"(?:[ \t\r]*(?:%[^\n]*)?\n)*")
 
 
@@ -37,6 +41,13 @@ class _Header(NamedTuple):
         return {"pattern": 0, "complex": 2}.get(self.field, 1)
 
 
+class _Part(NamedTuple):
+    indices: HostArray
+    numbers: HostArray
+    sides: int
+    fault: str | None
+
+
 def is_matrix_market(text: bytes) -> bool:
     """Whether a text starts with the format's banner."""
     return text[:4096].lstrip().lower().lstrip(b"%").startswith(b"matrixmarket")
@@ -46,14 +57,14 @@ def parse_matrix_market(text: bytes, path: str) -> Any:
     """A CSR array from the coordinate format, or a NumPy array from the array format."""
     text = text if text.endswith(b"\n") else text + b"\n"
     header = _read_header(text, path)
-    body = _tidy_body(text, header, path)
-    stored = _convert(body, header)
-    values = stored.data if header.coordinate else stored
-    if not np.isfinite(values).all():
-        line = _line_of_entry(body, header, int(np.flatnonzero(~np.isfinite(values))[0]))
-        raise ValueError(f"{path}, line {line}: the value is too large for double precision")
+    indices, numbers = _read_body(text, header, path)
+    values = (
+        np.ones(len(numbers))
+        if header.field == "pattern"
+        else numbers.view(complex if header.values == 2 else float)[:, 0]
+    )
     if header.coordinate:
-        matrix = scipy.sparse.csr_array(stored)
+        matrix = scipy.sparse.csr_array((values, tuple(indices)), shape=header.shape)
         return matrix if header.symmetry == "general" else mirrored(matrix, header.symmetry)
     if header.symmetry == "general":
         return values.reshape(header.shape, order="F")
@@ -93,23 +104,51 @@ def _read_header(text: bytes, path: str) -> _Header:
     return _Header(coordinate, field, symmetry, (rows, columns), entries, text.count(b"\n", 0, end), end)
 
 
-def _tidy_body(text: bytes, header: _Header, path: str) -> bytearray:
+def _read_body(text: bytes, header: _Header, path: str) -> tuple[list[HostArray], HostArray]:
+    """Each kind of index, and the numbers with a row for each entry."""
+    cuts = sorted(
+        {header.body, len(text), *(text.index(b"\n", at) + 1 for at in range(header.body, len(text), _CHUNK))}
+    )
+    with ThreadPoolExecutor(get_num_threads()) as pool:
+        parts = list(
+            pool.map(lambda ends: _read_part(text, *ends, header, path), pairwise(cuts if cuts[1:] else cuts * 2))
+        )
+    count, sides = sum(len(part.numbers) for part in parts), np.bitwise_or.reduce([part.sides for part in parts])
+    if any(part.fault for part in parts) or count > header.entries or (sides == 3 and header.symmetry != "general"):
+        raise ValueError(_read_part(text, header.body, len(text), header, path).fault)  # Only this finds the first.
+    if count < header.entries:
+        where = f"{path}, line {header.size_line}"
+        raise ValueError(f"{where}: {header.entries} entries are declared, but the file holds {count}")
+    indices = [np.concatenate([part.indices[:, axis] for part in parts]) for axis in range(2 * header.coordinate)]
+    return indices, np.concatenate([part.numbers for part in parts])
+
+
+def _read_part(text: bytes, first: int, last: int, header: _Header, path: str) -> _Part:
     from xinv_cpu import text as scanner
 
-    body = bytearray(memoryview(text)[header.body :])
     limits = np.array(header.shape if header.coordinate else (), np.int64)
-    integer, triangular = header.field.endswith("integer"), header.symmetry != "general"
-    bytes_view = np.frombuffer(body, np.uint8)
-    verdict, count, start, field = scanner.scan(
-        bytes_view, 0, limits, header.values, integer, triangular, header.entries
+    # A field takes two bytes or more, so a header that lies cannot make this large.
+    room = min(header.entries, (last - first) // (2 * (len(limits) + header.values)) + 1)
+    indices, numbers = np.empty((room, len(limits)), np.int32), np.empty((room, header.values))
+    hard, kinds = (
+        np.empty((numbers.size, 3), np.int64),
+        (header.field.endswith("integer"), header.symmetry != "general"),
     )
-    if verdict == scanner.CLEAN:
-        if count < header.entries:
-            raise ValueError(
-                f"{path}, line {header.size_line}: {header.entries} entries are declared, but the file holds {count}"
-            )
-        return body
-    start += header.body
+    lines = np.frombuffer(text, np.uint8)[first:last]
+    verdict, count, start, field, left, sides = scanner.scan(lines, limits, *kinds, indices, numbers, hard).tolist()
+    fault = None if verdict == scanner.CLEAN else _explain(verdict, text, first + start, field, header, path)
+    for place, begin, end in hard[:left].tolist():
+        numbers.flat[place] = value = float(text[first + begin : first + end].lower().replace(b"d", b"e"))
+        if math.isinf(value):
+            fault = f"{_locate(text, first + begin, path)}: the value is too large for double precision"
+            break
+    return _Part(indices[:count].copy(), numbers[:count].copy(), sides, fault)
+
+
+def _explain(verdict: int, text: bytes, start: int, field: int, header: _Header, path: str) -> str:
+    from xinv_cpu import text as scanner
+
+    fields = 2 * header.coordinate + header.values
     line = text[start : text.index(b"\n", start)]
     token = _quote(b"".join(line.split()[field : field + 1]))
     comma = "; decimals take a point, and fields are separated by spaces" if "," in token else ""
@@ -119,34 +158,11 @@ def _tidy_body(text: bytes, header: _Header, path: str) -> bytearray:
         scanner.OUT_OF_RANGE: f"the {('row', 'column')[axis]} index {token} is outside 1 to {header.shape[axis]}",
         scanner.NOT_AN_INTEGER: f"{token} is not an integer, as the banner declares",
         scanner.NOT_A_NUMBER: f"{token} is not a finite number{comma}",
-        scanner.FIELD_COUNT: f"a {header.field} entry has {len(limits) + header.values} fields, not {_quote(line)}",
+        scanner.FIELD_COUNT: f"a {header.field} entry has {fields} fields, not {_quote(line)}",
         scanner.TOO_MANY: f"there are more entries than the {header.entries} declared on line {header.size_line}",
         scanner.BOTH_TRIANGLES: f"a {header.symmetry} file holds one triangle, not both; declare it general",
     }
-    raise ValueError(f"{_locate(text, start, path)}: {causes[verdict]}")
-
-
-def _convert(body: bytearray, header: _Header) -> Any:
-    """The entries as they are stored: a COO array, or a flat NumPy array."""
-    from scipy.io import mmread
-
-    field = header.field if header.field in ("complex", "pattern") else "real"
-    if header.entries == 0:
-        dtype = complex if field == "complex" else float
-        return scipy.sparse.coo_array(header.shape, dtype=dtype) if header.coordinate else np.zeros(0, dtype)
-    if header.coordinate:
-        head = (
-            f"%%MatrixMarket matrix coordinate {field} general\n{header.shape[0]} {header.shape[1]} {header.entries}\n"
-        )
-    else:
-        head = f"%%MatrixMarket matrix array {field} general\n{header.entries} 1\n"
-    stored = mmread(io.BytesIO(head.encode() + body), spmatrix=False)
-    return stored if header.coordinate else stored[:, 0]
-
-
-def _line_of_entry(body: bytearray, header: _Header, entry: int) -> int:
-    lines = [number for number, line in enumerate(body.split(b"\n"), header.size_line + 1) if line.strip()]
-    return lines[entry]
+    return f"{_locate(text, start, path)}: {causes[verdict]}"
 
 
 def _locate(text: bytes, position: int, path: str) -> str:

@@ -26,7 +26,7 @@ def checked_path(path: Path) -> str:
 @contextmanager
 def opened(path: Path) -> Iterator[IO[bytes]]:
     """A stream that can seek, with any gzip undone."""
-    with open(checked_path(path), "rb") as file:
+    with open(checked_path(path), "rb", buffering=0) as file:  # A buffer would copy the whole file once more.
         stream = file if file.seekable() else io.BytesIO(file.read())
         yield _unzipped(stream, os.fspath(path)) if starts_with(stream, b"\x1f\x8b") else stream
 
