@@ -7,7 +7,7 @@ CUDA ?= $(shell nvidia-smi --query-gpu=driver_version,compute_cap --format=csv,n
 GPU = $(addprefix .venv/.extra-,$(CUDA))
 SOFTGPU = $(or $(XINV_SOFTGPU),../shared/softgpu)
 
-.PHONY: demo test test-gpu test-softgpu lint bench clean
+.PHONY: demo test test-gpu test-softgpu test-oldest lint docs bench clean
 .PRECIOUS: .venv/.group-% .venv/.extra-%
 
 demo: .venv/.extra-plot $(GPU)
@@ -22,6 +22,19 @@ test-gpu: .venv/.group-test $(GPU)
 test-softgpu: .venv/.group-test .venv/.group-softgpu
 	XINV_TEST_LIBRARIES=cupy PYTHONPATH=$(SOFTGPU) SOFTGPU_OPTIONS=order=shuffle,pool=False,deferred=True \
 		.venv/bin/python -m pytest -q -p softgpu --numprocesses auto --maxprocesses 4 -m each_library
+
+# Each "name>=version" in the dependencies, and in the extras that need no GPU, becomes "name==version".
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/python -m pip install --quiet 'pip>=25.1'
+	.venv-oldest/bin/python -m pip install --quiet --editable . --group test $$($(PYTHON) -c 'import tomllib; \
+		project = tomllib.load(open("pyproject.toml", "rb"))["project"]; extras = project["optional-dependencies"]; \
+		print(*(need.replace(">=", "==") for need in project["dependencies"] + extras["mpi"] + extras["plot"]))')
+	XINV_TEST_LIBRARIES=numpy NUMBA_CACHE_DIR=$(CURDIR)/.venv-oldest/kernels \
+		.venv-oldest/bin/python -m pytest -q --numprocesses auto --maxprocesses 4
+
+docs: .venv/.group-docs
+	.venv/bin/python -m sphinx --quiet --fail-on-warning --builder html docs build/docs
 
 lint: .venv/.group-lint
 	.venv/bin/ruff check .

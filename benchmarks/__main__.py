@@ -8,7 +8,6 @@ from benchmarks.measure import RESULTS, describe_machine
 
 SECTIONS = {
     "backends": "backends.overview",
-    "iteration": "krylov.per_iteration",
     "small": "krylov.small_problem",
     "setup": "krylov.with_setup",
     "columns": "krylov.many_columns",

@@ -1,5 +1,6 @@
 """One table and one chart, across the back ends and the peers."""
 
+from contextlib import ExitStack
 from functools import partial
 from importlib.util import find_spec
 
@@ -7,20 +8,20 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import xinv
-from benchmarks import gpu
+from benchmarks import gpu, mkl
 from benchmarks.krylov import ours, pylopss, scipys
-from benchmarks.measure import RESULTS, figure, side_by_side, table
-from benchmarks.problems import matrix, right_hand_side
+from benchmarks.measure import RESULTS, bandwidth, figure, side_by_side, table
+from benchmarks.problems import csr_bytes, matrix, right_hand_side
 from xinv._core.placement import portable_numpy
 from xinv_cuda import devices
 from xinv_portable.backend import to_numpy
 
-STEPS = 20
+STEPS, FEW_STEPS = 40, 10
 CASES = {"rays2d": "lsqr", "rays3d": "lsqr", "poisson3d": "cg"}
 
 
 def contenders(A, method):
-    """Functions that take some steps on a prepared operator, and wait for the answer."""
+    """Functions that take some steps on a prepared operator."""
     b, tuned = right_hand_side(A), xinv.asoperator(A)
 
     with portable_numpy():
@@ -61,18 +62,31 @@ def contenders(A, method):
         solvers |= {"xinv, CUDA": on_gpu[f"xinv {method}"], "CuPy": on_gpu[peer]}
         for name in ("xinv, CUDA", "CuPy"):
             solvers[name](2)
-    return {name: lambda solve=solve: np.asarray(solve(STEPS)) for name, solve in solvers.items()}
+    return solvers
+
+
+def seconds_a_step(A, method):
+    solvers, directions = contenders(A, method), [A] if method == "cg" else [A, A.T.tocsr()]
+    with ExitStack() as stack:
+        if mkl.library():
+            products = [stack.enter_context(mkl.optimized_product(direction)) for direction in directions]
+            solvers["MKL's products alone"] = lambda steps: [product() for product in products * steps]
+        steps = {name: FEW_STEPS if name.endswith(("NumPy", "PyTorch", "JAX")) else STEPS for name in solvers}
+        work = {name: lambda name=name: np.asarray(solvers[name](steps[name])) for name in solvers}
+        return {name: total / steps[name] for name, total in side_by_side(work, 5).items()}
 
 
 def overview():
-    seconds = {f"{name}, {method}": side_by_side(contenders(matrix(name), method)) for name, method in CASES.items()}
+    seconds = {f"{name}, {method}": seconds_a_step(matrix(name), method) for name, method in CASES.items()}
     names = list(next(iter(seconds.values())))
     rows = [
         {"Solver": name}
-        | {case: f"{figure(1e3 * s[name] / STEPS)} ({s['SciPy'] / s[name]:.1f}x)" for case, s in seconds.items()}
+        | {case: f"{figure(1e3 * s[name])} ({s['SciPy'] / s[name]:.1f}x)" for case, s in seconds.items()}
         for name in names
     ]
-    table("Milliseconds an iteration, and the speed over SciPy's", rows)
+    read = [csr_bytes(matrix(name)) * (1 if method == "cg" else 2) / bandwidth() for name, method in CASES.items()]
+    shares = {case: f"{least / s[names[0]]:.0%}" for least, (case, s) in zip(read, seconds.items(), strict=True)}
+    table("Milliseconds an iteration, and the speed over SciPy's", [*rows, {"Solver": "Bandwidth, tuned CPU"} | shares])
     chart = Figure((9, 3.4), layout="constrained")
     for ax, (case, times) in zip(
         chart.subplots(1, len(seconds), sharex=True, sharey=True), seconds.items(), strict=True

@@ -1,6 +1,5 @@
-"""The Krylov solvers against SciPy, PyLops and MKL. Every contender takes the same number of steps."""
+"""The Krylov solvers against SciPy and PyLops. Every contender takes the same number of steps."""
 
-from contextlib import ExitStack
 from functools import partial
 
 import numpy as np
@@ -9,11 +8,8 @@ import scipy.sparse.linalg
 from pylops.optimization import basic
 
 import xinv
-from benchmarks import mkl
-from benchmarks.measure import bandwidth, figure, side_by_side, table, versus
-from benchmarks.problems import DATA, csr_bytes, matrix, right_hand_side
-
-STEPS = 50
+from benchmarks.measure import figure, side_by_side, table, versus
+from benchmarks.problems import DATA, matrix, right_hand_side
 
 
 def ours(method, A, b, steps):
@@ -23,7 +19,6 @@ def ours(method, A, b, steps):
 
 
 def scipys(method, A, b, steps):
-    """SciPy has no CGLS, so its LSQR stands in."""
     if method == "cg":
         x, taken = scipy.sparse.linalg.cg(A, b, rtol=0, maxiter=steps)
     else:
@@ -37,36 +32,6 @@ def pylopss(method, A, b, steps):
     return getattr(basic, method)(pylops.MatrixMult(A), b, x0=np.zeros_like(b, shape=A.shape[1]), niter=steps, **exact)[
         0
     ]
-
-
-def per_iteration():
-    rows = []
-    for name, methods in (("rays2d", ("lsqr", "cgls")), ("rays3d", ("lsqr", "cgls")), ("poisson3d", ("cg",))):
-        A = matrix(name)
-        operator, b = xinv.asoperator(A), right_hand_side(A)
-        directions = [A] if name == "poisson3d" else [A, A.T.tocsr()]
-        contenders = {"SciPy": partial(scipys, methods[0], A, b, STEPS)}
-        for method in methods:
-            np.testing.assert_allclose(ours(method, operator, b, 3), scipys(method, A, b, 3), atol=1e-9)
-            contenders[method] = partial(ours, method, operator, b, STEPS)
-            contenders["PyLops", method] = partial(pylopss, method, A, b, STEPS)
-        with ExitStack() as stack:
-            if mkl.library():
-                products = [stack.enter_context(mkl.optimized_product(direction)) for direction in directions]
-                contenders["MKL"] = lambda products=products: [product() for product in products * STEPS]
-            seconds = {key: total / STEPS for key, total in side_by_side(contenders).items()}
-        rows += [
-            {
-                "Problem": f"{name}, {method}",
-                "xinv": figure(1e3 * seconds[method]),
-                "SciPy": versus(seconds["SciPy"], seconds[method]),
-                "PyLops": versus(seconds["PyLops", method], seconds[method]),
-                "MKL products": versus(seconds.get("MKL"), seconds[method]),
-                "Bandwidth": f"{len(directions) * csr_bytes(A) / seconds[method] / bandwidth():.0%}",
-            }
-            for method in methods
-        ]
-    table("Milliseconds an iteration. Bandwidth counts the CSR arrays once a product, and no vectors.", rows)
 
 
 def _against_scipy(label, A, b, steps, rounds=3, operator=None):

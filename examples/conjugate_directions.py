@@ -1,4 +1,8 @@
-"""Solve A x = b along directions of your own choosing, made conjugate by Gram-Schmidt.
+"""
+Conjugate directions
+====================
+
+Solve A x = b along directions of your own choosing, made conjugate by Gram-Schmidt.
 
 With the unit vectors as the given set this is Gaussian elimination; with the residuals it is CG.
 """

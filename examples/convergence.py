@@ -1,14 +1,17 @@
-"""Plot the error of every square solver on one problem, against CG's error bound. Saves convergence.png."""
+"""
+How the solvers converge
+========================
+
+The error of every square solver on one problem, against CG's error bound.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np
-import scipy.sparse
 
 import xinv
 
 side, steps = 24, 150
-line = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
-A = xinv.asoperator(scipy.sparse.kronsum(line, line))
+A = xinv.asoperator(xinv.problems.poisson(side).G)
 exact = np.random.default_rng(0).random(side * side)
 b = A @ exact
 
@@ -28,4 +31,4 @@ root = np.sqrt(xinv.estimate_condition(A))
 axes.semilogy(2 * ((root - 1) / (root + 1)) ** np.arange(steps + 1), "k--", label="CG's bound")
 axes.set(xlabel="step", ylabel="relative error in the A-norm", title=f"The Laplacian on {side} x {side} points")
 figure.legend(loc="outside lower center", ncols=4)
-figure.savefig("convergence.png", dpi=120)
+plt.show()

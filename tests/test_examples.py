@@ -1,22 +1,24 @@
-import os
-import subprocess
-import sys
+"""The examples that no doctest runs. `make docs` runs the whole gallery."""
+
+import re
+import runpy
 from pathlib import Path
 
-import pytest
+import numpy as np
+
+ROOT = Path(__file__).parents[1]
 
 
-def run(name, folder):
-    script = Path(__file__).parents[1] / "examples" / f"{name}.py"
-    environment = os.environ | {"MPLBACKEND": "agg"}
-    return subprocess.check_output([sys.executable, script], cwd=folder, env=environment, text=True)
+def test_conjugate_directions(capsys):
+    runpy.run_path(ROOT / "examples" / "conjugate_directions.py")
+    assert "CG agrees: True" in capsys.readouterr().out
 
 
-def test_conjugate_directions(tmp_path):
-    assert "CG agrees: True" in run("conjugate_directions", tmp_path)
-
-
-@pytest.mark.parametrize("name", ["convergence"])
-def test_plots(name, tmp_path):
-    run(name, tmp_path)
-    assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+def test_from_a_file_to_error_bars_in_under_ten_lines(data, monkeypatch):
+    program, names = re.search("```python\n(.*?)```", (ROOT / "docs" / "from-a-file.md").read_text(), re.DOTALL)[1], {}
+    monkeypatch.chdir(data / "australia")
+    exec(program, names)
+    assert len(program.splitlines()) < 10
+    # The grid is not quite that of the reference figures.
+    assert np.isclose(names["fit"].damp, 162.055, rtol=0.05)
+    assert np.isclose(names["resolution"].value.sum(), 466.428, rtol=0.05)

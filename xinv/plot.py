@@ -130,7 +130,7 @@ def tradeoff(fit: Fit, *, rules: bool = False, ax: Axes | None = None) -> Axes:
     for (name, damp), marker in zip(marks.items(), "osD^", strict=False):
         if damp is not None:
             style = {"markersize": 9} if name == "fit" else {"markersize": 12, "fillstyle": "none"}
-            ax.plot(*curve._point(damp), marker, label=f"{name}: damping {damp:.3g}", **style)  # type: ignore[arg-type]
+            ax.plot(*curve._point(damp), marker, label=f"{name}: damping {damp:.3g}", **style)
     if here.misfit > 0 and here.roughness > 0:
         ax.set(xscale="log", yscale="log")
         _plain_ticks(ax, points[shown, 0])

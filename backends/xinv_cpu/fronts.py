@@ -21,11 +21,11 @@ def group_columns(pointers: Array, columns: Array, most_entries: int, groups: Ar
     parents, below, visited = np.full(size, size), np.zeros(size, np.int64), np.full(size, -1)
     for row in range(size):
         for k in range(pointers[row], pointers[row + 1]):
-            node = np.int64(columns[k])
-            while node < row and visited[node] != row:
-                visited[node], below[node], most_entries = row, below[node] + 1, most_entries - 1
-                parents[node] = min(parents[node], row)
-                node = parents[node]
+            column = np.int64(columns[k])
+            while column < row and visited[column] != row:
+                visited[column], below[column], most_entries = row, below[column] + 1, most_entries - 1
+                parents[column] = min(parents[column], row)
+                column = parents[column]
         if most_entries < 0:
             return False
     widths, descendants, joins = np.ones(size, np.int64), np.ones(size + 1, np.int64), np.zeros(size, np.bool_)

@@ -1,6 +1,7 @@
 """A strict parser for lines of indices and numbers, which rounds as Python's ``float`` does."""
 
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,7 @@ def _is_blank(byte: int) -> bool:
 
 
 @hot
-def _digits(text: Array, at: int, number: int) -> tuple[int, int, int]:
+def _digits(text: Array, at: int, number: Any) -> tuple[int, int, int]:
     """Append digits to a number. Returns their end, the number, and how many did not fit."""
     dropped = 0
     while np.uint8(text[np.uint64(at)] - _ZERO) < 10:

@@ -80,7 +80,7 @@ class Dense(Exact):
 
     def _with_covariance(self) -> tuple[HostArray, HostArray, HostArray]:
         S = entries(self.problem, self.problem.prior._root(self.size), counted=False)
-        S = np.linalg.qr(S.conj().T, mode="r").conj().T
+        S = np.asarray(np.linalg.qr(S.conj().T, mode="r")).conj().T
         F, TF, free = self._inverse_factor(np.vstack([self._T @ S, self.damp * np.eye(S.shape[1])]))
         return S @ F, TF, scipy.linalg.orth(S @ free) if free.shape[1] else self.free
 

@@ -73,7 +73,7 @@ def demo(rays: int, cells: int, folder: Path | None, device: str) -> None:
 def _invert_crosswell(folder: Path, device: str) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     problem, picks = crosswell(), folder / "crosswell.csv"
-    table = np.column_stack([problem.sources, problem.receivers, problem.d, np.full(len(problem.d), problem.sigma)])
+    table = np.c_[problem.sources, problem.receivers, problem.d, np.full(len(problem.d), problem.sigma)]
     with replacing(picks) as stream:
         header = "sx (m),sz (m),rx (m),rz (m),time (ms),sigma (ms)"
         np.savetxt(stream, table, fmt="%.6g", delimiter=",", header=header, comments="")

@@ -92,7 +92,7 @@ def prior_for(inputs: Inputs, smooth: str | None, shrink: float, roughness: Path
     if roughness:
         if smooth:
             raise ValueError("give --smooth or --roughness, not both")
-        prior: Any = priors.roughness(read_matrix(roughness))
+        prior = priors.roughness(read_matrix(roughness))
         return prior + shrink * priors.damping() if shrink else prior
     if smooth == "none" or (smooth is None and inputs.grid is None):
         return priors.damping()

@@ -80,7 +80,7 @@ def _run(files: tuple[Path, ...], outputs: dict[str, Path], ranks: Ranks | None,
         show(message, *details, **more)
 
     warnings.showwarning = note
-    inputs = load(files, *(options[name] for name in ("columns", "sigma", "cell", "axes", "mask")), ranks)
+    inputs = load(files, ranks=ranks, **{name: options[name] for name in ("columns", "sigma", "cell", "axes", "mask")})
     if not leads:
         warnings.simplefilter("ignore")  # From here on, all ranks would say the same.
     progress = leads and (sys.stderr.isatty() if options["progress"] is None else options["progress"])

@@ -92,7 +92,7 @@ class Findings:
 def write_table(found: Findings, path: Path) -> None:
     """A row for each cell."""
     inputs, model = found.inputs, found.fit.model
-    columns = (
+    columns: dict[str, Any] = (
         dict(zip(inputs.axes, inputs.grid.centers.T, strict=True)) if inputs.grid else {"index": range(len(model))}
     )
     columns |= {"real": model.real, "imaginary": model.imag} if model.dtype.kind == "c" else {inputs.quantity: model}

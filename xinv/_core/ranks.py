@@ -227,7 +227,7 @@ def _share_machine(neighbours: Any) -> None:
 
 def fingerprint(array: Any) -> bytes:
     """Stands for an array, or for None, in `Ranks.require_alike`."""
-    return b"" if array is None else hashlib.sha256(np.ascontiguousarray(to_numpy(array))).digest()
+    return b"" if array is None else hashlib.sha256(to_numpy(array).tobytes()).digest()
 
 
 def collective(function: Function) -> Function:

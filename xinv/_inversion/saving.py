@@ -23,7 +23,7 @@ def save_fields(fit: Any, path: Path) -> None:
     """Nothing more is computed for the curve, so it holds only the choices that have been asked for."""
     arrays = {name: to_numpy(getattr(fit, name)) for name in _ARRAYS}
     arrays |= {f"correction_{number}": to_numpy(values) for number, values in enumerate(fit.corrections.values())}
-    facts = {name: getattr(fit, name) for name in (*_NUMBERS, "noise", "status")} | {
+    facts: dict[str, Any] = {name: getattr(fit, name) for name in (*_NUMBERS, "noise", "status")} | {
         "summary": fit._summary,
         "counts": fit._counts,
         "trouble": fit._trouble,

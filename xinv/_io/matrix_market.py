@@ -111,7 +111,9 @@ def _read_body(text: bytes, header: _Header, path: str) -> tuple[list[HostArray]
     )
     with ThreadPoolExecutor(get_num_threads()) as pool:
         parts = list(
-            pool.map(lambda ends: _read_part(text, *ends, header, path), pairwise(cuts if cuts[1:] else cuts * 2))
+            pool.map(
+                lambda ends: _read_part(text, ends[0], ends[1], header, path), pairwise(cuts if cuts[1:] else cuts * 2)
+            )
         )
     count, sides = sum(len(part.numbers) for part in parts), np.bitwise_or.reduce([part.sides for part in parts])
     if any(part.fault for part in parts) or count > header.entries or (sides == 3 and header.symmetry != "general"):

@@ -24,7 +24,7 @@ class SparseOperator(Operator):
         with self._home.activate():
             self._compressed, self._transposed = compress(matrix, name)
             super().__init__((int(matrix.shape[0]), int(matrix.shape[1])), self._compressed.dtype)
-            self._count = int(self._compressed.nnz)
+            self._count = int(self._compressed.data.shape[0])
             self._magnitude = finite_entries(self._compressed, self._transposed, name)
         self._stored: dict[Backend, SparseMatrix] = {}
 

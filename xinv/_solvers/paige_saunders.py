@@ -107,7 +107,7 @@ def iterate(method: Method, system: System, rules: Rules, origin: Array | None) 
         stepper = ops.stepper(partial(_step, method, system, rules), state)
         while last.outcome == stopping.RUNNING:
             logs = stepper.advance(min(_BATCH, rules.maxiter - steps))[:, :, 0]
-            taken = min(np.count_nonzero(logs[:, 0] == stopping.RUNNING) + 1, len(logs))
+            taken = min(int(np.count_nonzero(logs[:, 0] == stopping.RUNNING)) + 1, len(logs))
             last, steps = Log(*logs[taken - 1]), steps + taken
         x = stepper.state.inner.x
     if last.outcome == _FAILED:

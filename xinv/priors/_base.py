@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -51,6 +51,15 @@ class Prior(ABC):
     def _root(self, size: int) -> Operator:
         """For a prior without L: an S with ``S S' = C``."""
         raise NotImplementedError
+
+    def __add__(self, other: Any) -> "Prior":
+        raise TypeError("only damping, roughness and smoothness priors can be added")
+
+    def __mul__(self, factor: Any) -> "Prior":
+        raise TypeError("only damping, roughness and smoothness priors can be scaled")
+
+    def __rmul__(self, factor: Any) -> "Prior":
+        return self * factor
 
     def __repr__(self) -> str:
         return f"<prior: {self._description}>"

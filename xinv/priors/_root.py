@@ -1,5 +1,7 @@
 """The square root of a covariance, which turns white noise into samples."""
 
+from typing import Any
+
 import numpy as np
 import scipy.linalg
 
@@ -22,7 +24,7 @@ def root_of(C: Operator) -> Operator:
         return to_numpy(C @ home_of(C).asarray(vectors, vectors.dtype))
 
     def by_lanczos(vector: HostArray) -> HostArray:
-        basis, diagonal, beside, before = [vector / np.linalg.norm(vector)], [], [], np.zeros(0)
+        basis, diagonal, beside, before = [vector / np.linalg.norm(vector)], [], list[Any](), np.zeros(0)
         while True:
             image = multiply(basis[-1]) - (beside[-1] * basis[-2] if beside else 0)
             diagonal.append(basis[-1] @ image)

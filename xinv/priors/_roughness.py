@@ -44,7 +44,7 @@ class Roughness(Prior):
 
     def __add__(self, other: Any) -> Prior:
         if not isinstance(other, Roughness):
-            raise TypeError("only damping, roughness and smoothness priors can be added")
+            return super().__add__(other)
         if None not in (self._size, other._size) and self._size != other._size:
             raise ValueError(f"cannot add priors for {self._size} and {other._size} parameters")
         return Roughness(
@@ -62,8 +62,6 @@ class Roughness(Prior):
             return Inverse((plain.C or Identity(size)) / factor**2, plain.null)
 
         return Roughness(f"{factor:g} * {self._description}", self._size, lambda n: factor * self._penalty(n), inverse)
-
-    __rmul__ = __mul__
 
 
 def damping(weights: Any = None) -> Prior:

@@ -71,7 +71,7 @@ class Survey:
         low, high = low - margins, high + margins
         if geographic:
             low[0], high[0], high[1] = max(low[0], -90), min(high[0], 90), min(high[1], low[1] + 360)
-        edges = [np.linspace(*ends, int(count) + 1) for *ends, count in zip(low, high, counts, strict=True)]
+        edges = [np.linspace(first, last, int(count) + 1) for first, last, count in zip(low, high, counts, strict=True)]
         return SphericalGrid(*edges) if geographic else Grid(*edges)
 
     def matrix(self, grid: Grid, rays: slice = slice(None)) -> Any:
