@@ -17,7 +17,7 @@ models = {
     "Few jumps": xinv.invert_sparse(**data, transform="differences", grid=problem.grid),
 }
 
-figure, axes = plt.subplots(1, 3, figsize=(11, 3.2), layout="constrained")
+figure, axes = plt.subplots(1, 3, figsize=(11, 3.2), layout="compressed")
 for ax, (title, model) in zip(axes, models.items(), strict=True):
     xinv.plot.model(problem.grid, model, label="absorption", vmin=0, vmax=2.5, ax=ax).set_title(title)
 plt.show()

@@ -167,6 +167,16 @@ def test_probes_and_samples_are_the_same_on_every_library(lib):
     assert error(xinv.sample_posterior(ours, 3, seed=4), xinv.sample_posterior(plain, 3, seed=4)) < 1e-8
 
 
+@pytest.mark.parametrize("kind", ["smoothness", "covariance"])
+def test_priors_on_every_library(lib, kind, monkeypatch):
+    monkeypatch.setattr(subject, "_SMALL", 0)
+    problem, settings, exact = survey(kind, 2, 3)
+    fit = xinv.invert(lib.sparse(problem.G), lib.array(problem.d), **settings)
+    assert error(appraisal.covariance_column(fit, 1), exact["posterior"][:, 1]) < 1e-7
+    assert error(xinv.posterior_std(fit, budget=1500).value, diagonal(exact, "posterior")) < 0.2
+    assert error(xinv.posterior_std(fit).value, diagonal(exact, "posterior")) < 1e-8
+
+
 @every_prior
 @pytest.mark.parametrize("name", DIAGONALS)
 @pytest.mark.parametrize("matrix_free", [False, True])

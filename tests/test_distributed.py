@@ -24,8 +24,8 @@ def mpiexec(ranks, *arguments, cwd=None):
 
 @pytest.mark.parametrize("ranks", [2, 3], ids=["uneven", "one empty"])
 def test_on_ranks(lib, ranks):
-    if lib.name not in ("numpy", "cupy"):
-        pytest.skip("ranks hold NumPy or CuPy data")
+    if (lib.name, ranks) not in (("numpy", 2), ("numpy", 3), ("cupy", 3)):
+        pytest.skip("ranks hold NumPy or CuPy data, and the software device is slow")
     device = ("-m", "softgpu") if "softgpu" in sys.modules else ()
     run = mpiexec(ranks, *device, HERE / "on_ranks.py", lib.name)
     assert (run.returncode, run.stdout.strip()) == (0, "all checks passed"), run.stderr

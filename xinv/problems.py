@@ -20,13 +20,13 @@ _MILLIGAL = 1e-5
 
 _problem_docstring = filled_from(
     noise="""noise : float, default 0.01
-        The standard deviation of the errors, over the root mean square of the exact data.
-    seed : int, default 0
-        For the errors.
+    The standard deviation of the errors, over the root mean square of the exact data.
+seed : int, default 0
+    For the errors.
 
-    Returns
-    -------
-    Synthetic"""
+Returns
+-------
+Synthetic"""
 )
 
 

@@ -84,7 +84,8 @@ def backus_gilbert(
     sigma, home = checked_sigma(sigma, G.shape[0]), home_of(G)
     roots = np.sqrt((12 * grid._distances(index) ** 2 + np.sum(grid._sides() ** 2, axis=1)) / grid.volumes)
     # Up to a factor, the coefficients solve this damped least-squares problem.
-    B, target = diags(roots) @ G.T @ diags(1 / sigma), home.asarray(1 / roots, np.dtype(float))
+    left, right, target = (home.asarray(vector, np.dtype(float)) for vector in (roots, 1 / sigma, 1 / roots))
+    B = diags(left) @ G.T @ diags(right)
     problem = Problem(B, target, sigma=None, reference=None, rtol=rtol, maxiter=maxiter, seed=0, device=device)
     path = path_of(problem, problem.zeros())
     solutions, verified = zip(*map(path.solve, np.atleast_1d(weights).tolist()), strict=True)

@@ -21,18 +21,18 @@ _DEFAULT_BUDGET = 10_000
 
 _diagonal_docstring = filled_from(
     arguments="""fit : Fit
-        From `invert`, `invert_truncated` or `invert_nonlinear`.
-    budget : int, optional
-        Estimate it from random probes, within this many products with ``G`` or its adjoint. By default it is exact
-        where that is affordable, and otherwise the budget is 10,000. Truncated SVD needs no product, and is always
-        exact.
-    seed : int, default 0
-        For the probes.
-    progress : bool, default False
-        Show a progress bar.""",
+    From `invert`, `invert_truncated` or `invert_nonlinear`.
+budget : int, optional
+    Estimate it from random probes, within this many products with ``G`` or its adjoint. By default it is exact
+    where that is affordable, and otherwise the budget is 10,000. Truncated SVD needs no product, and is always
+    exact.
+seed : int, default 0
+    For the probes.
+progress : bool, default False
+    Show a progress bar.""",
     returns="""Returns
-    -------
-    Estimate""",
+-------
+Estimate""",
 )
 
 

@@ -19,14 +19,14 @@ from xinv_portable.backend import to_numpy
 
 _vector_docstring = filled_from(
     fit="""fit : Fit
-        The fit to appraise.""",
+    The fit to appraise.""",
     index="""index : int
-        The parameter.""",
+    The parameter.""",
     kind="""kind : {"posterior", "noise"}
-        The covariance behind `xinv.posterior_std`, or that behind `xinv.noise_std`.""",
+    The covariance behind `xinv.posterior_std`, or that behind `xinv.noise_std`.""",
     returns="""Returns
-    -------
-    array of shape (n,)""",
+-------
+array of shape (n,)""",
 )
 
 
