@@ -13,8 +13,9 @@ import numpy as np
 
 import xinv
 from xinv._cli.common import EXIT_CODES, FILE, INTERRUPTED, NOT_CONVERGED, device_option, report
+from xinv._cli.findings import Findings, write_table
 from xinv._cli.inputs import Inputs, best_constant, is_number, load, number_or_file, prior_for
-from xinv._cli.report import Findings, write_report, write_table
+from xinv._cli.report import write_report
 from xinv._core import interruption
 from xinv._core.ranks import Ranks, ranks_of
 from xinv._io.writers import check_writable
