@@ -166,7 +166,7 @@ def ctrl_c(monkeypatch):
 @pytest.mark.parametrize("options", [[], ["--damp", "gcv"], ["--damp", 1], ["--misfit", "l1"], ["--lower", 0.48]])
 @pytest.mark.parametrize("looks", [0, 2])
 def test_ctrl_c_saves_the_current_model(ctrl_c, options, looks):
-    problem = write_picks()
+    problem, handler = write_picks(), signal.getsignal(signal.SIGINT)
     ctrl_c(looks)
     result = command("invert", "picks.csv", "--cell", 2, *options)
     assert result.exit_code == 130
@@ -175,7 +175,7 @@ def test_ctrl_c_saves_the_current_model(ctrl_c, options, looks):
     assert (fit.status, fit.converged) == ("interrupted", False)
     assert model_table("picks")["slowness"] == pytest.approx(fit.model)
     assert np.linalg.norm(fit.residuals) < 0.1 * np.linalg.norm(problem.d)
-    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGINT) is handler
 
 
 def test_ctrl_c_saves_a_solve_beside_what_is_there(ctrl_c, data):
