@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any
 
+import array_api_compat as compat
 import numpy as np
 
 from xinv._core.checks import as_array, whole_number, working_dtype
@@ -19,7 +20,8 @@ class FunctionOperator(Operator):
     """An operator given by functions.
 
     The functions receive arrays of the library and device that the solve runs on. They may overwrite or return their
-    argument, or reuse one buffer. A real operator never receives complex arrays.
+    argument, or reuse one buffer. A real operator never receives complex arrays. One in single precision may receive
+    doubles, except from PyTorch, whose products do not promote.
 
     Parameters
     ----------
@@ -92,6 +94,7 @@ class FunctionOperator(Operator):
 
         def call(name: str, x: Vector) -> Array:
             shape = (length, *x.shape[1:])
+            x = ops.backend.asarray(x, self.dtype) if compat.is_torch_namespace(xp) else x
             y = as_array(self._call(name, xp.asarray(x, copy=True)), f"the result of {name}")
             if tuple(y.shape) not in (shape, (*shape, 1)):
                 raise ValueError(f"{name} returned shape {tuple(y.shape)} for input {tuple(x.shape)}, not {shape}")
