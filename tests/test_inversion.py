@@ -13,7 +13,7 @@ import xinv
 from cases import Known, R, S, accuracy, definite, error, every_form, lapack, normal, with_spectrum
 from libraries import host
 from xinv import Status, priors
-from xinv.tomography import Grid
+from xinv.tomography import Grid, SphericalGrid
 
 GRID = Grid(np.arange(5), np.arange(4))
 G = with_spectrum(30, np.geomspace(10, 0.01, 12))
@@ -165,6 +165,18 @@ def test_uneven_cells_masks_and_neighbours():
             error(xinv.invert(np.eye(3), [1, 5, 2], prior=prior, damp=1).model, dense(1, L, np.eye(3), [1, 5, 2]))
             < 1e-9
         )
+
+
+@pytest.mark.parametrize("masked", [False, True])
+@pytest.mark.parametrize("kind", ["first", "second", "neighbors"])
+def test_smoothness_goes_round_a_global_grid(kind, masked):
+    steps, d = np.roll(np.eye(6), 1, axis=1) - np.eye(6), np.array([9.0, 1, 2, 4, 3, 0])
+    L = {"first": steps, "second": steps.T @ steps, "neighbors": steps.T @ steps / 2}[kind]
+    grid = SphericalGrid([-10, 10], np.linspace(-180, 180, 7), mask=np.ones((1, 6)) if masked else None)
+    fit = xinv.invert(np.eye(6), d, prior=priors.smoothness(grid, kind), damp=2)
+    assert error(fit.model, dense(2, L, np.eye(6), d)) < 1e-9
+    regional = priors.smoothness(SphericalGrid([-10, 10], np.linspace(0, 300, 7)))
+    assert error(xinv.invert(np.eye(6), d, prior=regional, damp=2).model, dense(2, steps[:-1], np.eye(6), d)) < 1e-9
 
 
 def test_the_exponential_covariance():

@@ -23,7 +23,7 @@ def smoothness(grid: Grid, kind: str = "first", *, weights: Any = None, damping:
     """Penalise differences between neighbouring cells.
 
     Uneven cells are weighed by volume and spacing, relative to the mean cell, so an even grid has plain differences.
-    No difference reaches across a masked cell.
+    No difference reaches across a masked cell. On a global grid they go on across the seam in longitude.
 
     Parameters
     ----------
@@ -55,7 +55,7 @@ def smoothness(grid: Grid, kind: str = "first", *, weights: Any = None, damping:
         raise ValueError(f"weights must be {grid.ndim} numbers, one an axis, and not negative")
     widths = [np.abs(np.diff(edges)) / np.abs(np.diff(edges)).mean() for edges in grid.edges]
     differences = [
-        weight * _differences(along, kind == "second") for weight, along in zip(weights, widths, strict=True)
+        weights[axis] * _differences(along, kind == "second", grid._wraps(axis)) for axis, along in enumerate(widths)
     ]
 
     @cache
@@ -75,18 +75,20 @@ def smoothness(grid: Grid, kind: str = "first", *, weights: Any = None, damping:
     return Roughness(description, grid.size, penalty, inverse if separable else None)
 
 
-def _differences(widths: HostArray, second: bool) -> Any:
+def _differences(widths: HostArray, second: bool, wraps: bool) -> Any:
     """Derivatives along one axis, each row weighed by the root of the length that it stands for."""
-    gaps = (widths[:-1] + widths[1:]) / 2
-    slopes = scipy.sparse.diags_array(1 / gaps) @ _steps(len(widths))
+    steps = _steps(len(widths), wraps)
+    gaps = abs(steps) @ widths / 2
+    slopes = scipy.sparse.diags_array(1 / gaps) @ steps
     if not second or not len(gaps):
         return scipy.sparse.diags_array(np.sqrt(gaps)) @ slopes
-    return scipy.sparse.diags_array(((gaps[:-1] + gaps[1:]) / 2) ** -0.5) @ _steps(len(gaps)) @ slopes
+    steps = _steps(len(gaps), wraps)
+    return scipy.sparse.diags_array((abs(steps) @ gaps / 2) ** -0.5) @ steps @ slopes
 
 
-def _steps(count: int) -> Any:
-    identity = scipy.sparse.eye_array(count, format="csr")
-    return identity[1:] - identity[:-1]
+def _steps(count: int, wraps: bool) -> Any:
+    identity, cells = scipy.sparse.eye_array(count, format="csr"), np.arange(count if wraps else count - 1)
+    return identity[(cells + 1) % count] - identity[cells]
 
 
 def _along_axis(difference: Any, axis: int, widths: list[HostArray], active: HostArray) -> Any:
@@ -111,6 +113,7 @@ def _diagonalised(differences: list[Any], widths: list[HostArray], damping: floa
     for difference, along in zip(differences, widths, strict=True):
         _, values, right = np.linalg.svd(difference.toarray() / np.sqrt(along))
         bases.append(right.T / np.sqrt(along)[:, None])
+        values = values[: len(along) - 1]  # Around a closed axis the last is the constant's, and mere rounding.
         spectra.append(np.pad(values**2, (0, len(along) - len(values))))
     spectrum = reduce(np.add.outer, spectra) + damping**2
     shape, size, modes = spectrum.shape, spectrum.size, np.argwhere(spectrum == 0)

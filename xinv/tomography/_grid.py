@@ -77,6 +77,10 @@ class Grid:
         image[np.ones(self.shape, bool) if self.mask is None else self.mask] = values
         return image
 
+    def _wraps(self, axis: int) -> bool:
+        """Whether the last cell along an axis lies beside the first."""
+        return False
+
     def _sides(self) -> HostArray:
         """The extent of each cell in the model along each axis, as (size, ndim)."""
         widths = np.meshgrid(*(np.abs(np.diff(along)) for along in self.edges), indexing="ij")

@@ -17,8 +17,8 @@ _TESTS_AT_ONCE = 1_000_000
 class SphericalGrid(Grid):
     """A `Grid` of latitude and longitude, in degrees, on which rays follow great circles.
 
-    Lengths and areas are in the units of the radius. Priors see it as a plain grid in degrees, whose east and west
-    borders do not meet.
+    Lengths and areas are in the units of the radius. Priors measure it in degrees. If it goes all the way round,
+    `~xinv.priors.smoothness` joins its east and west borders.
 
     Parameters
     ----------
@@ -51,6 +51,9 @@ class SphericalGrid(Grid):
         """The area of each cell in the model."""
         latitudes, longitudes = map(np.radians, self.edges)
         return self.radius**2 * self._in_model(np.abs(np.outer(np.diff(np.sin(latitudes)), np.diff(longitudes))))
+
+    def _wraps(self, axis: int) -> bool:
+        return bool(axis == 1 and self.shape[1] > 2 and np.ptp(self.edges[1]) >= 360 - _ON_EDGE)
 
     def _sides(self) -> HostArray:
         heights = self.radius * np.radians(super()._sides()[:, 0])
