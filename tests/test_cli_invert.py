@@ -23,9 +23,9 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def write_picks(name="picks.csv", header="sx,sz,rx,rz,time,sigma"):
-    problem = xinv.problems.crosswell(6, 10)
-    table = np.column_stack([problem.sources, problem.receivers, problem.d, np.full(100, problem.sigma)])
+def write_picks(name="picks.csv", header="sx,sz,rx,rz,time,sigma", size=(6, 10)):
+    problem = xinv.problems.crosswell(*size)
+    table = np.column_stack([problem.sources, problem.receivers, problem.d, np.full(len(problem.d), problem.sigma)])
     np.savetxt(name, table, delimiter=",", header=header, comments="")
     return problem
 
@@ -76,6 +76,24 @@ def test_the_defaults_find_the_true_model():
     x, z = table["x"], table["z"]
     truth = 0.1 * np.exp(-((x - 20) ** 2 + (z - 35) ** 2) / 144) - 0.08 * np.exp(-((x - 32) ** 2 + (z - 70) ** 2) / 144)
     assert np.corrcoef(table["slowness"], truth)[0, 1] > 0.7
+
+
+@pytest.mark.parametrize("share", [0.2, 0.75, 1, 50], ids=["unreachable", "overfitted", "right", "too large"])
+def test_misjudged_errors_are_scaled(share):
+    problem = write_picks(size=(12, 20))
+    result = command("invert", "picks.csv", "--grid", "0:50:12,0:100:24", "--sigma", share * problem.sigma)
+    assert (result.exit_code, "errors were scaled" in result.stderr) == (0, share != 1)
+    table, fit = model_table("picks"), xinv.Fit.load("picks.fit.npz")
+    assert ("errors were multiplied" in str(fit)) == (share != 1)
+    assert np.linalg.norm(fit.residuals) / fit.chi2**0.5 == pytest.approx(problem.sigma, rel=0.1)
+    assert error(table["slowness"], problem.model) < 0.03
+
+
+def test_a_rule_that_was_asked_for_is_kept():
+    problem = write_picks(size=(12, 20))
+    result = command("invert", "picks.csv", "--cell", 4, "--sigma", problem.sigma / 5, "--damp", "chi2", "--no-errors")
+    assert (result.exit_code, xinv.Fit.load("picks.fit.npz").status) == (1, "no_best_damping")
+    assert "the slowness is negative" in result.stderr
 
 
 def test_three_dimensions_without_errors():

@@ -54,9 +54,8 @@ class Findings:
                 self.estimates[name] = estimate(fit, budget=budget, progress=progress)
             except ValueError as error:
                 warnings.warn(f"there is no {name}: {error}", stacklevel=1)
-        linear, inputs = fit._linear(), self.inputs
+        linear, sigma = fit._linear(), self.inputs.own_sigma
         problem, count = linear.problem, None if min(linear.problem.A.shape) <= _SMALL else _SINGULAR_VALUES
-        sigma = None if inputs.sigma is None else inputs.sigma[inputs.mine]
         offsets = problem.own(problem.offsets)
         self.diagnosis = diagnose(
             G, offsets, sigma=sigma, k=count, maxiter=_CONSISTENCY_STEPS, device=device, progress=progress

@@ -27,6 +27,10 @@ class Inputs:
     survey: Survey | None
 
     @property
+    def own_sigma(self) -> HostArray | None:
+        return None if self.sigma is None else self.sigma[self.mine]
+
+    @property
     def axes(self) -> tuple[str, ...]:
         return self.survey.axes if self.survey else tuple("xyz"[: self.grid.ndim]) if self.grid else ()
 

@@ -14,7 +14,8 @@ import numpy as np
 import xinv
 from xinv._cli.common import EXIT_CODES, FILE, INTERRUPTED, NOT_CONVERGED, device_option, report
 from xinv._cli.findings import Findings, write_table
-from xinv._cli.inputs import Inputs, best_constant, is_number, load, number_or_file, prior_for
+from xinv._cli.fitting import find_fit, fit_arguments
+from xinv._cli.inputs import load
 from xinv._cli.report import write_report
 from xinv._core import interruption
 from xinv._core.ranks import Ranks, ranks_of
@@ -36,7 +37,7 @@ _ENDINGS = {"model": ".model.csv", "fit": ".fit.npz", "report": ".report.html"}
 @click.option("--shrink", type=float, default=0.0, help="Also pull towards the reference, with this weight.")
 @click.option("--roughness", type=FILE, help="A matrix L to penalise, in place of --smooth.")
 @click.option("--reference", metavar="NUMBER|FILE", help="The model to smooth about.  [default: the best constant]")
-@click.option("--damp", metavar="NUMBER|chi2|lcurve|gcv", help="[default: chi2 if there are errors, else gcv]")
+@click.option("--damp", metavar="NUMBER|chi2|lcurve|gcv", help="[default: chi2 if there are credible errors, else gcv]")
 @click.option("--misfit", type=click.Choice(["l2", "huber", "l1"]), default="l2", show_default=True)
 @click.option("--lower", type=float, help="A bound on the model.")
 @click.option("--upper", type=float, help="A bound on the model.")
@@ -86,10 +87,10 @@ def _run(files: tuple[Path, ...], outputs: dict[str, Path], ranks: Ranks | None,
         warnings.simplefilter("ignore")  # From here on, all ranks would say the same.
     progress = leads and (sys.stderr.isatty() if options["progress"] is None else options["progress"])
     G = RowPartitioned(inputs.G) if ranks else xinv.asoperator(inputs.G, device=options["device"])
-    arguments = _arguments(inputs, ranks, options)
+    arguments = fit_arguments(inputs, ranks, options)
     hits = hit_count(inputs.G)
     with interruption.deferred(ranks.any if ranks else bool) as request:
-        fit = xinv.invert(G, inputs.d[inputs.mine], **arguments, progress=progress)
+        fit, inputs = find_fit(G, inputs, arguments | {"progress": progress})
         found = Findings(
             files, inputs, _with_all_rows(fit, G), arguments["reference"], ranks.sum(hits) if ranks else hits, notes
         )
@@ -117,23 +118,6 @@ def _run(files: tuple[Path, ...], outputs: dict[str, Path], ranks: Ranks | None,
 
 def _say_interrupted(outputs: dict[str, Path]) -> None:
     click.echo(f"Interrupted. The current model is saved in {outputs['model']} and {outputs['fit']}.", err=True)
-
-
-def _arguments(inputs: Inputs, ranks: Ranks | None, options: dict[str, Any]) -> dict[str, Any]:
-    reference, damp, bounds = options["reference"], options["damp"], (options["lower"], options["upper"])
-    return {
-        "sigma": None if inputs.sigma is None else inputs.sigma[inputs.mine],
-        "prior": prior_for(inputs, options["smooth"], options["shrink"], options["roughness"]),
-        "reference": (
-            best_constant(inputs, ranks)
-            if reference is None
-            else number_or_file(reference, "--reference", inputs.G.shape[1])
-        ),
-        "damp": float(damp) if damp and is_number(damp) else damp,
-        "misfit": options["misfit"],
-        "bounds": None if bounds == (None, None) else bounds,
-        "device": options["device"],
-    }
 
 
 def _with_all_rows(fit: xinv.Fit, G: xinv.Operator) -> xinv.Fit:

@@ -1,0 +1,63 @@
+"""The fit that the options of ``xinv invert`` ask for."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+import xinv
+from xinv._cli.inputs import Inputs, best_constant, is_number, number_or_file, prior_for
+from xinv._core.ranks import Ranks
+
+_DOUBTFUL_NOISE = 1.1  # Times the stated errors.
+
+
+def fit_arguments(inputs: Inputs, ranks: Ranks | None, options: dict[str, Any]) -> dict[str, Any]:
+    """The keywords of `xinv.invert`, other than sigma."""
+    reference, damp, bounds = options["reference"], options["damp"], (options["lower"], options["upper"])
+    return {
+        "prior": prior_for(inputs, options["smooth"], options["shrink"], options["roughness"]),
+        "reference": (
+            best_constant(inputs, ranks)
+            if reference is None
+            else number_or_file(reference, "--reference", inputs.G.shape[1])
+        ),
+        "damp": float(damp) if damp and is_number(damp) else damp,
+        "misfit": options["misfit"],
+        "bounds": None if bounds == (None, None) else bounds,
+        "device": options["device"],
+    }
+
+
+def find_fit(G: xinv.Operator, inputs: Inputs, arguments: dict[str, Any]) -> tuple[xinv.Fit, Inputs]:
+    """The fit, and the inputs with the errors that it used."""
+    fit = xinv.invert(G, inputs.d[inputs.mine], sigma=inputs.own_sigma, **arguments)
+    if arguments["damp"] is None and inputs.sigma is not None and (factor := _misjudged_by(fit)):
+        warnings.warn(
+            f"the residuals suggest {factor:.3g} times the stated errors, so the errors were scaled by that, and "
+            "cross-validation chose the damping; to keep them as they are, pass --damp chi2",
+            stacklevel=1,
+        )
+        inputs = replace(inputs, sigma=factor * inputs.sigma)
+        fit = xinv.invert(G, inputs.d[inputs.mine], sigma=inputs.own_sigma, **(arguments | {"damp": "gcv"}))
+        method, choice = fit._summary
+        fit = replace(fit, _summary=(method, f"{choice} The stated errors were multiplied by {factor:.6g}."))
+    if inputs.survey and (count := np.count_nonzero(fit.model < 0)) and (inputs.d > 0).all():
+        warnings.warn(f"the slowness is negative in {count} cells; raise --damp, or give --lower", stacklevel=1)
+    return fit, inputs
+
+
+def _misjudged_by(fit: xinv.Fit) -> float | None:
+    """The factor that the stated errors lack, if they leave chi-square without an answer, or make it fit the noise."""
+    unanswered = fit.status is xinv.Status.NO_BEST_DAMPING
+    if not unanswered and not (fit.converged and _is_noisy(fit)):
+        return None
+    with warnings.catch_warnings(action="ignore", category=xinv.ConvergenceWarning):
+        other = fit.with_damp("gcv")
+    overfitted = (other.damp or 0) > (fit.damp or 0) and _is_noisy(other)
+    return other.noise if other.converged and (unanswered or overfitted) and (other.noise or 0) > 0 else None
+
+
+def _is_noisy(fit: xinv.Fit) -> bool:
+    return (fit.noise or 0) > _DOUBTFUL_NOISE
