@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from cases import error, every_dtype, laplacian, normal
 from kernel_checks import PORTABLE, assert_agree, assert_products_agree, assert_vector_kernels_agree, dyadic, untidy
+from xinv_cpu import reordering
 from xinv_cpu.backend import CpuBackend
 from xinv_cpu.bases import along_axes
 from xinv_cpu.team import TASK_SIZE
@@ -31,11 +32,26 @@ def bands(shape, offsets, dtype):
 STRUCTURES = {
     "small": (lambda dtype: untidy((50, 33), np.arange(50) % 7, dtype), "Rows"),
     "rays": (lambda dtype: untidy((6001, 9003), np.arange(6001) % 90, dtype, reach=900), "Slices"),
+    "long rows": (lambda dtype: untidy((3001, 9003), np.arange(3001) % 500, dtype, reach=900), "Reordered"),
+    "wide": (lambda dtype: untidy((9001, 300_001), np.full(9001, 60), dtype, reach=20_000), "Slices"),
     "scattered": (lambda dtype: untidy((150_000, 150_001), np.arange(150_000) % 2, dtype), "Rows"),
     "symmetric stencil": (lambda dtype: laplacian(27, 31, 23).astype(dtype), "Bands"),
     "tall bands": (lambda dtype: bands((20_011, 20_000), [-300, -1, 0, 9], dtype), "Bands"),
     "unsymmetric bands": (lambda dtype: bands((20_001, 20_001), [-7, 0, 7], dtype), "Bands"),
 }
+
+
+@pytest.fixture
+def reordering_when_small(monkeypatch):
+    monkeypatch.setattr(reordering, "_FEWEST_ENTRIES", 0)
+    monkeypatch.setattr(reordering, "_WINDOW_ENTRIES", 1 << 14)
+
+
+def test_rows_in_a_good_order_are_left_in_it(reordering_when_small):
+    matrix = STRUCTURES["long rows"][0](np.float64)
+    order = reordering.local_order(matrix)
+    assert sorted(order) == list(range(3001))
+    assert reordering.local_order(matrix[order]) is None
 
 
 @pytest.mark.parametrize("structure", STRUCTURES)
@@ -52,7 +68,7 @@ STRUCTURES = {
         (np.complex64, np.complex64, 1),
     ],
 )
-def test_sparse_kernels(structure, stored, dtype, columns):
+def test_sparse_kernels(structure, stored, dtype, columns, reordering_when_small):
     build, form = STRUCTURES[structure]
     matrix = assert_products_agree(CPU, build(stored), dtype, columns)
     assert [type(kept).__name__ for kept in matrix.forms.values()] == [form] * 2
@@ -65,14 +81,14 @@ def test_lean_kernels(dtype, columns):
 
 
 @given(
-    rows=st.sampled_from([1, 9, 4000, 70_000, 140_000]),
+    rows=st.sampled_from([1, 9, 700, 4000, 70_000, 140_000]),
     columns=st.sampled_from([1, 9, 4097, 70_000, 140_000]),
     reach=st.sampled_from([3, 500, None]),
     empty_half=st.booleans(),
     dense_row=st.booleans(),
     wide_indices=st.booleans(),
 )
-def test_any_structure(rows, columns, reach, empty_half, dense_row, wide_indices):
+def test_any_structure(reordering_when_small, rows, columns, reach, empty_half, dense_row, wide_indices):
     lengths = np.random.default_rng(0).poisson(200_000 / rows, rows)
     lengths[: empty_half * rows // 2] = 0
     lengths[-1] += 50_000 * dense_row

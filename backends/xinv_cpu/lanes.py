@@ -173,12 +173,21 @@ def masked_fma(typing: Any, a: Any, x: Any, total: Any) -> Any:
     return _lanes(_lanes, _lanes, _lanes), emit
 
 
+def _prefetching(array: Any, locality: int) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        pointer = builder.bitcast(address(context, builder, array, *arguments), cgutils.voidptr_t)
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, _I32(0), _I32(locality), _I32(1))
+
+    return types.void(array, types.int64), emit
+
+
 @intrinsic
 def prefetch(typing: Any, array: Any, index: Any) -> Any:
     """Ask for the cache line of ``array[index]``. An index out of bounds is harmless."""
+    return _prefetching(array, 3)
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        pointer = builder.bitcast(address(context, builder, array, *arguments), cgutils.voidptr_t)
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, _I32(0), _I32(3), _I32(1))
 
-    return types.void(array, types.int64), emit
+@intrinsic
+def prefetch_far(typing: Any, array: Any, index: Any) -> Any:
+    """The same into the second cache, for a line that is not needed soon."""
+    return _prefetching(array, 2)

@@ -10,11 +10,23 @@ from typing import Any
 import numpy as np
 
 from xinv_cpu.jit import Array, hot, kernel
-from xinv_cpu.lanes import LANES, fma, gather, lane, load, prefetch, splat
+from xinv_cpu.lanes import LANES, fma, gather, lane, load, prefetch, prefetch_far, splat
 from xinv_cpu.rowwise import AHEAD, add_lanes, entry
 from xinv_cpu.tasks import pack
 from xinv_cpu.vectors import dot_range, partial_sums, run_and_sum, scale_range
 from xinv_portable.types import Product
+
+_CACHED_LENGTH = 1 << 18  # Of x. A longer one is pushed out of the caches by the stream of entries.
+
+
+@hot
+def _next_panel(task: int, panel: int, matrix: Any, length: int) -> tuple[int, int]:
+    """The part of x to ask for during a tile. The next tile reads it in an order that the hardware cannot foresee."""
+    _, panel_width, tiles, starts = matrix[:4]
+    if length <= _CACHED_LENGTH or panel + 1 == tiles.shape[1]:
+        return 0, 0
+    entries = starts[tiles[task, panel + 1, 1]] - starts[tiles[task, panel + 1, 0]]
+    return (panel + 1) * panel_width, (panel + 2) * panel_width if 4 * entries > panel_width else 0
 
 
 @hot
@@ -23,12 +35,16 @@ def _vector_task(task: int, matrix: Any, a: float, x: Array, b: float, y: Array,
     first, last = bounds[task], bounds[task + 1]
     scale_range(b, y, first, last, LANES)
     for panel in range(tiles.shape[1] if a else 0):
+        coming, beyond = _next_panel(task, panel, matrix, len(x))
         for piece in range(np.uint64(tiles[task, panel, 0]), np.uint64(tiles[task, panel, 1])):
             prefetch(rows, (np.int64(piece) + 64) * LANES)
             total = splat(0.0)
             for k in range(starts[piece], starts[piece + np.uint64(1)], LANES):
                 prefetch(values, k + AHEAD)
                 prefetch(columns, k + AHEAD)
+                if coming < beyond:
+                    prefetch_far(x, coming)
+                    coming += LANES
                 total = fma(load(values, k, k + LANES), gather(x, panel * panel_width, columns, k), total)
             for index in range(LANES):
                 y[np.uint64(first + rows[piece, index])] += a * lane(total, index)

@@ -23,8 +23,8 @@ _FEWEST_BLOCKS = 32
 _TABLE_PER_ENTRY = 4  # With larger tables than this, the matrix is too scattered to gain from tiles.
 
 
-def slice_rows(rows: Any, *, transpose: bool) -> Slices | None:
-    """The sliced form, or None where it would take more memory than CSR."""
+def slice_rows(rows: Any, order: Array | None, *, transpose: bool) -> Slices | None:
+    """The sliced form, with the CSR rows in any order, or None where it would take more memory than CSR."""
     height, width = rows.shape[::-1] if transpose else rows.shape
     entries = int(rows.indptr[-1])
     density = entries / (height * width)
@@ -32,11 +32,17 @@ def slice_rows(rows: Any, *, transpose: bool) -> Slices | None:
     shift = int(np.log2(np.clip(2 * _SEGMENT_LENGTH / density, min(narrowest, widest), widest)))
     # A tile should use each entry of x a few times, but there must be enough blocks to share among threads.
     blocks = int(np.clip(max(height * density / 4, _FEWEST_BLOCKS), 1, max(entries // TASK_SIZE, 1)))
-    bounds = _block_bounds(_column_pointers(rows) if transpose else rows.indptr, blocks)
+    begins, ends, pointers = rows.indptr[:-1], rows.indptr[1:], rows.indptr
+    if order is not None:
+        begins, ends, pointers = begins[order], ends[order], np.append(0, np.cumsum(np.diff(pointers)[order]))
+    rows_ahead = AHEAD * rows.shape[0] // entries + 1
+    source = (unsigned(begins), unsigned(ends), rows_ahead, unsigned(rows.indices), rows.data)
+    bounds = _block_bounds(_column_pointers(rows) if transpose else pointers, blocks)
     panels = -(-width >> shift)
     ranges = np.minimum(np.arange(panels + 1) << shift, width) if transpose else bounds
 
-    lowest, highest = _column_spans(rows, ranges)
+    lowest, highest = np.zeros((2, len(ranges) - 1), np.int64)
+    _column_spans(current_team().board(entries), source, ranges, lowest, highest)
     table_sizes = highest - lowest if transpose else (-(-highest >> shift) - (lowest >> shift)) * np.diff(bounds)
     if table_sizes.sum() + len(bounds) * panels > _TABLE_PER_ENTRY * entries:
         return None
@@ -45,7 +51,6 @@ def slice_rows(rows: Any, *, transpose: bool) -> Slices | None:
     else:
         spans = lowest >> shift, -(-highest >> shift)
 
-    source = (unsigned(rows.indptr), unsigned(rows.indices), rows.data)
     plan = (ranges, np.stack(spans, axis=1), bounds, shift, transpose)
     tiles = np.zeros((len(bounds) - 1, panels, 2), np.int64)
 
@@ -80,11 +85,28 @@ def _block_bounds(pointers: Array, blocks: int) -> Array:
     return np.concatenate([*cuts, bounds[-1:]])
 
 
-def _column_spans(rows: Any, ranges: Array) -> tuple[Array, Array]:
-    """The half-open range of columns that each range of rows touches."""
-    parts = np.split(rows.indices[: rows.indptr[-1]], rows.indptr[ranges[1:-1]])
-    spans = np.array([(part.min(), int(part.max()) + 1) if len(part) else (0, 0) for part in parts], np.int64)
-    return spans[:, 0], spans[:, 1]
+@hot
+def _lead(source: Any, row: int) -> int:
+    """From a row's entries to those of a row that is read a little later."""
+    begins, _, rows_ahead, _, _ = source
+    return np.int64(begins[row + rows_ahead]) - np.int64(begins[row]) if row + rows_ahead < len(begins) else 0
+
+
+@hot
+def _span_task(task: int, source: Any, ranges: Array, lowest: Array, highest: Array) -> None:
+    begins, ends, _, columns, _ = source
+    low, high = 1 << 62, -1
+    for row in range(ranges[task], ranges[task + 1]):
+        for k in range(begins[row], ends[row]):
+            column = np.int64(columns[k])
+            low, high = column if column < low else low, column if column > high else high
+    lowest[task], highest[task] = low if high >= 0 else 0, high + 1
+
+
+@kernel
+def _column_spans(board: Array, source: Any, ranges: Array, lowest: Array, highest: Array) -> None:
+    """Find the half-open range of columns that each range of rows touches."""
+    run(board, len(lowest), pack(_span_task, (source, ranges, lowest, highest)))
 
 
 @hot
@@ -96,21 +118,23 @@ def _segment(row: int, column: int, frame: Any) -> Any:
 
 @hot
 def _count(source: Any, frame: Any, table: Array) -> None:
-    pointers, columns, _ = source
+    begins, ends, _, columns, _ = source
     for row in range(frame[0], frame[0] + frame[1]):
-        for k in range(pointers[row], pointers[row + 1]):
-            prefetch(columns, np.int64(k) + AHEAD)
+        lead = _lead(source, row)
+        for k in range(begins[row], ends[row]):
+            prefetch(columns, np.int64(k) + lead)
             table[_segment(row, np.int64(columns[k]), frame)] += 1
 
 
 @hot
 def _place(source: Any, frame: Any, table: Array, local_columns: Array, local_values: Array) -> None:
-    pointers, columns, values = source
+    begins, ends, _, columns, values = source
     first_row, height, _, _, shift, transpose = frame
     for row in range(first_row, first_row + height):
-        for k in range(pointers[row], pointers[row + 1]):
-            prefetch(columns, np.int64(k) + AHEAD)
-            prefetch(values, np.int64(k) + AHEAD)
+        lead = _lead(source, row)
+        for k in range(begins[row], ends[row]):
+            prefetch(columns, np.int64(k) + lead)
+            prefetch(values, np.int64(k) + lead)
             column = np.int64(columns[k])
             segment = _segment(row, column, frame)
             place = table[segment]

@@ -1,14 +1,17 @@
 """Picks the storage for a sparse matrix from its structure."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 from xinv_cpu.banded import Bands
+from xinv_cpu.reordering import Reordered, local_order
 from xinv_cpu.rowwise import Rows, ScatteredRows
 from xinv_cpu.sliced import Slices
 from xinv_cpu.slicing import slice_rows
 from xinv_portable.types import Product
 
 _SMALL = 1 << 15  # Entries below which CSR stays in cache, and another form would not repay its set-up.
+
+Form: TypeAlias = Bands | Slices | Reordered | Rows | ScatteredRows
 
 
 class CpuMatrix:
@@ -17,7 +20,7 @@ class CpuMatrix:
     def __init__(self, rows: Any, *, lean: bool) -> None:
         self._rows = rows
         self._lean = lean
-        self.forms: dict[bool, Bands | Slices | Rows | ScatteredRows] = {}
+        self.forms: dict[bool, Form] = {}
 
     def prepare(self) -> None:
         for transpose in (False, True):
@@ -26,7 +29,7 @@ class CpuMatrix:
     def bind(self, ops: Any, *, transpose: bool, conjugate: bool) -> Product:
         return self._form(transpose).bind(ops, conjugate)
 
-    def _form(self, transpose: bool) -> Bands | Slices | Rows | ScatteredRows:
+    def _form(self, transpose: bool) -> Form:
         rows = self._rows
         if transpose not in self.forms:
             large = rows.indptr[-1] >= _SMALL
@@ -35,8 +38,14 @@ class CpuMatrix:
             elif large and (bands := Bands.from_rows(rows)):
                 self.forms.update({False: bands, True: bands.transposed()})
             else:
-                slices = slice_rows(rows, transpose=transpose) if large else None
+                slices = _sliced(rows, transpose) if large else None
                 self.forms[transpose] = slices or Rows(rows.T.tocsr() if transpose else rows)
             if len(self.forms) == 2:
                 self._rows = None  # It may be our own conversion, which only the forms should keep alive.
         return self.forms[transpose]
+
+
+def _sliced(rows: Any, transpose: bool) -> Slices | Reordered | None:
+    order = local_order(rows)
+    slices = slice_rows(rows, order, transpose=transpose)
+    return slices if slices is None or order is None else Reordered(slices, order, transpose=transpose)
