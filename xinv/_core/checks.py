@@ -71,6 +71,8 @@ def as_array(value: Any, name: str) -> Array:
 
 def working_dtype(dtype: Any, name: str) -> Dtype:
     """The NumPy dtype in which data of any library's dtype is worked on."""
+    if isinstance(dtype, np.dtype) and dtype.char in "fdFD":  # Looking up its name costs as much as a small product.
+        return np.dtype(dtype.char)
     label = dtype.name if isinstance(dtype, np.dtype) else str(dtype).rpartition(".")[2]
     if label in _FLOATING:
         return np.dtype(label)

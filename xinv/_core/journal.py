@@ -6,10 +6,14 @@ import numpy as np
 
 from xinv._core import stopping
 from xinv._core.options import Options
-from xinv._core.protocols import HostArray, Vector
+from xinv._core.protocols import HostArray, Stepper, Vector
 from xinv._core.result import History, LanczosFactor, StepInfo
 from xinv._core.stopping import Log
 from xinv._core.system import Norms, System, unpreconditioned
+
+
+def _data_residual(log: Log, damp: float) -> HostArray:
+    return np.sqrt(np.maximum(log.residual**2 - damp**2 * log.x2, 0.0)) if damp else log.residual
 
 
 class Journal:
@@ -26,8 +30,7 @@ class Journal:
         """Take logs of shape (steps, fields, k). Returns each column's log at its stop, or else its latest."""
         log = Log(*logs.transpose(1, 0, 2))
         last = np.minimum(np.count_nonzero(log.outcome == stopping.RUNNING, axis=0), len(logs) - 1)
-        damp = self._system.damp
-        residual = np.sqrt(np.maximum(log.residual**2 - damp**2 * log.x2, 0.0)) if damp else log.residual
+        residual = _data_residual(log, self._system.damp)
         pairs, factor = np.stack([residual, log.normal], axis=-1), np.stack([log.pivot2, log.coupling2], axis=-1)
         for column in np.flatnonzero(running):
             self._pieces[column].append(pairs[: last[column] + 1, column])
@@ -85,22 +88,33 @@ class Audience:
         self._bar = progress_bar(name) if options.progress else None
         self._caller_errors = np.geterr()
         self._steps = 0
-        self.steps_per_look = 1 if options.callback else system.ops.steps_per_read if options.progress else None
 
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
 
-    def show(self, steps: int, x: Vector, journal: Journal) -> bool:
-        """Report some more steps. Returns whether to stop."""
+    def follow(self, stepper: Stepper, most: int, running: HostArray, journal: Journal) -> tuple[HostArray, bool]:
+        """Take up to ``most`` steps, and show them. Returns their logs, and whether the callback asked to stop."""
+        if self._callback is None and self._bar is None:
+            return stepper.advance(most), False
+        system, norms, taken, stop = self._system, journal.residual_norm(), list[HostArray](), False
+        while most and running.any() and not stop:
+            taken.append(logs := stepper.advance(1 if self._callback else min(system.ops.steps_per_read, most)))
+            for log in map(Log._make, logs):
+                norms = np.where(running, np.ldexp(_data_residual(log, system.damp), system.b_exponents), norms)
+                running = running & (log.outcome == stopping.RUNNING)
+            most, stop = most - len(logs), self._show(len(logs), norms, stepper.state.x)
+        return np.concatenate(taken), stop
+
+    def _show(self, steps: int, norms: HostArray, x: Vector) -> bool:
         self._steps += steps
         if self._bar is not None:
-            self._bar.set_postfix_str(f"residual {journal.residual_norm().max():.3e}", refresh=False)
+            self._bar.set_postfix_str(f"residual {norms.max():.3e}", refresh=False)
             self._bar.update(steps)
         if self._callback is None:
             return False
         system = self._system
         iterate = system.solution(system.ops.vector(x, system.A.shape[1]))
-        info = StepInfo(self._steps, system.by_column(journal.residual_norm()), iterate)
+        info = StepInfo(self._steps, system.by_column(norms.copy()), iterate)
         with np.errstate(**self._caller_errors):
             return bool(self._callback(info))

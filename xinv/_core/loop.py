@@ -16,7 +16,7 @@ from xinv._core.stopping import Log, Stop
 from xinv._core.system import Point, System, unpreconditioned
 from xinv._core.verdict import Referee
 
-_BATCH = 64  # Steps between two looks at a run that nobody watches.
+_BATCH = 64  # Steps between two looks at how a run is going.
 _WORSE = 1.01
 
 
@@ -89,12 +89,12 @@ def _run(
     steps, checkpoint, milestone = 0, _BATCH, residual.copy()
     while running.any():
         allowed = options.maxiter - int(journal.iterations[running].min())
-        logs = stepper.advance(min(audience.steps_per_look or _BATCH, allowed))
+        logs, asked_to_stop = audience.follow(stepper, min(_BATCH, allowed), running, journal)
         steps += len(logs)
         system.products += len(logs) * method.products_per_step * system.ops.columns
         last[:, running] = np.array(journal.add(logs, running))[:, running]
         running = outcome == stopping.RUNNING
-        if audience.show(len(logs), stepper.state.x, journal) or interruption.due():
+        if asked_to_stop or interruption.due():
             outcome[running | (outcome == stopping.IDLE)] = stopping.INTERRUPTED
             break
         # The test for symmetry costs products, so it waits for a run that stalls or fails.

@@ -14,9 +14,9 @@ def exponent_of(magnitude: Any) -> HostArray:
 
 def times_power_of_two(ops: Ops, vector: Vector, exponents: Any) -> Vector:
     """``vector * 2**exponents`` by column, in stages where the factor itself is out of range."""
-    limit = np.finfo(ops.dtype).maxexp - 4
-    while np.any(exponents):
-        stage = np.clip(exponents, -limit, limit)
+    limit, exponents = np.finfo(ops.dtype).maxexp - 4, np.asarray(exponents)
+    while np.count_nonzero(exponents):
+        stage = np.minimum(np.maximum(exponents, -limit), limit)
         with np.errstate(all="ignore"):
             vector, _ = ops.axpby(0.0, vector, ops.scalar(np.ldexp(1.0, stage)), vector)
         exponents = exponents - stage
