@@ -38,7 +38,7 @@ def _columns_read(rows: Any, order: Array) -> float:
     for part in np.array_split(order, _WINDOWS):
         columns, seen = rows[part[len(part) // 2 :][:count]].indices, np.zeros(rows.shape[1], bool)
         seen[columns] = True
-        distinct, entries = distinct + np.count_nonzero(seen), entries + len(columns)
+        distinct, entries = distinct + int(np.count_nonzero(seen)), entries + len(columns)
     return distinct / max(entries, 1)
 
 

@@ -86,7 +86,7 @@ def _block_bounds(pointers: Array, blocks: int) -> Array:
 
 
 @hot
-def _lead(source: Any, row: int) -> int:
+def _lead(source: Any, row: int) -> Any:
     """From a row's entries to those of a row that is read a little later."""
     begins, _, rows_ahead, _, _ = source
     return np.int64(begins[row + rows_ahead]) - np.int64(begins[row]) if row + rows_ahead < len(begins) else 0
@@ -98,7 +98,7 @@ def _span_task(task: int, source: Any, ranges: Array, lowest: Array, highest: Ar
     low, high = 1 << 62, -1
     for row in range(ranges[task], ranges[task + 1]):
         for k in range(begins[row], ends[row]):
-            column = np.int64(columns[k])
+            column: Any = np.int64(columns[k])
             low, high = column if column < low else low, column if column > high else high
     lowest[task], highest[task] = low if high >= 0 else 0, high + 1
 

@@ -119,6 +119,8 @@ class OnModels(Iterative):
         if self._inverse is None or (C := self._inverse.C) is None:
             return [diagonal]
         null = self._inverse.null
+        if not null.shape[1]:
+            return [diagonal, C]
 
         def covariance(vectors: HostArray) -> HostArray:
             x = self.problem.apply(C, vectors - null @ (null.T @ vectors), counted=False) / self.damp**2

@@ -39,8 +39,8 @@ def find_fit(G: xinv.Operator, inputs: Inputs, arguments: dict[str, Any]) -> tup
             "cross-validation chose the damping; to keep them as they are, pass --damp chi2",
             stacklevel=1,
         )
-        inputs = replace(inputs, sigma=factor * inputs.sigma)
-        fit = xinv.invert(G, inputs.d[inputs.mine], sigma=inputs.own_sigma, **(arguments | {"damp": "gcv"}))
+        inputs, arguments = replace(inputs, sigma=factor * inputs.sigma), arguments | {"damp": "gcv"}
+        fit = xinv.invert(G, inputs.d[inputs.mine], sigma=inputs.own_sigma, **arguments)
         method, choice = fit._summary
         fit = replace(fit, _summary=(method, f"{choice} The stated errors were multiplied by {factor:.6g}."))
     if inputs.survey and (count := np.count_nonzero(fit.model < 0)) and (inputs.d > 0).all():

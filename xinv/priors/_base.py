@@ -69,6 +69,6 @@ def host_operator(size: int, apply: Callable[[HostArray], HostArray]) -> Operato
     """A real symmetric operator from a NumPy function of (size, k) arrays."""
 
     def on_host(x: HostArray) -> HostArray:
-        return apply(to_numpy(x).reshape(size, -1).astype(np.float64)).reshape(x.shape)
+        return apply(to_numpy(x).reshape(size, -1).astype(np.float64, copy=False)).reshape(x.shape)
 
     return FunctionOperator((size, size), on_host, on_host, matmat=on_host, rmatmat=on_host, check_adjoint=False)

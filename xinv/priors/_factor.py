@@ -1,5 +1,6 @@
 """The covariance form of a sparse L, from a factorisation of L'L."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -7,12 +8,14 @@ import scipy.linalg
 import scipy.sparse
 
 from xinv._core.protocols import HostArray
+from xinv._operators.base import Operator
 from xinv.priors._base import MOST_NULL_VECTORS, Inverse, host_operator
 
 _WIDEST_BAND, _MOST_CELLS = 1200, 2_000_000  # A factor costs about the cube of the band.
 _SHIFT = 2e-15
 _NULL = 1e-7  # Below this |L v|, with unit columns, L'L cannot tell v from its null space.
 _INVERSE_STEPS = 3
+_MANY_VECTORS = 8
 
 
 def factored(L: Any) -> Inverse | None:
@@ -32,23 +35,31 @@ def factored(L: Any) -> Inverse | None:
     ranks, pattern = np.argsort(reverse_cuthill_mckee(gram, symmetric_mode=True)), gram.tocoo()
     if np.abs(ranks[pattern.row] - ranks[pattern.col]).max() > _WIDEST_BAND:
         return None
-    solve = _solver(gram, np.full(size, _SHIFT))
-    if (null := _null_space(L, solve)) is None:
+    lu = _factorise(gram, np.full(size, _SHIFT))
+    if (null := _null_space(L, lu.solve)) is None:
         return None
     if null.shape[1]:
         # Pinning one well-chosen cell for each null vector leaves a regular matrix with the same solutions.
         pins = np.zeros(size)
         pins[scipy.linalg.qr(null.T, mode="r", pivoting=True)[1][: null.shape[1]]] = 1
-        solve = _solver(gram, pins)
-    factors = scales[:, None] / peak
-    return Inverse(host_operator(size, lambda v: factors * solve(factors * v)), np.linalg.qr(scales[:, None] * null)[0])
+        lu = _factorise(gram, pins)
+    return Inverse(_solver(lu, scales[:, None] / peak), np.linalg.qr(scales[:, None] * null)[0])
 
 
-def _solver(gram: Any, shifts: HostArray) -> Any:
+def _solver(lu: Any, factors: HostArray) -> Operator:
+    from xinv_cpu.triangles import Triangles
+
+    for_many = cache(lambda: Triangles(lu))  # A second copy of the factors, which only the appraisal needs.
+    return host_operator(
+        len(factors), lambda v: factors * (for_many() if v.shape[1] >= _MANY_VECTORS else lu).solve(factors * v)
+    )
+
+
+def _factorise(gram: Any, shifts: HostArray) -> Any:
     from scipy.sparse.linalg import splu
 
     matrix = (gram + scipy.sparse.diags_array(shifts)).tocsc()
-    return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
+    return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
 
 
 def _null_space(L: Any, solve: Any) -> HostArray | None:
