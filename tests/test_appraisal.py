@@ -37,12 +37,16 @@ def columns(function, fit, **options):
     return np.stack([host(function(fit, index, **options)) for index in range(fit.model.shape[0])], axis=1)
 
 
-@pytest.fixture(params=["dense", "gram", "sparse", "iterative"])
+@pytest.fixture(params=["dense", "gram", "sparse", "few data", "iterative"])
 def engine(request, monkeypatch):
     """Sends a small problem the way that a larger one would go."""
     if request.param == "gram":
         monkeypatch.setattr(dense, "MOST_ENTRIES", 500)
-    if request.param in ("sparse", "iterative"):
+    if request.param in ("sparse", "few data"):
+        monkeypatch.setattr(
+            subject.FewData if request.param == "sparse" else subject.Sparse, "affordable", lambda linear: None
+        )
+    if request.param in ("sparse", "few data", "iterative"):
         monkeypatch.setattr(subject, "_SMALL", 0)
     return request.param
 
@@ -143,6 +147,39 @@ def test_the_sparse_factor_with_many_fronts_and_entries_that_cancel():
     for name, function in DIAGONALS.items():
         assert function(fit).value == pytest.approx(diagonal(exact, name), rel=1e-9, abs=1e-13)
     assert xinv.resolution(fit).products == 0
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_a_large_model_with_few_data_is_exact(dtype):
+    grid = Grid(range(161), range(161))
+    G, C = normal((20, grid.size), dtype) / 100, priors.exponential_covariance(grid, 10, 2)
+    fit = xinv.invert(G, normal(20, dtype), sigma=1, prior=priors.covariance(C))
+    spread = C @ G.conj().T
+    gain = spread @ np.linalg.inv(G @ spread + np.eye(20))
+    expected = {
+        "R": np.sum(gain * G.T, axis=1).real,
+        "posterior": np.sqrt(4 - np.sum(gain * spread.conj(), axis=1).real),
+        "noise": np.linalg.norm(gain, axis=1),
+        "N": (G @ gain).diagonal().real,
+    }
+    for name, function in DIAGONALS.items():
+        assert function(fit).exact
+        assert error(function(fit).value, expected[name]) < 1e-10
+    assert error(appraisal.resolution_row(fit, 7), gain[7] @ G) < 1e-10
+
+
+def test_the_damping_keeps_its_digits_in_the_sparse_factor(monkeypatch):
+    monkeypatch.setattr(subject, "_SMALL", 0)
+    fit = xinv.invert(scipy.sparse.csr_array([[1.0, 0], [1, 0]]), [1, 1], sigma=1, damp=0.1)
+    assert xinv.posterior_std(fit).value == pytest.approx([2.01**-0.5, 10], rel=1e-14)
+
+
+def test_a_well_resolved_model_is_probed_closely():
+    G = with_spectrum(400, np.geomspace(10, 0.5, 200))
+    found = xinv.resolution(xinv.invert(G, normal(400), sigma=1, damp=0.1), budget=10_000)
+    misses = np.abs(found.value - diagonal(formulas(G, 0.01 * np.eye(200)), "R"))
+    assert np.median(misses) < 0.005
+    assert np.mean(misses <= 2 * found.error) > 0.9
 
 
 @every_dtype

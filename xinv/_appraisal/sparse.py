@@ -29,12 +29,12 @@ class Sparse(Exact):
         problem, size = linear.problem, linear.problem.A.shape[1]
         if problem.A._matrix_free or not problem.prior._has_penalty or size > _MOST_UNKNOWNS:
             return None
-        penalty = linear.damp * problem.prior._penalty(size)
+        penalty = problem.prior._penalty(size)
         if penalty._matrix_free or "c" in (problem.A.dtype.kind, penalty.dtype.kind):
             return None
         if problem.A._nonzeros() + penalty._nonzeros() > _MOST_NONZEROS:
             return None
-        A, L = (operator._matrix().astype(np.float64) for operator in (problem.A, penalty))
+        A, L = problem.A._matrix().astype(np.float64), linear.damp * penalty._matrix().astype(np.float64)
         work = sum(float(np.sum(np.diff(matrix.indptr) ** 2.0)) for matrix in (A, L))
         lengths = np.sqrt((A * A).sum(axis=0) + (L * L).sum(axis=0))
         if work > _MOST_WORK or min(work, size**2) > _MOST_ENTRIES or not lengths.all():

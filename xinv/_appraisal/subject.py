@@ -7,6 +7,7 @@ import numpy as np
 
 from xinv._appraisal.dense import Dense
 from xinv._appraisal.engine import Engine, Exact
+from xinv._appraisal.few_data import FewData
 from xinv._appraisal.iterative import iterative
 from xinv._appraisal.sparse import Sparse
 from xinv._core.checks import whole_number
@@ -56,11 +57,9 @@ class Subject:
 
     def exact(self) -> Exact | None:
         """An engine with a factorisation, if that is affordable."""
-        linear, size = self.linear, self.problem.A.shape[1]
-        if "exact" not in linear.cache:
-            engine: Exact | None = None if self._is_small else Sparse.affordable(linear)
-            linear.cache["exact"] = engine or (Dense(linear) if self._is_small or size <= _LARGEST_DENSE else None)
-        return linear.cache["exact"]
+        if "exact" not in self.linear.cache:
+            self.linear.cache["exact"] = self._factorised()
+        return self.linear.cache["exact"]
 
     def engine(self, vectors: int = 1) -> Engine:
         """For a few vectors, a large factorisation is not worth making."""
@@ -88,6 +87,14 @@ class Subject:
 
     def export_real(self, values: HostArray) -> Array:
         return self.problem.origin.asarray(values, np.finfo(self.problem.dtype).dtype)
+
+    def _factorised(self) -> Exact | None:
+        (rows, size), linear = self.problem.A.shape, self.linear
+        is_wide_and_full = rows < size and 4 * self.problem.A._nonzeros() > rows * size
+        for kind in () if self._is_small else (FewData, Sparse) if is_wide_and_full else (Sparse, FewData):
+            if engine := kind.affordable(linear):
+                return engine
+        return Dense(linear) if self._is_small or size <= _LARGEST_DENSE else None
 
     @property
     def _is_small(self) -> bool:

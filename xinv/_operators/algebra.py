@@ -54,7 +54,7 @@ class Identity(Operator):
         self._magnitude = 1.0
 
     def _matrix(self) -> Any:
-        return scipy.sparse.eye_array(self.shape[0], dtype=self.dtype, format="csr") * self._phase
+        return scipy.sparse.eye_array(self.shape[0], format="csr") * self._phase
 
     def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
         if self._phase == 1:

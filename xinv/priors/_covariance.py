@@ -162,4 +162,6 @@ def _by_fft(grid: Grid, spacings: HostArray, variance: float) -> Operator:
         image = np.nan_to_num(grid.unravel(vector))
         return grid._in_model(fft.irfftn(spectrum * fft.rfftn(image, padded), padded)[corner])
 
-    return host_operator(grid.size, lambda vectors: np.stack([convolve(vector) for vector in vectors.T], axis=1))
+    C = host_operator(grid.size, lambda vectors: np.stack([convolve(vector) for vector in vectors.T], axis=1))
+    C._remember("diagonal", lambda: np.full(grid.size, variance))
+    return C
