@@ -88,6 +88,18 @@ def check_inversion_and_appraisal():
     assert host(xinv.appraisal.data_resolution(fit).value) == pytest.approx((G @ covariance @ G.T).diagonal()[mine])
 
 
+def check_that_solves_with_the_hessian_gather_no_data():
+    options = {"damp": 1, "misfit": "huber", "prior": xinv.priors.smoothness(xinv.tomography.Grid(range(13)))}
+    A, whole = spread(), xinv.invert(G, 3 * d, sigma=sigma, **options)
+    fit = xinv.invert(A, own(3 * d), sigma=sigma[mine], **options)
+    expected = xinv.appraisal.covariance_column(whole, 0)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("xinv._appraisal.subject._SMALL", 0)
+        assert error(xinv.appraisal.covariance_column(fit, 0), expected) < 1e-5
+        patch.setattr(A._ranks, "join", None)
+        assert error(xinv.appraisal.covariance_column(fit, 0), expected) < 1e-5
+
+
 def check_that_errors_reach_every_rank():
     A, calls = spread(), iter(range(10**6))
 

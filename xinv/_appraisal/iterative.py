@@ -93,7 +93,7 @@ class OnModels(Iterative):
         super().__init__(linear)
         problem = self.problem
         self.L = self.damp * problem.prior._penalty(self.size)
-        self.system = problem.pinned(problem.A.H @ problem.A + self.L.H @ self.L)
+        self.system = problem.pinned(problem.gram() + self.L.H @ self.L)
         self._inverse = inverse = problem.prior._inverse(self.size) if self.damp else None
         self._seen = np.zeros((self.size, 0))
         """A factor of the inverse of H within the prior's null space."""

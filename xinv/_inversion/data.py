@@ -12,7 +12,7 @@ from xinv._core.protocols import HostArray
 from xinv._operators.base import Operator
 from xinv._operators.convert import coerce
 from xinv._operators.dense import diags
-from xinv._operators.partitioned import Gathered
+from xinv._operators.gathered import Gathered
 from xinv.priors._covariance import inverse_factor
 from xinv_portable.backend import to_numpy
 

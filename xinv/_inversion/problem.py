@@ -25,7 +25,8 @@ from xinv._operators.base import Operator
 from xinv._operators.binding import Workbench, examine
 from xinv._operators.convert import coerce
 from xinv._operators.dense import diags
-from xinv._operators.partitioned import Gathered, RowPartitioned
+from xinv._operators.gathered import Gathered
+from xinv._operators.partitioned import RowPartitioned
 from xinv._operators.stacks import Stack
 from xinv._solvers import lsqr
 from xinv._solvers.setup import run
@@ -128,6 +129,12 @@ class Problem:
     def expected_misfit(self) -> float:
         """The root of the chi-square that correct errors would give."""
         return length(self.row_weights)
+
+    def gram(self) -> Operator:
+        """``A'A``."""
+        if self.spread is None or self.blocks or self.weighting.correlated:
+            return self.A.H @ self.A
+        return self.spread.gram(self.weighting.whiten(self.row_weights))
 
     def reweighted(self, factors: HostArray) -> Self:
         """The same problem with each row multiplied once more."""

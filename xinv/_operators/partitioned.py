@@ -6,7 +6,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from xinv._core.checks import as_array
 from xinv._core.placement import backend_of
 from xinv._core.protocols import Array, HostArray, LinearMap, Ops, Product, Scalar, Vector
 from xinv._core.ranks import Ranks, collective, ranks_of
@@ -144,7 +143,7 @@ class _Flipped(Operator):
         return self._whole._apply(x, name, transpose=not transpose, conjugate=conjugate != self._conjugate)
 
 
-def _through_host(ops: Ops, exchange: Callable[[HostArray], HostArray], length: int) -> Product:
+def through_host(ops: Ops, exchange: Callable[[HostArray], HostArray], length: int) -> Product:
     """Device arrays are staged on the host, so that any MPI library will do."""
     return ops.function(lambda vector: ops.backend.asarray(exchange(to_numpy(vector)), ops.dtype), length)
 
@@ -152,7 +151,7 @@ def _through_host(ops: Ops, exchange: Callable[[HostArray], HostArray], length: 
 def summed(local: LinearMap, ops: Ops, ranks: Ranks) -> LinearMap:
     """The map of all the ranks' rows, for a solver that holds only its own rows of each data vector."""
     columns = local.shape[1]
-    sum_vector, sum_number, sum_both = (_through_host(ops, ranks.sum, length) for length in (columns, 1, columns + 1))
+    sum_vector, sum_number, sum_both = (through_host(ops, ranks.sum, length) for length in (columns, 1, columns + 1))
     one, number, answer, part = ops.vector(np.ones(ops.shape(1)), 1), ops.zeros(1), ops.zeros(1), ops.zeros(columns)
     packet, received = ops.zeros(columns + 1), ops.zeros(columns + 1)
     gradient = part
@@ -180,48 +179,3 @@ def summed(local: LinearMap, ops: Ops, ranks: Ranks) -> LinearMap:
         return ops.axpby(a, gradient, b, y, partner)
 
     return LinearMap(local.shape, apply, adjoint, total, LinearMap(local.shape, there, back))
-
-
-class Gathered(Operator):
-    """All the ranks' rows as one ordinary operator. Every rank then holds whole data vectors, but only its own rows."""
-
-    _matrix_free = True
-
-    def __init__(self, partitioned: RowPartitioned) -> None:
-        super().__init__((sum(partitioned.counts), partitioned.shape[1]), partitioned.dtype, partitioned._parts[0])
-        self._partitioned, self.ranks, self.mine = partitioned, partitioned._ranks, partitioned._mine
-        self._vetted = False
-
-    def join(self, values: Any, name: str) -> HostArray:
-        """The whole of something that has an entry for each row."""
-        count = self._partitioned.shape[0]
-        values = to_numpy(as_array(values, name)) if hasattr(values, "__dlpack__") else np.asarray(values)
-        if values.shape[:1] != (count,):
-            raise ValueError(
-                f"{name} must have an entry for each of this rank's {count} rows, not shape {values.shape}"
-            )
-        parts = self.ranks.each(values)
-        return np.concatenate([part for part in parts if len(part)] or parts)
-
-    def _vet(self, ops: Ops, name: str, *, forward: bool, adjoint: bool) -> int:
-        tested = 0 if self._vetted else self._partitioned._vet(ops, name, forward=True, adjoint=True)
-        self._vetted = True
-        return tested
-
-    def _measure(self, ops: Ops, name: str) -> tuple[float, int]:
-        if self._magnitude is None:
-            self._magnitude, probes = self._partitioned._measure(ops, name)
-            return self._magnitude, probes
-        return self._magnitude, 0
-
-    def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
-        local, counts = self._parts[0]._bind(ops, transpose=transpose, conjugate=conjugate), self._partitioned.counts
-        if not transpose:
-            rows, join = ops.zeros(counts[self.ranks.rank]), lambda values: self.ranks.join(values, counts)
-            whole = _through_host(ops, join, self.shape[0])
-            return lambda a, x, b, y, partner=None: whole(a, local(1.0, x, 0.0, rows)[0], b, y, partner)
-        part, total = ops.zeros(self.shape[1]), _through_host(ops, self.ranks.sum, self.shape[1])
-        bounds = [self.mine.start, self.mine.stop]
-        return lambda a, x, b, y, partner=None: total(
-            a, local(1.0, ops.split(x, bounds)[0], 0.0, part)[0], b, y, partner
-        )

@@ -11,7 +11,8 @@ from xinv._core.protocols import Array, LinearMap, Scalar, Vector
 from xinv._core.ranks import collective
 from xinv._operators.binding import Workbench, workbench
 from xinv._operators.convert import coerce
-from xinv._operators.partitioned import Gathered, RowPartitioned
+from xinv._operators.gathered import Gathered
+from xinv._operators.partitioned import RowPartitioned
 from xinv._spectrum import golub_kahan
 from xinv._spectrum.basis import Basis
 from xinv._spectrum.docs import spectral_docstring
