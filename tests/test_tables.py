@@ -89,6 +89,7 @@ def test_every_spelling_gives_the_clean_survey(read, content):
         (CLEAN.replace("\n0,2,", "\n#N/A,2,"), "line 2: column 'sx' holds '#N/A'"),
         (CLEAN.replace("39.1", "1e999"), "line 3: .*not a finite"),
         (CLEAN.replace("39.1", ""), "line 3: column 'time' is empty"),
+        (CLEAN.replace("0.75", ""), "line 3: .*column 'sigma' is empty"),
         (CLEAN.replace("0.75", "0"), "line 3: sigma must be positive"),
         (CLEAN.replace("39.1", "39,1"), "line 3: expected 6 fields, but found 7"),
         (table(point=","), "line 2: expected 6 fields"),
@@ -167,6 +168,7 @@ def test_text_columns(read, content, expected):
         ("O.5 1 2\n3 4 5\n", "line 1: column 1 holds 'O.5'"),
         ("1\n1_000\n", "line 2"),
         ("no numbers\nat all\n", "line 1: expected columns of numbers"),
+        ("Mine\n%%MatrixMarket matrix coordinate real general\n2 2 1\n1 1 5\n", "line 1: the banner must come first"),
         ("4 4 4\n1 1 2.5\n2 2 1\n3 3 1\n4 4 1\n", "line 1: this looks like Matrix Market without its banner"),
     ],
 )

@@ -49,8 +49,9 @@ class _Part(NamedTuple):
 
 
 def is_matrix_market(text: bytes) -> bool:
-    """Whether a text starts with the format's banner."""
-    return text[:4096].lstrip().lower().lstrip(b"%").startswith(b"matrixmarket")
+    """Whether a text has the banner, even behind other text, where the entries would else pass for a table."""
+    start = text[:4096].lower()
+    return start.lstrip().lstrip(b"%").startswith(b"matrixmarket") or b"%%matrixmarket matrix" in start
 
 
 def parse_matrix_market(text: bytes, path: str) -> Any:
@@ -79,7 +80,8 @@ def _read_header(text: bytes, path: str) -> _Header:
     where, words = _locate(text, start, path), text[start:end].decode(errors="replace").lower().split()[1:]
     if len(words) != len(_WORDS):
         raise ValueError(
-            f"{where}: the banner must give the {', '.join(_WORDS)}, as in 'matrix coordinate real general'"
+            f"{where}: the banner must come first, and give the {', '.join(_WORDS)}, "
+            "as in '%%MatrixMarket matrix coordinate real general'"
         )
     for word, (meaning, choices) in zip(words, _WORDS.items(), strict=True):
         if word not in choices:

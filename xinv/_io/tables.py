@@ -70,7 +70,10 @@ class Table:
         values, marks, doubtful = array("d"), dict[str, tuple[int, str]](), self._delimiter != ";"
         for line, fields in self._rows():
             if len(fields) < max(columns) + 1 or any(fields[self.width :]) or self._is_short(fields):
-                raise ValueError(f"{self.path}, line {line}: expected {self.width} fields, but found {len(fields)}")
+                cause = f"expected {self.width} fields, but found {len(fields)}"
+                if self.header and self._delimiter and len(fields) < self.width:
+                    cause += f"; column {self.header.fields[len(fields)][:40]!r} is empty"
+                raise ValueError(f"{self.path}, line {line}: {cause}")
             for column in columns:
                 values.append(self._number(field := fields[column], line, column))
                 if mark := "," if "," in field else "." if "." in field else None:
