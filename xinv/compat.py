@@ -262,9 +262,10 @@ def cg(
         result = run(_cg.METHOD, A, b, start, M := -M, 0.0, None, options)
     if result.status is Status.NOT_POSITIVE_DEFINITE and result.iterations == 1:
         result = run(_cg.METHOD, -A, -b, start, M, 0.0, None, options)
-    unfinished = result.status in (Status.MAX_ITERATIONS, Status.STAGNATED)
-    if not result.converged and not unfinished:
-        warn_caller(f"cg broke down: {Status(str(result.status)).explanation}")
-    return home.asarray(result.x, dtype), 0 if result.converged else max(
-        result.iterations, 1
-    ) if unfinished else _BREAKDOWN
+    x = home.asarray(result.x, dtype)
+    if result.converged:
+        return x, 0
+    if result.status in (Status.MAX_ITERATIONS, Status.STAGNATED):
+        return x, max(result.iterations, 1)
+    warn_caller(f"cg broke down: {Status(str(result.status)).explanation}")
+    return x, _BREAKDOWN

@@ -7,7 +7,7 @@ import numpy as np
 from xinv_cpu.jit import Array, hot, kernel
 from xinv_cpu.lanes import LANES, fma, load, masked_fma, prefetch, splat, store
 from xinv_cpu.rowwise import add_lanes, entry, unsigned
-from xinv_cpu.tasks import pack, run
+from xinv_cpu.tasks import pack, run, task_range
 from xinv_cpu.team import TASK_SIZE, current_team
 from xinv_cpu.vectors import dot_range, partial_sums, run_and_sum, scale_range
 from xinv_portable.types import Product
@@ -18,15 +18,9 @@ _AHEAD = 128
 
 
 @hot
-def _task_rows(task: int, rows: int) -> tuple[int, int]:
-    end = (task + 1) * _TASK_ROWS
-    return task * _TASK_ROWS, end if end < rows else rows
-
-
-@hot
 def _vector_task(task: int, matrix: Any, a: float, x: Array, b: float, y: Array, partner: Array, sums: Array) -> None:
     offsets, starts, values = matrix
-    first, last = _task_rows(task, len(y))
+    first, last = task_range(task, _TASK_ROWS, len(y))
     total = splat(0.0)
     for row in range(first, last, LANES):
         prefetch(y, row + _AHEAD)
@@ -53,7 +47,7 @@ def _vector_product(
 @hot
 def _block_task(task: int, matrix: Any, a: Array, x: Array, b: Array, y: Array, partner: Array, sums: Array) -> None:
     offsets, starts, values, width, conjugate = matrix
-    first, last = _task_rows(task, len(y) // width)
+    first, last = task_range(task, _TASK_ROWS, len(y) // width)
     scale_range(b, y, first * width, last * width, sums.shape[1])
     for row in range(first, last):
         for chunk in range(0, width, LANES):
@@ -92,7 +86,7 @@ def _mark_diagonals(pointers: Array, columns: Array, marks: Array, most: int) ->
 @hot
 def _fill_task(task: int, pointers: Array, columns: Array, values: Array, band_of: Array, bands: Array) -> None:
     rows = len(pointers) - 1
-    first, last = _task_rows(task, rows)
+    first, last = task_range(task, _TASK_ROWS, rows)
     for row in range(first, last):
         for k in range(pointers[row], pointers[row + 1]):
             bands[band_of[rows + np.int64(columns[k]) - row], row] += values[k]

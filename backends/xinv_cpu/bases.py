@@ -7,7 +7,7 @@ import numpy as np
 
 from xinv_cpu.jit import Array, hot, kernel
 from xinv_cpu.lanes import LANES, fma, lane, load, prefetch, splat, store
-from xinv_cpu.tasks import pack, run
+from xinv_cpu.tasks import pack, run, task_range
 from xinv_cpu.team import current_team
 from xinv_cpu.vectors import partial_sums, run_and_sum
 
@@ -17,13 +17,8 @@ _LINES = 64  # Of a grid, in one task.
 
 
 @hot
-def _span(task: int, length: int) -> tuple[int, int]:
-    return task * _SPAN, (task + 1) * _SPAN if (task + 1) * _SPAN < length else length
-
-
-@hot
 def _inner_task(task: int, rows: Array, x: Array, partials: Array) -> None:
-    start, end = _span(task, len(x))
+    start, end = task_range(task, _SPAN, len(x))
     for index in range(len(rows)):
         row, total = rows[index], splat(0.0)
         for i in range(start, end, LANES):
@@ -43,7 +38,7 @@ def inner_products(board: Array, rows: Array, x: Array, sums: Array) -> None:
 
 @hot
 def _subtract_task(task: int, rows: Array, weights: Array, y: Array) -> None:
-    start, end = _span(task, len(y))
+    start, end = task_range(task, _SPAN, len(y))
     for index in range(len(rows)):
         row = rows[index]
         for i in range(start, end, LANES):
@@ -60,8 +55,8 @@ def subtract(board: Array, rows: Array, weights: Array, y: Array) -> None:
 @hot
 def _rotate_task(task: int, x: Array, matrix: Array, size: int, y: Array) -> None:
     lines = len(x) // size
-    last = (task + 1) * _LINES if (task + 1) * _LINES < lines else lines
-    for line in range(task * _LINES, last, 4):
+    first, last = task_range(task, _LINES, lines)
+    for line in range(first, last, 4):
         # Four lines at a time hide the latency of the additions. Past the end, the last one is repeated.
         second, third, fourth = min(line + 1, last - 1), min(line + 2, last - 1), min(line + 3, last - 1)
         for chunk in range(0, size, LANES):

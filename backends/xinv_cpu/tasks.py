@@ -92,6 +92,13 @@ def pack(typing: Any, function: Any, arguments: Any) -> Any:
 
 
 @hot
+def task_range(task: int, size: int, length: int) -> tuple[int, int]:
+    """A task's part of ``length`` things, where each task takes ``size`` of them."""
+    end = (task + 1) * size
+    return task * size, end if end < length else length
+
+
+@hot
 def _take_task(board: Array) -> bool:
     unclaimed = _read(board, _UNCLAIMED)
     if unclaimed == 0:

@@ -9,7 +9,7 @@ import numpy as np
 
 from xinv_cpu.jit import Array, helper, hot, kernel
 from xinv_cpu.lanes import LANES, fma, load, masked_fma, prefetch, splat, store
-from xinv_cpu.tasks import pack, run
+from xinv_cpu.tasks import pack, run, task_range
 from xinv_cpu.team import TASK_SIZE
 
 _AHEAD = 256
@@ -18,13 +18,6 @@ _AHEAD = 256
 @hot
 def _task_length(period: int) -> int:
     return period * (TASK_SIZE // period + 1)
-
-
-@hot
-def _task_range(task: int, length: int, period: int) -> tuple[int, int]:
-    start = task * _task_length(period)
-    end = start + _task_length(period)
-    return start, end if end < length else length
 
 
 @helper
@@ -73,7 +66,7 @@ def dot_range(x: Array, y: Array, start: int, end: int, sums: Array) -> None:
 
 @hot
 def _dot_task(task: int, x: Array, y: Array, partials: Array) -> None:
-    start, end = _task_range(task, len(y), partials.shape[1])
+    start, end = task_range(task, _task_length(partials.shape[1]), len(y))
     dot_range(x, y, start, end, partials[task])
 
 
@@ -87,7 +80,7 @@ def dot(board: Array, x: Array, y: Array, sums: Array) -> float:
 @hot
 def _axpby_task(task: int, a: Array, x: Array, b: Array, y: Array, partner: Array, partials: Array) -> None:
     period = partials.shape[1]
-    start, end = _task_range(task, len(y), period)
+    start, end = task_range(task, _task_length(period), len(y))
     for phase in range(0, period, LANES):
         of_x, of_y, total = load(a, phase, period), load(b, phase, period), splat(0.0)
         for i in range(start + phase, end, period):
@@ -109,7 +102,7 @@ def axpby(board: Array, a: Array, x: Array, b: Array, y: Array, partner: Array, 
 @hot
 def _advance_task(task: int, alpha: Array, x: Array, a: Array, z: Array, b: Array, p: Array, partials: Array) -> None:
     period = partials.shape[1]
-    start, end = _task_range(task, len(x), period)
+    start, end = task_range(task, _task_length(period), len(x))
     for phase in range(0, period, LANES):
         stride, of_z, of_p = load(alpha, phase, period), load(a, phase, period), load(b, phase, period)
         total = splat(0.0)

@@ -3,13 +3,11 @@
 import numpy as np
 import scipy.linalg
 
-from xinv._appraisal.engine import Exact, Kind, squares
+from xinv._appraisal.engine import MOST_ENTRIES, Exact, Kind, squares
 from xinv._core.protocols import HostArray
 from xinv._inversion.linear import Linear
 from xinv._inversion.problem import Problem
 from xinv._operators.base import Operator
-
-MOST_ENTRIES = 30_000_000
 
 
 class Dense(Exact):

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from xinv._appraisal.dense import MOST_ENTRIES, entries
+from xinv._appraisal.dense import entries
+from xinv._appraisal.engine import MOST_ENTRIES
 from xinv._core.checks import whole_number
 from xinv._core.protocols import HostArray
 from xinv._core.ranks import collective

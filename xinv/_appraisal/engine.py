@@ -10,6 +10,8 @@ from xinv._inversion.linear import Linear
 
 Kind: TypeAlias = Literal["resolution", "posterior", "noise", "data"]
 
+MOST_ENTRIES = 30_000_000
+"""In any one dense array of work."""
 _INVOLVED = 1e-7
 
 

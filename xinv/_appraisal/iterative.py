@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xinv._appraisal.engine import Engine, squares
+from xinv._appraisal.engine import MOST_ENTRIES, Engine, squares
 from xinv._core.options import Callback, Options
 from xinv._core.protocols import HostArray
 from xinv._core.result import Result, Status, warn_caller
@@ -20,7 +20,7 @@ from xinv._solvers import cg
 from xinv._solvers.setup import run
 from xinv.priors._base import host_operator
 
-_MOST_COLUMNS, _MOST_ENTRIES = 32, 30_000_000
+_MOST_COLUMNS = 32
 _LENGTH_PROBES = 32
 
 
@@ -38,7 +38,7 @@ class Iterative(Engine):
 
     def __init__(self, linear: Linear) -> None:
         super().__init__(linear)
-        self.batch = int(np.clip(_MOST_ENTRIES // max(self.rows, self.size), 1, _MOST_COLUMNS))
+        self.batch = int(np.clip(MOST_ENTRIES // max(self.rows, self.size), 1, _MOST_COLUMNS))
         """The columns to solve at once."""
         self.gram_probes = 0 if _at_hand(self.problem.A) else _LENGTH_PROBES
         """The probes behind `gram_diagonal`, or 0 if it is exact. It may be set before that is first used."""
@@ -159,7 +159,7 @@ class OnData(Iterative):
 
 def _at_hand(operator: Operator) -> bool:
     """Whether a copy of the entries is to be had, and small enough."""
-    return not operator._matrix_free and operator._nonzeros() <= _MOST_ENTRIES
+    return not operator._matrix_free and operator._nonzeros() <= MOST_ENTRIES
 
 
 def iterative(linear: Linear) -> Iterative:

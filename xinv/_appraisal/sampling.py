@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from xinv._appraisal.engine import MOST_ENTRIES
 from xinv._appraisal.subject import Subject
 from xinv._core.checks import whole_number
 from xinv._core.protocols import Array, HostArray
@@ -11,8 +12,6 @@ from xinv._core.ranks import collective
 from xinv._inversion.fit import Fit
 from xinv._inversion.problem import Problem
 from xinv_portable.backend import to_numpy
-
-_MOST_ENTRIES = 30_000_000
 
 
 def _white(problem: Problem, generator: np.random.Generator, length: int, count: int) -> HostArray:
@@ -63,7 +62,7 @@ def sample_posterior(fit: Fit, count: int, *, seed: int = 0) -> Array:
     if engine.unconstrained[: problem.size].any():
         raise ValueError("fit leaves some parameters wholly unconstrained, so it has no posterior to sample; damp it")
     of_data, of_prior = np.random.default_rng(whole_number(seed, "seed")).spawn(2)
-    batch, parts = max(_MOST_ENTRIES // max(problem.A.shape), 1), []
+    batch, parts = max(MOST_ENTRIES // max(problem.A.shape), 1), []
     for first in range(0, count, batch):
         data = _white(problem, of_data, engine.rows, min(batch, count - first))
         if not damp:

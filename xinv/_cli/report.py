@@ -112,12 +112,8 @@ def _maps(found: Findings) -> Iterator[Picture]:
     near = grid._in_model(maximum_filter(grid.unravel(found.hits) > 0, 2 * _REACH + 1, mode="constant")) | (
         grid.ndim == 1
     )
-    model = (
-        "The model"
-        + ", real part" * (found.fit.model.dtype.kind == "c")
-        + "."
-        + " Grey is far from all data." * (not near.all())
-    )
+    model = "The model, real part." if found.fit.model.dtype.kind == "c" else "The model."
+    model += "" if near.all() else " Grey is far from all data."
     maps = [(model, plot.model, found.fit.model.real, _label(found))]
     for name, caption, label in (
         ("posterior_std", "How far each cell may be from the truth.", _label(found, "posterior standard deviation")),
@@ -144,12 +140,11 @@ def _of_the_fit(found: Findings) -> Iterator[Picture]:
 
 def _of_the_survey(found: Findings) -> Iterator[Picture]:
     from xinv import plot
+    from xinv.plot._maps import MOST_RAYS
 
     (grid, views), survey = _views(found), found.inputs.survey
     if survey and grid.ndim > 1:
-        caption = f"The {len(survey.d)} rays" + (
-            ", of which a sample is drawn." if len(survey.d) > plot._MOST_RAYS else "."
-        )
+        caption = f"The {len(survey.d)} rays{', of which a sample is drawn' * (len(survey.d) > MOST_RAYS)}."
         yield caption, partial(plot.rays, grid, survey.sources, survey.receivers, **views[0])
     yield "The data that touch each cell.", partial(plot.coverage, grid, found.hits, **views[0])
     if found.diagnosis:

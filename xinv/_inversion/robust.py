@@ -48,13 +48,9 @@ class Misfit:
         return knee / sizes if self.huber else self.p / 2 * sizes ** (self.p - 2)
 
     def __str__(self) -> str:
-        return (
-            f"Huber misfit at {self.huber:g}"
-            if self.huber
-            else "least squares"
-            if self.p == 2
-            else f"l{self.p:g} misfit"
-        )
+        if self.huber:
+            return f"Huber misfit at {self.huber:g}"
+        return "least squares" if self.p == 2 else f"l{self.p:g} misfit"
 
 
 def robust_spread(residuals: HostArray) -> float:

@@ -69,20 +69,14 @@ def match_misfit(path: Path, target: float) -> Choice:
     low = high = path.scale
     while excess(high) <= 0:
         if high > _HIGHEST * path.scale:
-            return Choice(
-                high,
-                _ALREADY_FITS.format(1 + excess(high)),
-            )
+            return Choice(high, _ALREADY_FITS.format(1 + excess(high)))
         low, high = high, high * stride**2
     visited = [(low, excess(low))]
     while visited[-1][1] > 0:
         if low < path.depth * path.scale or path.starved or (path.costly and _hopeless(visited, stride)):
             least = 1 + visited[-1][1]
             damp = next(damp for damp, value in visited if 1 + value <= 1.001 * least)
-            return Choice(
-                damp,
-                _CANNOT_FIT.format(least),
-            )
+            return Choice(damp, _CANNOT_FIT.format(least))
         low, high = low / stride, low
         visited.append((low, excess(low)))
     for _ in range(2):  # The second search sees the curve as accurate as the model will be.

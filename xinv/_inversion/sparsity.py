@@ -61,15 +61,8 @@ class _Splitting:
 
     def largest_damp(self) -> float:
         """Beyond about this, the penalty leaves nothing."""
-        return (
-            float(
-                2
-                * np.abs(self._gradient).max()
-                * length(self._gradient)
-                / (length(self._transform(self._gradient)) or 1)
-            )
-            or 1.0
-        )
+        stretch = length(self._gradient) / (length(self._transform(self._gradient)) or 1)
+        return float(2 * np.abs(self._gradient).max() * stretch) or 1.0
 
     def solve(self, damp: float, target: float | None = None) -> tuple[HostArray, bool]:
         """Continue from the last call. With a ``target`` misfit, go only far enough to tell how far off it is."""

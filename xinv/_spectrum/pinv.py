@@ -13,7 +13,7 @@ from xinv._operators.convert import coerce
 from xinv._operators.dense import ArrayOperator
 from xinv._spectrum.basis import Basis
 from xinv._spectrum.restarts import Request
-from xinv._spectrum.svds import SingularTriplets, singular_triplets
+from xinv._spectrum.svds import singular_triplets
 from xinv_portable.backend import to_numpy
 
 _FIRST_TRY = 32
@@ -85,16 +85,12 @@ def default_rcond(bench: Workbench) -> float:
     return min(max(*bench.A.shape, 8) * bench.eps, bench.eps**0.5)
 
 
-def leading_triplets(bench: Workbench, k: int) -> SingularTriplets:
-    """The k largest singular triplets, to rounding level."""
-    return singular_triplets(bench, Request.checked(bench.A.shape, bench.ops.dtype, k, "largest", 0, None, None, False))
-
-
 def _svd_factors(bench: Workbench, most: int, rcond: float, k: int) -> tuple[Array, Array]:
     if most == 0:
         return _cgls_factors(bench, 0, rcond, k)
     while True:
-        found = leading_triplets(bench, k := min(k, most))
+        request = Request.checked(bench.A.shape, bench.ops.dtype, k := min(k, most), "largest", 0, None, None, False)
+        found = singular_triplets(bench, request)
         values = to_numpy(found.s)
         if (rank := int(np.count_nonzero(values > rcond * values[0]))) < k or k == most:
             xp = bench.origin.xp
