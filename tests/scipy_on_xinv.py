@@ -4,6 +4,7 @@ from collections import Counter
 from functools import wraps
 
 import scipy.sparse.linalg
+from scipy._lib import _array_api
 from scipy.sparse.linalg import _isolve
 
 from xinv import compat
@@ -22,6 +23,10 @@ def counted(solver):
 
 for name in compat.__all__:
     solver = counted(getattr(compat, name))
+    # From 1.18 on, the tests look up which array libraries each function takes.
+    capabilities = getattr(_array_api, "xp_capabilities_table", {})
+    if (original := getattr(_isolve, name)) in capabilities:
+        capabilities[solver] = capabilities[original]
     for module in (scipy.sparse.linalg, _isolve):
         setattr(module, name, solver)
 

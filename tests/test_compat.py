@@ -19,8 +19,7 @@ least_squares = pytest.mark.parametrize("name", ["lsqr", "lsmr"])
 
 def test_scipys_own_tests_pass(tmp_path):
     modules = [f"scipy.sparse.linalg._isolve.tests.test_{name}" for name in ("lsqr", "lsmr", "iterative")]
-    chosen = "lsqr or lsmr or (cg and not bicg and not cgs) or precond_inverse"
-    command = [sys.executable, "-m", "pytest", "-q", "-p", "scipy_on_xinv", "-p", "no:cacheprovider", "-k", chosen]
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "scipy_on_xinv", "-p", "no:cacheprovider"]
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent)}
     run = subprocess.run(
         [*command, "--pyargs", *modules], cwd=tmp_path, env=environment, capture_output=True, text=True

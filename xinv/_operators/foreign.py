@@ -17,6 +17,8 @@ class ForeignOperator(FunctionOperator):
     """Anything with ``shape`` and ``matvec``. It is given arrays of a library that it knows."""
 
     def __init__(self, source: Any, name: str) -> None:
+        if len(source.shape) != 2:
+            raise ValueError(f"{name} has shape {tuple(source.shape)}, but xinv expected 2-D; it solves no batches")
         # Not matmat: by default it passes columns of shape (n, 1), which users' functions rarely expect.
         super().__init__(source.shape, source.matvec, getattr(source, "rmatvec", None), getattr(source, "dtype", None))
         self._name = name
