@@ -8,6 +8,8 @@ from benchmarks.measure import RESULTS, describe_machine
 
 SECTIONS = {
     "backends": "backends.overview",
+    "reordering": "krylov.reordering",
+    "compat": "krylov.drop_in",
     "small": "krylov.small_problem",
     "setup": "krylov.with_setup",
     "columns": "krylov.many_columns",

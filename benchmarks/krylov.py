@@ -1,6 +1,7 @@
 """The Krylov solvers against SciPy and PyLops. Every contender takes the same number of steps."""
 
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import pylops
@@ -9,7 +10,7 @@ from pylops.optimization import basic
 
 import xinv
 from benchmarks.measure import figure, side_by_side, table, versus
-from benchmarks.problems import DATA, matrix, right_hand_side
+from benchmarks.problems import DATA, laplacian, matrix, right_hand_side
 
 
 def ours(method, A, b, steps):
@@ -29,9 +30,8 @@ def scipys(method, A, b, steps):
 
 def pylopss(method, A, b, steps):
     exact = {"atol": 0, "btol": 0, "conlim": 0, "calc_var": False} if method == "lsqr" else {"tol": 0}
-    return getattr(basic, method)(pylops.MatrixMult(A), b, x0=np.zeros_like(b, shape=A.shape[1]), niter=steps, **exact)[
-        0
-    ]
+    start = np.zeros_like(b, shape=A.shape[1])
+    return getattr(basic, method)(pylops.MatrixMult(A), b, x0=start, niter=steps, **exact)[0]
 
 
 def _against_scipy(label, A, b, steps, rounds=3, operator=None):
@@ -66,3 +66,33 @@ def many_columns():
         A = matrix(name)
         rows.append(_against_scipy(f"{name}, 20 steps", A, right_hand_side(A, 16), 20, 1, xinv.asoperator(A)))
     table("Milliseconds for LSQR with 16 right-hand sides, against 16 SciPy solves", rows)
+
+
+def reordering():
+    rows = []
+    for name in ("rays2d", "rays3d"):
+        A = matrix(name)
+        with mock.patch("xinv_cpu.sparse.local_order", return_value=None):
+            operators = {"given": xinv.asoperator(A)}
+        operators["sorted"] = xinv.asoperator(A)
+        work = {order: partial(ours, "lsqr", B, right_hand_side(A), 20) for order, B in operators.items()}
+        seconds = side_by_side(work, 9)
+        given = versus(seconds["given"], seconds["sorted"], 0.02)
+        rows.append({"Problem": name, "Rows sorted": figure(50 * seconds["sorted"]), "In the given order": given})
+    table("Milliseconds an LSQR iteration", rows)
+
+
+def drop_in():
+    """Whole calls with SciPy's default tolerances, from the plain matrix."""
+    cases = {"lsqr, rays2d, damp=30": ("lsqr", matrix("rays2d"), {"damp": 30})}
+    for side in (32, 100, 300):
+        cases[f"cg, {side}x{side} Laplacian"] = "cg", laplacian(side, 2), {}
+        cases[f"cg, {side}x{side} Laplacian, callback"] = "cg", laplacian(side, 2), {"callback": len}
+    rows = []
+    for label, (method, A, options) in cases.items():
+        modules = {"xinv": xinv.compat, "SciPy": scipy.sparse.linalg}
+        work = {who: partial(getattr(modules[who], method), A, right_hand_side(A), **options) for who in modules}
+        seconds = side_by_side(work, 3 if method == "lsqr" else 9)
+        peer = versus(seconds["SciPy"], seconds["xinv"])
+        rows.append({"Call": label, "xinv.compat": figure(1e3 * seconds["xinv"]), "SciPy": peer})
+    table("Milliseconds after changing the import", rows)
