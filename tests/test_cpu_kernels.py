@@ -33,7 +33,7 @@ def bands(shape, offsets, dtype):
 STRUCTURES = {
     "small": (lambda dtype: untidy((50, 33), np.arange(50) % 7, dtype), "Rows"),
     "rays": (lambda dtype: untidy((6001, 9003), np.arange(6001) % 90, dtype, reach=900), "Slices"),
-    "long rows": (lambda dtype: untidy((3001, 9003), np.arange(3001) % 500, dtype, reach=900), "Reordered"),
+    "long rows": (lambda dtype: untidy((9001, 9003), np.arange(9001) % 150, dtype, reach=900), "Reordered"),
     "wide": (lambda dtype: untidy((9001, 300_001), np.full(9001, 60), dtype, reach=20_000), "Slices"),
     "scattered": (lambda dtype: untidy((150_000, 150_001), np.arange(150_000) % 2, dtype), "Rows"),
     "symmetric stencil": (lambda dtype: laplacian(27, 31, 23).astype(dtype), "Bands"),
@@ -51,7 +51,7 @@ def reordering_when_small(monkeypatch):
 def test_rows_in_a_good_order_are_left_in_it(reordering_when_small):
     matrix = STRUCTURES["long rows"][0](np.float64)
     order = reordering.local_order(matrix)
-    assert sorted(order) == list(range(3001))
+    assert sorted(order) == list(range(9001))
     assert reordering.local_order(matrix[order]) is None
 
 

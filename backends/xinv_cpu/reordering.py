@@ -3,11 +3,13 @@
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
-from xinv_cpu.jit import Array
-from xinv_cpu.rowwise import Rows
+from xinv_cpu.jit import Array, hot, kernel
+from xinv_cpu.lanes import LANES, fma, gather, load, masked_fma, splat, store
+from xinv_cpu.rowwise import add_lanes
 from xinv_cpu.sliced import Slices
+from xinv_cpu.tasks import pack, task_range
+from xinv_cpu.vectors import dot_range, partial_sums, run_and_sum, scale_range
 from xinv_portable.types import Product
 
 _FEWEST_ENTRIES = 1 << 22  # A smaller matrix stays in the last cache, in any order.
@@ -15,6 +17,7 @@ _SHORTEST_ROWS = 64  # On average. Every product permutes a vector, which must b
 _SPAN_CLASSES = 16
 _WINDOWS, _WINDOW_ENTRIES = 4, 1 << 18
 _WORTHWHILE = 0.85
+_TASK_ROWS = 1 << 13
 
 
 def local_order(rows: Any) -> Array | None:
@@ -42,17 +45,52 @@ def _columns_read(rows: Any, order: Array) -> float:
     return distinct / max(entries, 1)
 
 
+@hot
+def _vector_task(task: int, picks: Any, a: float, x: Array, b: float, y: Array, partner: Array, sums: Array) -> None:
+    first, last = task_range(task, _TASK_ROWS, len(y))
+    total = splat(0.0)
+    for row in range(first, last, LANES):
+        kept = masked_fma(splat(b), load(y, row, last), splat(0.0))
+        store(y, row, last, masked_fma(splat(a), gather(x, 0, picks[0], row), kept))
+        total = fma(load(partner, row, last), load(y, row, last), total)
+    store(sums[task], 0, LANES, total)
+
+
+@kernel
+def _vector_pick(
+    board: Array, picks: Any, a: float, x: Array, b: float, y: Array, partner: Array, sums: Array
+) -> float:
+    partials = partial_sums(-(-len(y) // _TASK_ROWS), sums)
+    return run_and_sum(board, pack(_vector_task, (picks, a, x, b, y, partner, partials)), partials, sums)
+
+
+@hot
+def _block_task(task: int, picks: Any, a: Array, x: Array, b: Array, y: Array, partner: Array, sums: Array) -> None:
+    sources, width, _ = picks
+    first, last = task_range(task, _TASK_ROWS, len(y) // width)
+    scale_range(b, y, first * width, last * width, sums.shape[1])
+    for row in range(first, last):
+        for chunk in range(0, width, LANES):
+            add_lanes(a, load(x, np.int64(sources[row]) * width + chunk, len(x)), y, row, width, chunk)
+    dot_range(partner, y, first * width, last * width, sums[task])
+
+
+@kernel
+def _block_pick(board: Array, picks: Any, a: Array, x: Array, b: Array, y: Array, partner: Array, sums: Array) -> float:
+    partials = partial_sums(-(-(len(y) // picks[1]) // _TASK_ROWS), sums)
+    return run_and_sum(board, pack(_block_task, (picks, a, x, b, y, partner, partials)), partials, sums)
+
+
 class Reordered:
     """The slices of ``A[order]`` or of its transpose, with the permutation that hides that order from the caller."""
 
     def __init__(self, slices: Slices, order: Array, *, transpose: bool) -> None:
         self._slices, self._length, self._transpose = slices, len(order), transpose
-        index = np.int32 if len(order) < 2**31 - 1 else np.int64
-        arrays = np.ones(len(order)), order.astype(index), np.arange(len(order) + 1, dtype=index)
-        selection = scipy.sparse.csr_array(arrays, shape=(len(order), len(order)))
-        self._permutation = Rows(selection if transpose else selection.T.tocsr())
+        sources = np.pad(order if transpose else np.argsort(order), (0, LANES))  # The last lanes read past the end.
+        self._picks = (sources.astype(np.uint32 if len(order) < 2**32 else np.uint64),)
 
     def bind(self, ops: Any, conjugate: bool) -> Product:
-        stages = self._slices.bind(ops, conjugate), self._permutation.bind(ops, False)
-        (first, second), between = stages[::-1] if self._transpose else stages, ops.zeros(self._length)
+        permute = ops.matrix_product(_vector_pick, _block_pick, self._picks, self._length, False)
+        multiply, between = self._slices.bind(ops, conjugate), ops.zeros(self._length)
+        first, second = (permute, multiply) if self._transpose else (multiply, permute)
         return lambda a, x, b, y, partner=None: second(a, first(1.0, x, 0.0, between)[0], b, y, partner)

@@ -40,8 +40,8 @@ def _vector_task(task: int, matrix: Any, a: float, x: Array, b: float, y: Array,
             prefetch(rows, (np.int64(piece) + 64) * LANES)
             total = splat(0.0)
             for k in range(starts[piece], starts[piece + np.uint64(1)], LANES):
-                prefetch(values, k + AHEAD)
-                prefetch(columns, k + AHEAD)
+                prefetch(values, k + AHEAD // 2)
+                prefetch(columns, k + AHEAD // 2)
                 if coming < beyond:
                     prefetch_far(x, coming)
                     coming += LANES
