@@ -14,7 +14,7 @@ problem, weights = xinv.problems.vsp(), np.geomspace(0.1, 300, 16)
 trade = xinv.appraisal.backus_gilbert(problem.G, problem.grid, 60, weights, sigma=problem.sigma)
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
-left.loglog(trade.spread, np.sqrt(trade.variance), ".-", color="0.35")
+left.semilogy(trade.spread, np.sqrt(trade.variance), ".-", color="0.35")
 left.set(xlabel="spread (km)", ylabel="standard deviation (s/km)")
 for chosen in (2, 8, 13):
     left.plot(trade.spread[chosen], np.sqrt(trade.variance[chosen]), "o")

@@ -30,5 +30,5 @@ axes.semilogy(energy_errors(xinv.cg, M=xinv.preconditioners.incomplete_cholesky(
 root = np.sqrt(xinv.estimate_condition(A))
 axes.semilogy(2 * ((root - 1) / (root + 1)) ** np.arange(steps + 1), "k--", label="CG's bound")
 axes.set(xlabel="step", ylabel="relative error in the A-norm", title=f"The Laplacian on {side} x {side} points")
-figure.legend(loc="outside lower center", ncols=4)
+figure.legend(loc="outside lower center", ncols=3)
 plt.show()
