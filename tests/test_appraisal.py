@@ -168,6 +168,37 @@ def test_a_large_model_with_few_data_is_exact(dtype):
     assert error(appraisal.resolution_row(fit, 7), gain[7] @ G) < 1e-10
 
 
+@pytest.mark.parametrize("preconditioned_before", [False, True])
+def test_few_data_under_a_dense_complex_covariance(monkeypatch, preconditioned_before):
+    monkeypatch.setattr(subject, "_SMALL", 0)
+    G, S = normal((5, 300), complex), normal((300, 600), complex, 1) / 30
+    C = xinv.asoperator(dense_C := S @ S.conj().T)
+    if preconditioned_before:
+        xinv.preconditioners.jacobi(C)
+    found = xinv.posterior_std(xinv.invert(G, normal(5, complex), sigma=1, prior=priors.covariance(C)))
+    assert error(found.value, diagonal(formulas(G, np.linalg.inv(dense_C)), "posterior")) < 1e-10
+
+
+def test_the_further_questions_on_every_library(lib):
+    G, d, truth = normal((30, 6)), normal(30, seed=1), normal(6, seed=2)
+    fit, plain = (xinv.invert(A, b, sigma=1, damp=0.5) for A, b in ((lib.sparse(G), lib.array(d)), (G, d)))
+    exact, c = formulas(G, 0.25 * np.eye(6)), np.full(6, 1 / 6)
+    std = diagonal(exact, "posterior")
+    for found, expected in (
+        (xinv.recover(fit, lib.array(truth)), exact["R"] @ truth),
+        (appraisal.bias(fit, lib.array(truth)), exact["R"] @ truth - truth),
+        (appraisal.correlation(fit, 2), exact["posterior"][:, 2] / std / std[2]),
+        (appraisal.average(fit, lib.array(c)).kernel, c @ exact["R"]),
+        (appraisal.confidence_interval(fit)[1], exact["posterior"] @ G.T @ d + scipy.stats.norm.ppf(0.975) * std),
+        (appraisal.sample_prior(fit, 3), appraisal.sample_prior(plain, 3)),
+    ):
+        assert type(found) is type(fit.model)
+        assert error(found, expected) < 1e-7
+    probed = xinv.resolution(fit, budget=400)
+    assert (np.abs(host(probed.value) - diagonal(exact, "R")) <= 2 * host(probed.error)).all()
+    assert error(probed.value, xinv.resolution(plain, budget=400).value) < 1e-6
+
+
 def test_the_damping_keeps_its_digits_in_the_sparse_factor(monkeypatch):
     monkeypatch.setattr(subject, "_SMALL", 0)
     fit = xinv.invert(scipy.sparse.csr_array([[1.0, 0], [1, 0]]), [1, 1], sigma=1, damp=0.1)

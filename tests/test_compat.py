@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -81,6 +82,12 @@ def test_nothing_to_do_and_nothing_but_rounding_left(name, capsys):
 def test_an_inexact_adjoint_is_let_through(name):
     A = scipy.sparse.linalg.LinearOperator(S.shape, lambda x: S @ x, lambda y: 1.001 * S @ y)
     assert error(getattr(compat, name)(A, np.ones(12))[0], getattr(scipy.sparse.linalg, name)(A, np.ones(12))[0]) < 1e-6
+
+
+@pytest.mark.parametrize("name", compat.__all__)
+def test_a_batch_of_operators_is_refused(name):
+    with pytest.raises(ValueError, match=r"A has shape \(2, 2, 2\).*expected 2-D"):
+        getattr(compat, name)(SimpleNamespace(shape=(2, 2, 2), matvec=np.negative), np.ones(2))
 
 
 def test_calc_var_points_to_posterior_std():

@@ -1,11 +1,11 @@
 """The inverse Hessian of a large model with few data, from a dense factor in the space of the data."""
 
-from collections.abc import Iterator
 from typing import Self
 
 import numpy as np
 import scipy.linalg
 
+from xinv._appraisal.dense import entries
 from xinv._appraisal.engine import Exact, Kind, squares
 from xinv._core.protocols import HostArray
 from xinv._inversion.linear import Linear
@@ -24,7 +24,7 @@ class FewData(Exact):
     def __init__(self, linear: Linear, C: Operator, variances: HostArray) -> None:
         super().__init__(linear)
         self._C, self._variances = C, variances
-        self._A = np.vstack([self.adjoint(part).conj().T for part in _unit_vectors(self.rows)])
+        self._A = entries(self.problem, self.problem.A)
         AC = self.problem.apply(C, self._A.conj().T, counted=False).conj().T
         system = AC @ self._A.conj().T
         if self.damp**2 < _LEAST_SHARE * system.diagonal().real.max():
@@ -66,17 +66,16 @@ class FewData(Exact):
         return scipy.linalg.solve_triangular(self._K, right, transposed, lower=True, check_finite=False)
 
 
-def _unit_vectors(size: int) -> Iterator[HostArray]:
-    return (np.eye(size, min(_BATCH, size - first), -first) for first in range(0, size, _BATCH))
-
-
 def _variances(problem: Problem, C: Operator) -> HostArray | None:
     """The diagonal of C, if it is to be had."""
     if "diagonal" in C._derived:
-        return C._derived["diagonal"]
+        return C._derived["diagonal"].real
     if not C._matrix_free and C._nonzeros() <= 100 * C.shape[0]:
         return C._matrix().diagonal().real
-    if C.shape[0] > _LARGEST_UNKNOWN_DIAGONAL:
+    if (size := C.shape[0]) > _LARGEST_UNKNOWN_DIAGONAL:
         return None
-    images = (problem.apply(C, part, counted=False)[part.any(axis=1)] for part in _unit_vectors(C.shape[0]))
-    return np.concatenate([image.diagonal().real for image in images])
+    variances = np.empty(size)
+    for first in range(0, size, _BATCH):
+        columns = problem.apply(C, np.eye(size, min(_BATCH, size - first), -first), counted=False)
+        variances[first : first + _BATCH] = columns.diagonal(-first).real
+    return variances

@@ -107,7 +107,7 @@ def prior_for(inputs: Inputs, smooth: str | None, shrink: float, roughness: Path
 
 def best_constant(inputs: Inputs, ranks: Ranks | None) -> Any:
     """The constant model of least chi-square, or 0 if the data do not see one."""
-    weights, ones = 1 / inputs.sigma[inputs.mine] if inputs.sigma is not None else 1.0, np.ones(inputs.G.shape[1])
+    weights, ones = 1.0 if inputs.own_sigma is None else 1 / inputs.own_sigma, np.ones(inputs.G.shape[1])
     image, bound = weights * (inputs.G @ ones), weights * (abs(inputs.G) @ ones)
     sums = np.array([np.vdot(image, weights * inputs.d[inputs.mine]), np.vdot(image, image), bound @ bound])
     overlap, square, scale = ranks.sum(sums) if ranks else sums
