@@ -14,7 +14,7 @@ from benchmarks.measure import RESULTS, bandwidth, figure, side_by_side, table
 from benchmarks.problems import csr_bytes, matrix, right_hand_side
 from xinv._core.placement import portable_numpy
 from xinv_cuda import devices
-from xinv_portable.backend import to_numpy
+from xinv_portable.arrays import to_numpy
 
 STEPS, FEW_STEPS = 40, 10
 CASES = {"rays2d": "lsqr", "rays3d": "lsqr", "poisson3d": "cg"}

@@ -9,7 +9,7 @@ import scipy.sparse
 
 import xinv
 from xinv._core.placement import portable_numpy
-from xinv_portable.backend import to_numpy
+from xinv_portable.arrays import to_numpy
 
 CHOSEN = os.environ.get("XINV_TEST_LIBRARIES", "numpy,portable,strict").split(",")
 MODULES = {

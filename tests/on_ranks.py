@@ -94,7 +94,7 @@ def check_that_solves_with_the_hessian_gather_no_data():
     fit = xinv.invert(A, own(3 * d), sigma=sigma[mine], **options)
     expected = xinv.appraisal.covariance_column(whole, 0)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("xinv._appraisal.subject._SMALL", 0)
+        patch.setattr("xinv._appraisal.appraised._SMALL", 0)
         assert error(xinv.appraisal.covariance_column(fit, 0), expected) < 1e-5
         patch.setattr(A._ranks, "join", None)
         assert error(xinv.appraisal.covariance_column(fit, 0), expected) < 1e-5

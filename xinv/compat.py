@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from xinv._core.checks import as_array, one_of, real_number, working_dtype
-from xinv._core.docs import filled_from
 from xinv._core.loop import Method
 from xinv._core.options import Options
 from xinv._core.placement import backend_of
 from xinv._core.protocols import Array, Dtype
+from xinv._core.ranks import ranks_holding
 from xinv._core.result import Status, StepInfo, warn_caller
-from xinv._inversion.problem import length
+from xinv._core.scaling import length
 from xinv._operators.base import NOT_PARTITIONED, Operator
 from xinv._operators.convert import coerce, trusted
 from xinv._operators.function import FunctionOperator
@@ -26,8 +26,8 @@ from xinv._solvers import cg as _cg
 from xinv._solvers import lsmr as _lsmr
 from xinv._solvers import lsqr as _lsqr
 from xinv._solvers.paige_saunders import Ending, Rules, iterate
-from xinv._solvers.setup import posed, run
-from xinv_portable.backend import to_numpy
+from xinv._solvers.setup import run, scaled_system
+from xinv_portable.arrays import to_numpy
 
 __all__ = ["cg", "lsmr", "lsqr"]
 
@@ -43,28 +43,11 @@ _REASONS = (
     "the iteration limit was reached",
 )
 
-_scipy_docstring = filled_from(
-    common="""A : matrix or operator
-    Anything that `xinv.asoperator` takes.
-b : array of shape (m,)
-    The right-hand side.
-damp : float, default 0
-    The weight of ``|x - x0|``.
-atol, btol : float, default 1e-6
-    Stop at ``|r| <= btol |b| + atol |A| |x|`` or ``|A'r| <= atol |A| |r|``, with an estimate of Frobenius's norm.
-conlim : float, default 1e8
-    Stop when the estimate of the condition passes this.
-show : bool, default False
-    Print how the run ended.
-x0 : array of shape (n,), optional
-    The start, and under damping the model that x is drawn towards."""
-)
-
 
 def _operator(value: Any, name: str) -> Operator:
     if not hasattr(value, "matvec") and len(getattr(value, "shape", (0, 0))) < 2:
         value = as_array(value, name).reshape(1, -1)
-    if (operator := coerce(value, name))._ranks:
+    if ranks_holding(operator := coerce(value, name)):
         raise TypeError(NOT_PARTITIONED)
     return operator
 
@@ -93,7 +76,7 @@ def _least_squares(
         x0 = None
     # SciPy's LSMR takes the norm of x, and its LSQR that of x - x0.
     origin = x0 if method is _lsmr.METHOD else None
-    with posed(method, trusted(A), right, None, None, damp, None) as (system, _), np.errstate(all="ignore"):
+    with scaled_system(method, trusted(A), right, None, None, damp, None) as (system, _), np.errstate(all="ignore"):
         ending = iterate(method, system, rules, origin)
     if show:
         print(f"{method.name} on {A.shape[0]} x {A.shape[1]}, after {ending.steps} steps: {_REASONS[ending.reason]}.")
@@ -101,7 +84,6 @@ def _least_squares(
     return ending if x0 is origin else ending._replace(x=x0 + ending.x)
 
 
-@_scipy_docstring
 def lsqr(
     A: Any,
     b: Any,
@@ -118,7 +100,20 @@ def lsqr(
 
     Parameters
     ----------
-    {common}
+    A : matrix or operator
+        Anything that `xinv.asoperator` takes.
+    b : array of shape (m,)
+        The right-hand side.
+    damp : float, default 0
+        The weight of ``|x - x0|``.
+    atol, btol : float, default 1e-6
+        Stop at ``|r| <= btol |b| + atol |A| |x|`` or ``|A'r| <= atol |A| |r|``, with an estimate of Frobenius's norm.
+    conlim : float, default 1e8
+        Stop when the estimate of the condition passes this.
+    show : bool, default False
+        Print how the run ended.
+    x0 : array of shape (n,), optional
+        The start, and under damping the model that x is drawn towards.
     iter_lim : int, default 2 n
         The most steps.
     calc_var : bool, default False
@@ -152,7 +147,6 @@ def lsqr(
     return x, reason, steps, undamped, residual, norm, condition, normal, size, var
 
 
-@_scipy_docstring
 def lsmr(
     A: Any,
     b: Any,
@@ -168,7 +162,20 @@ def lsmr(
 
     Parameters
     ----------
-    {common}
+    A : matrix or operator
+        Anything that `xinv.asoperator` takes.
+    b : array of shape (m,)
+        The right-hand side.
+    damp : float, default 0
+        The weight of ``|x - x0|``.
+    atol, btol : float, default 1e-6
+        Stop at ``|r| <= btol |b| + atol |A| |x|`` or ``|A'r| <= atol |A| |r|``, with an estimate of Frobenius's norm.
+    conlim : float, default 1e8
+        Stop when the estimate of the condition passes this.
+    show : bool, default False
+        Print how the run ended.
+    x0 : array of shape (n,), optional
+        The start, and under damping the model that x is drawn towards.
     maxiter : int, default min(m, n)
         The most steps.
 

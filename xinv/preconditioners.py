@@ -6,17 +6,21 @@ import numpy as np
 import scipy.sparse
 
 from xinv._core.checks import real_number, relaxation_factor, whole_number
+from xinv._core.random import stream
 from xinv._operators import splitting
 from xinv._operators.algebra import Chain
 from xinv._operators.base import Operator
-from xinv._operators.binding import home_of
+from xinv._operators.binding import bound
 from xinv._operators.convert import coerce
 from xinv._operators.dense import diags
-from xinv._operators.norms import column_norms, reciprocal
+from xinv._operators.norms import reciprocal, row_norms
+from xinv._operators.queries import entries, home_of, is_matrix_free
+from xinv_portable.arrays import to_numpy
 
 __all__ = ["column_scaling", "incomplete_cholesky", "jacobi", "ssor"]
 
 _FIRST_SHIFT = 1e-3
+_NORM_PROBES = 32
 
 
 def jacobi(A: Any) -> Operator:
@@ -153,7 +157,13 @@ def column_scaling(A: Any, *, damp: float = 0.0, seed: int = 0, like: Any = None
     array([  0.2, 100. ])
     """
     operator, damp = coerce(A, "A"), real_number(damp, "damp")
-    norms = np.hypot(column_norms(operator, whole_number(seed, "seed"), like), damp)
+    generator = stream(whole_number(seed, "seed"), "column scaling")
+    if is_matrix_free(operator):
+        with bound(operator, None, like, adjoint=True) as (A, _):
+            norms = np.ldexp(to_numpy(A.column_norms(generator, _NORM_PROBES)).astype(float), A.exponent)
+    else:
+        norms = row_norms(entries(operator).T.tocsr())
+    norms = np.hypot(norms, damp)
     # An empty column takes no part in the solve, so any factor of the usual size will do.
     factors = reciprocal(norms, 1 / norms.max() if norms.any() else 1.0)
     return diags(home_of(operator, like).asarray(factors, np.finfo(operator.dtype).dtype))

@@ -9,7 +9,6 @@ import scipy.linalg
 import scipy.sparse
 
 from xinv._core.checks import host_reals, real_number, whole_number
-from xinv._core.docs import filled_from
 from xinv._core.protocols import HostArray
 from xinv.tomography import Grid, ray_matrix
 
@@ -17,17 +16,6 @@ __all__ = ["Synthetic", "crosswell", "gravity", "hilbert", "line_integrals", "po
 
 _NEWTON = 6.6743e-11
 _MILLIGAL = 1e-5
-
-_problem_docstring = filled_from(
-    noise="""noise : float, default 0.01
-    The standard deviation of the errors, over the root mean square of the exact data.
-seed : int, default 0
-    For the errors.
-
-Returns
--------
-Synthetic"""
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +73,6 @@ def _bump(grid: Grid, centre: Any, width: float) -> HostArray:
     return np.exp(-np.sum((grid.centers - centre) ** 2, axis=1) / width**2)
 
 
-@_problem_docstring
 def gravity(cells: int = 10, stations: int = 60, *, noise: float = 0.01, seed: int = 0) -> Synthetic:
     """Vertical gravity, in mGal, along a line over two buried masses.
 
@@ -98,7 +85,14 @@ def gravity(cells: int = 10, stations: int = 60, *, noise: float = 0.01, seed: i
         The cells in depth. There are four times as many along the line.
     stations : int, default 60
         Evenly spaced, at the surface.
-    {noise}
+    noise : float, default 0.01
+        The standard deviation of the errors, over the root mean square of the exact data.
+    seed : int, default 0
+        For the errors.
+
+    Returns
+    -------
+    Synthetic
 
     Examples
     --------
@@ -116,7 +110,6 @@ def gravity(cells: int = 10, stations: int = 60, *, noise: float = 0.01, seed: i
     return _observed(G, model, grid, noise, seed)
 
 
-@_problem_docstring
 def vsp(cells: int = 100, receivers: int = 50, *, noise: float = 0.01, seed: int = 0) -> Synthetic:
     """A vertical seismic profile: travel times, in s, from the surface to receivers down a well of 1 km.
 
@@ -128,7 +121,14 @@ def vsp(cells: int = 100, receivers: int = 50, *, noise: float = 0.01, seed: int
         The layers.
     receivers : int, default 50
         Evenly spaced, down to the bottom.
-    {noise}
+    noise : float, default 0.01
+        The standard deviation of the errors, over the root mean square of the exact data.
+    seed : int, default 0
+        For the errors.
+
+    Returns
+    -------
+    Synthetic
 
     Examples
     --------
@@ -142,7 +142,6 @@ def vsp(cells: int = 100, receivers: int = 50, *, noise: float = 0.01, seed: int
     return _observed(ray_matrix(grid, 0 * depths, depths), model, grid, noise, seed, 0 * depths, depths)
 
 
-@_problem_docstring
 def crosswell(cells: int = 20, stations: int = 30, *, noise: float = 0.01, seed: int = 0) -> Synthetic:
     """Travel times, in ms, along straight rays between two wells, 50 m apart and 100 m deep.
 
@@ -154,7 +153,14 @@ def crosswell(cells: int = 20, stations: int = 30, *, noise: float = 0.01, seed:
         The cells across. There are twice as many in depth.
     stations : int, default 30
         In each well. Every source is heard at every receiver.
-    {noise}
+    noise : float, default 0.01
+        The standard deviation of the errors, over the root mean square of the exact data.
+    seed : int, default 0
+        For the errors.
+
+    Returns
+    -------
+    Synthetic
 
     Examples
     --------
@@ -240,7 +246,6 @@ def line_integrals(intensity: Any, incident: Any) -> HostArray:
     return np.log(incident / intensity)
 
 
-@_problem_docstring
 def shaw(n: int = 64, *, noise: float = 0.01, seed: int = 0) -> Synthetic:
     """Shaw's (1972) blur of light through a slit, which is severely ill-posed. The model is two sources.
 
@@ -248,7 +253,14 @@ def shaw(n: int = 64, *, noise: float = 0.01, seed: int = 0) -> Synthetic:
     ----------
     n : int, default 64
         The angles, of both the model and the data.
-    {noise}
+    noise : float, default 0.01
+        The standard deviation of the errors, over the root mean square of the exact data.
+    seed : int, default 0
+        For the errors.
+
+    Returns
+    -------
+    Synthetic
 
     Examples
     --------
@@ -262,7 +274,6 @@ def shaw(n: int = 64, *, noise: float = 0.01, seed: int = 0) -> Synthetic:
     return _observed(G, 2 * np.exp(-6 * (t - 0.8) ** 2) + np.exp(-2 * (t + 0.5) ** 2), grid, noise, seed)
 
 
-@_problem_docstring
 def hilbert(n: int = 10, *, noise: float = 0.01, seed: int = 0) -> Synthetic:
     """The Hilbert matrix, ``1 / (i + j + 1)``, with a model of ones.
 
@@ -270,7 +281,14 @@ def hilbert(n: int = 10, *, noise: float = 0.01, seed: int = 0) -> Synthetic:
     ----------
     n : int, default 10
         The order.
-    {noise}
+    noise : float, default 0.01
+        The standard deviation of the errors, over the root mean square of the exact data.
+    seed : int, default 0
+        For the errors.
+
+    Returns
+    -------
+    Synthetic
 
     Examples
     --------
@@ -282,7 +300,6 @@ def hilbert(n: int = 10, *, noise: float = 0.01, seed: int = 0) -> Synthetic:
     return _observed(scipy.linalg.hilbert(n), np.ones(n), grid, noise, seed)
 
 
-@_problem_docstring
 def poisson(n: int = 32, ndim: int = 2, *, noise: float = 0.01, seed: int = 0) -> Synthetic:
     """Minus the Laplacian in a unit box with zero walls, by finite differences. It is symmetric positive definite.
 
@@ -292,9 +309,16 @@ def poisson(n: int = 32, ndim: int = 2, *, noise: float = 0.01, seed: int = 0) -
     ----------
     n : int, default 32
         The inner points along each axis.
-    ndim : {{1, 2, 3}}, default 2
+    ndim : {1, 2, 3}, default 2
         The axes.
-    {noise}
+    noise : float, default 0.01
+        The standard deviation of the errors, over the root mean square of the exact data.
+    seed : int, default 0
+        For the errors.
+
+    Returns
+    -------
+    Synthetic
 
     Examples
     --------

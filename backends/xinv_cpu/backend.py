@@ -7,7 +7,7 @@ from typing import Any
 import array_api_compat.numpy
 import numpy as np
 
-from xinv_portable.backend import to_numpy
+from xinv_portable.arrays import to_numpy
 from xinv_portable.types import Array, Schedule, Storage
 
 
@@ -17,6 +17,7 @@ class CpuBackend:
 
     xp = array_api_compat.numpy
     on_host = True
+    has_double = True
     sweeps_in_sequence = True
 
     def __str__(self) -> str:

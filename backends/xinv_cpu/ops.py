@@ -51,8 +51,8 @@ class CpuOps(InPlaceOps):
         board = self.team.board(x.size)
         if self.width == 1:
             return x, vectors.advance(board, alpha, x, a, z, b, p, self._sums), p
-        flat, spread = self.flat, self.spread
-        total = vectors.advance(board, spread(alpha), flat(x), spread(a), flat(z), spread(b), flat(p), self._sums)
+        flat, per_lane = self.flat, self.per_lane
+        total = vectors.advance(board, per_lane(alpha), flat(x), per_lane(a), flat(z), per_lane(b), flat(p), self._sums)
         return x, self._fold(total), p
 
     def inner_products(self, rows: Array, x: Vector) -> Array:
@@ -66,6 +66,14 @@ class CpuOps(InPlaceOps):
             return super().subtract(weights, rows, y)
         bases.subtract(self.team.board(rows.size), rows, weights, y)
         return y, self.dot(y, y)
+
+    def kronecker(self, matrices: Sequence[Any]) -> Callable[[Vector], Vector]:
+        if self.dtype != np.float64 or any(len(set(matrix.shape)) > 1 for matrix in matrices):
+            return super().kronecker(matrices)
+        transposed = [np.ascontiguousarray(matrix.T) for matrix in matrices]
+        if self.columns == 1:
+            return lambda x: bases.along_axes(x, transposed)
+        return lambda x: np.stack([bases.along_axes(column, transposed) for column in x.T], axis=1)
 
     def function(self, apply: Callable[[Vector], Array], length: int) -> Product:
         def product(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
@@ -89,19 +97,19 @@ class CpuOps(InPlaceOps):
         return self._product(block, ((*arrays, self.width, conjugate),), work)
 
     def _product(self, kernel: Kernel, matrix: Sequence[Any], work: int) -> Product:
-        board, sums, flat, spread = self.team.board, self._sums, self.flat, self.spread
+        board, sums, flat, per_lane = self.team.board, self._sums, self.flat, self.per_lane
 
         def plain(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
             return y, kernel(board(work or len(y)), *matrix, a, x, b, y, y if partner is None else partner, sums)
 
         def interleaved(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
             other = flat(y if partner is None else partner)
-            total = kernel(board(work or y.size), *matrix, spread(a), flat(x), spread(b), flat(y), other, sums)
+            total = kernel(board(work or y.size), *matrix, per_lane(a), flat(x), per_lane(b), flat(y), other, sums)
             return y, self._fold(total)
 
         return plain if self.width == 1 else interleaved
 
-    def spread(self, coefficient: Scalar) -> Array:
+    def per_lane(self, coefficient: Scalar) -> Array:
         """A coefficient for each place in the period."""
         if np.ndim(coefficient) == 0:
             return np.full(len(self._column_at), coefficient, np.float64)

@@ -159,7 +159,7 @@ class ScatteredRows:
 
         def product(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
             ops.axpby(0.0, y, b, y)
-            factor = a if ops.width == 1 else ops.spread(a)
+            factor = a if ops.width == 1 else ops.per_lane(a)
             scatter(ops.team.board(self._work), matrix, factor, ops.flat(x), ops.flat(y), flat_spares)
             for spare in spares:
                 ops.axpby(1.0, spare, 1.0, y)

@@ -12,7 +12,7 @@ import numpy as np
 from xinv_cuda.ops import CudaOps
 from xinv_cuda.sparse import CudaMatrix
 from xinv_cuda.sweeps import CudaSweep
-from xinv_portable.backend import to_numpy
+from xinv_portable.arrays import to_numpy
 from xinv_portable.types import Array, Schedule, Storage
 
 
@@ -23,6 +23,7 @@ class CudaBackend:
     device: int
     xp = array_api_compat.cupy
     on_host = False
+    has_double = True
     sweeps_in_sequence = False
 
     def __str__(self) -> str:

@@ -8,10 +8,11 @@ import cupy
 import numpy as np
 
 from xinv_cuda import symbols
+from xinv_cuda.evaluation import evaluate
 from xinv_cuda.launcher import BLOCK, Kernel, Launch, blocks_for, kernel
 from xinv_cuda.program import RING_STEPS, Action, Operation
 from xinv_cuda.stepper import GraphStepper
-from xinv_cuda.symbols import Sum
+from xinv_cuda.symbols import Sum, Symbol, as_known
 from xinv_portable.host import InPlaceOps
 from xinv_portable.types import Array, Product, Scalar, Vector
 
@@ -28,12 +29,46 @@ class CudaOps(InPlaceOps):
         self.lanes = min(1 << (columns - 1).bit_length(), BLOCK)
         self._trace: list[Operation] | None = None
         self._running: Scalar = None
+        self._wanted: list[Symbol] = []
 
     def zeros(self, length: int) -> Vector:
         return cupy.zeros(self.shape(length), self.dtype)
 
     def read(self, scalar: Scalar) -> np.ndarray[Any, Any]:
-        return super().read(symbols.evaluate(scalar))
+        if isinstance(as_known(scalar), Symbol):
+            self.prefetch(scalar)
+            self.fetch(cupy.empty(0))
+        return super().read(as_known(scalar))
+
+    def prefetch(self, *scalars: Scalar) -> None:
+        self._wanted += [scalar for scalar in map(as_known, scalars) if isinstance(scalar, Symbol)]
+
+    def fetch(self, array: Array) -> np.ndarray[Any, Any]:
+        """An array of doubles on the host. The scalars from `prefetch` come along, in the same wait."""
+        wanted, self._wanted = self._wanted, []
+        if not wanted:
+            return array.get()
+        values = evaluate(wanted, self.columns).ravel()
+        values = (cupy.concatenate([array.ravel(), values]) if array.size else values).get()
+        for symbol, value in zip(wanted, values[array.size :].reshape(-1, self.columns), strict=True):
+            symbol.value = value
+        return values[: array.size].reshape(array.shape)
+
+    def might_hold(self, condition: Scalar) -> bool:
+        return isinstance(condition := as_known(condition), Symbol) or bool(np.any(condition))
+
+    def hold(self, value: Scalar, held: Scalar | None) -> Scalar:
+        held = Sum(cupy.empty((self.columns, 1))) if held is None else held
+        cupy.copyto(held.parts, evaluate([value], self.columns).T)
+        return held
+
+    def to_array(self, scalar: Scalar) -> Any:
+        if not isinstance(scalar := as_known(scalar), Symbol):
+            return super().to_array(self.scalar(scalar))
+        return self._finished([scalar])[0].astype(np.finfo(self.dtype).dtype, copy=False)
+
+    def from_array(self, array: Array) -> Scalar:
+        return Sum(array.astype(np.float64).reshape(self.columns, 1))
 
     def dot(self, x: Vector, y: Vector) -> Scalar:
         return self.reduce(self._vector_kernel("dot"), len(y), (len(y), x, y), ())[0]
@@ -97,10 +132,15 @@ class CudaOps(InPlaceOps):
             self._trace.append(Operation(coefficients, sums, build))
             return
         arguments: list[Any] = []
-        for values in map(self.read, coefficients):
-            arguments += (
-                (None, values[0]) if (values == values[0]).all() or len(values) == 1 else (cupy.asarray(values), 1.0)
-            )
+        coefficients = list(map(as_known, coefficients))
+        on_device = iter(self._finished([scalar for scalar in coefficients if isinstance(scalar, Symbol)]))
+        for scalar in coefficients:
+            if isinstance(scalar, Symbol):
+                arguments += next(on_device), 1.0
+            elif ((values := self.read(scalar)) == values[0]).all() or len(values) == 1:
+                arguments += None, values[0]
+            else:
+                arguments += cupy.asarray(values), 1.0
         for action in build(*arguments):
             action()
 
@@ -126,6 +166,12 @@ class CudaOps(InPlaceOps):
             lambda *factors: [Launch(kernel, grid, *layout, *arguments, *factors, *parts)], coefficients, totals
         )
         return totals
+
+    def _finished(self, scalars: Sequence[Symbol]) -> list[Array]:
+        """Each as an array on the device, with an entry a column."""
+        if open_ones := [scalar for scalar in scalars if scalar.parts is None or scalar.parts.shape[1] > 1]:
+            evaluate(open_ones, self.columns)
+        return [scalar.parts[:, 0] for scalar in scalars]
 
     def _vector_kernel(self, name: str) -> Kernel:
         return kernel("vectors.cu", name, self.dtype)

@@ -26,13 +26,15 @@ class RowProduct:
     def __init__(self, rows: DeviceRows) -> None:
         self.rows = rows
         lengths = rows.indptr[1:] - rows.indptr[:-1]
-        typical = int(cupy.minimum(lengths, WARP * _LONGEST_TURNS).sum()) / max(len(lengths), 1)
-        self.sub_warp = sub_warp_for(typical)
+        sizes = [cupy.minimum(lengths, WARP * _LONGEST_TURNS).sum(), lengths.max() if len(lengths) else lengths.sum()]
+        total, longest = cupy.stack([size.astype(np.int64) for size in sizes]).tolist()
+        self.sub_warp = sub_warp_for(total / max(len(lengths), 1))
         self._longest = self.sub_warp * _LONGEST_TURNS
-        self._long_rows = cupy.flatnonzero(lengths > self._longest).astype(np.int64, copy=False)
+        self._long_rows = cupy.empty(0, np.int64)
         self._bounds = self._first_pieces = None
         self.pieces = 0
-        if len(self._long_rows):
+        if longest > self._longest:
+            self._long_rows = cupy.flatnonzero(lengths > self._longest).astype(np.int64, copy=False)
             self._split(*(rows.indptr[self._long_rows + side].get().astype(np.int64) for side in (0, 1)))
 
     def _split(self, starts: Any, ends: Any) -> None:

@@ -49,11 +49,11 @@ class _ScalarKernel:
         self._slots = slots
         self._lines: list[str] = []
         self._names: dict[Symbol, str] = {}
-        self._sums: dict[Sum, str] = {}
+        self._sums: dict[Symbol, str] = {}
 
     def name_of(self, scalar: Scalar) -> str:
         """A variable that holds a scalar. What an earlier kernel computed is computed again, to the same bits."""
-        if isinstance(scalar, Sum):
+        if isinstance(scalar, Symbol) and scalar.parts is not None:
             return self._sums.setdefault(scalar, f"sum{len(self._sums)}")
         if not isinstance(scalar, Symbol):
             return f"SLOT({self._slots.add(scalar)})"
@@ -92,20 +92,20 @@ class _ScalarKernel:
 
 
 class Program:
-    """A step, ready to repeat: call `prologue` once, and then all of `actions` for each step."""
+    """A step, ready to repeat: call `start`, and then all of `actions` for each step."""
 
     def __init__(
         self,
         operations: Sequence[Operation],
-        state: Sequence[tuple[Symbol, Any, Scalar]],
+        state: Sequence[tuple[Symbol, Scalar]],
         log: Sequence[Scalar],
         columns: int,
     ) -> None:
-        """``state`` has the symbol, first value and next value of each of its scalars."""
+        """``state`` has the symbol and the next value of each of its scalars."""
         slots = _Slots()
-        slots.of_state = {symbol: slots.add(first) for symbol, first, _ in state}
+        slots.of_state = {symbol: slots.add() for symbol, _ in state}
         rows = [[slots.add() if isinstance(a, Symbol) else slots.add(a) for a in op.coefficients] for op in operations]
-        stages = _stages(operations, [*log, *(following for _, _, following in state)])
+        stages = _stages(operations, [*log, *(following for _, following in state)])
 
         def coefficients(stage: range) -> list[tuple[str, Scalar]]:
             pairs = (pair for i in stage for pair in zip(rows[i], operations[i].coefficients, strict=True))
@@ -117,29 +117,35 @@ class Program:
         cursor, last = slots.add(), kernels[-1]
         last.store(
             [(f"RING(int(SLOT({cursor})) * {len(log)} + {field})", value) for field, value in enumerate(log)]
-            + [(f"SLOT({slots.of_state[symbol]})", following) for symbol, _, following in state]
+            + [(f"SLOT({slots.of_state[symbol]})", following) for symbol, following in state]
         )
         last.begin_next_step(cursor)
         last.store(coefficients(stages[0]))
 
         table = cupy.asarray(np.array([np.broadcast_to(value, (columns,)) for value in slots.values], np.float64))
         self.ring = cupy.zeros((RING_STEPS, len(log), columns))
-        self.prologue, *scalar_launches = (kernel.launch(table, self.ring) for kernel in kernels)
+        self._state = table[: len(state)]
+        self._prologue, *scalar_launches = (kernel.launch(table, self.ring) for kernel in kernels)
         self.actions: list[Action] = []
         for stage, before in zip(stages, [[], *([launch] for launch in scalar_launches)], strict=True):
             self.actions += before
             for i in stage:
                 self.actions += operations[i].build(*(part for row in rows[i] for part in (table[row], 1.0)))
 
+    def start(self, scalars: Array) -> None:
+        """Set the state's scalars, from an array on the device with a row for each."""
+        cupy.copyto(self._state, scalars)
+        self._prologue()
+
 
 def _stages(operations: Sequence[Operation], results: Sequence[Scalar]) -> list[range]:
     """Cut the operations wherever a scalar kernel must run. At least one must, to store the results."""
 
-    def needs(scalars: Sequence[Scalar], sums: set[Sum]) -> bool:
+    def needs(scalars: Sequence[Scalar], sums: set[Symbol]) -> bool:
         return any(isinstance(scalar, Symbol) and scalar.sums() & sums for scalar in scalars)
 
     cuts = [0]
-    unfinished: set[Sum] = set()
+    unfinished: set[Symbol] = set()
     for index, operation in enumerate(operations):
         if needs(operation.coefficients, unfinished):
             cuts.append(index)

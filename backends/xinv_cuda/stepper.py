@@ -6,9 +6,10 @@ from typing import Any
 import cupy
 import numpy as np
 
+from xinv_cuda.evaluation import evaluate
 from xinv_cuda.launcher import Launch
 from xinv_cuda.program import RING_STEPS, Program
-from xinv_cuda.symbols import Symbol, evaluate
+from xinv_cuda.symbols import Symbol
 
 _UNCAPTURED_STEPS = 8  # Between two reads. A user's function cannot be masked, so steps past the stop cost in full.
 
@@ -17,30 +18,44 @@ class GraphStepper:
     """The state's vectors are updated in place. Its scalars live on the device, so those in `state` go stale."""
 
     def __init__(self, ops: Any, step: Callable[[Any], Any], state: Any) -> None:
-        self.state = state
+        self._ops, self.state = ops, state
         symbolic = _with_symbols(state)
         with ops.tracing(symbolic.log.outcome == 0.0) as operations:
             following = step(symbolic)
         scalars = []
         for symbol, first, after in zip(*map(_leaves, (symbolic, state, following)), strict=True):
             if isinstance(symbol, Symbol):
-                scalars.append((symbol, evaluate(first), after))
+                scalars.append((symbol, after))
             elif after is not first:
                 raise TypeError("a step must return each vector in the place where it found it")
         self._program = Program(operations, scalars, following.log, ops.columns)
         self._outcome = following.log._fields.index("outcome")
         self._steps = 0
-        self._program.prologue()
+        self.restart(state)
         self._graph = self._capture() if all(isinstance(action, Launch) for action in self._program.actions) else None
+
+    def restart(self, state: Any) -> None:
+        scalars = []
+        for place, value in zip(_leaves(self.state), _leaves(state), strict=True):
+            if isinstance(place, cupy.ndarray):
+                if value is not place:
+                    cupy.copyto(place, value)
+            elif place is not None:
+                scalars.append(value)
+        self._program.start(evaluate(scalars, self._ops.columns))
+
+    def enqueue(self, count: int) -> int:
+        for _ in range(count):
+            self._step()
+        self._steps += count
+        return count
 
     def advance(self, count: int) -> np.ndarray[Any, Any]:
         logs = []
         while count > 0:
-            batch = min(count, _UNCAPTURED_STEPS if self._graph is None else RING_STEPS)
-            for _ in range(batch):
-                self._step()
-            logs.append(self._program.ring.get()[(self._steps + np.arange(batch)) % RING_STEPS])
-            self._steps, count = self._steps + batch, count - batch
+            batch = self.enqueue(min(count, _UNCAPTURED_STEPS if self._graph is None else RING_STEPS))
+            logs.append(self._ops.fetch(self._program.ring)[(self._steps + np.arange(-batch, 0)) % RING_STEPS])
+            count -= batch
             stopped = logs[-1][:, self._outcome].all(axis=1)
             if stopped.any():
                 if self._graph is not None:  # Its later steps were masked, and made no products.

@@ -1,7 +1,7 @@
 """Scalars as expressions.
 
 A step's arithmetic builds them instead of computing, and `xinv_cuda.program` turns them into kernels. Outside a step
-they are evaluated on the host, and only if somebody asks, so an ignored sum costs no wait.
+`xinv_cuda.evaluation` works them out on the device when they are needed, so only reading one makes the host wait.
 """
 
 from collections.abc import Callable
@@ -22,26 +22,41 @@ class Operator:
     evaluate: Callable[..., Any]
 
     def __call__(self, *operands: Scalar) -> Scalar:
+        operands = tuple(map(as_known, operands))
         if any(isinstance(operand, Symbol) for operand in operands):
             return Formula(self, operands)
-        return self.evaluate(*operands)
+        with np.errstate(all="ignore"):
+            return self.evaluate(*operands)
+
+
+OPERATORS: dict[str, Operator] = {}
+
+
+def _operator(code: str, evaluate: Callable[..., Any]) -> Operator:
+    return OPERATORS.setdefault(code, Operator(code, evaluate))
 
 
 def _method(code: str, evaluate: Callable[..., Any], *, reflected: bool = False) -> Any:
-    operation = Operator(code, evaluate)
+    operation = _operator(code, evaluate)
     return lambda *operands: operation(*(operands[::-1] if reflected else operands))
 
 
-WHERE = Operator("{} != 0 ? {} : {}", np.where)
-DIV = Operator("safe_quotient({}, {})", divide_columns)
-SQRT = Operator("sqrt({})", np.sqrt)
-HYPOT = Operator("hypot({}, {})", np.hypot)
-MAXIMUM = Operator("fmax({}, {})", np.fmax)
-ISFINITE = Operator("isfinite({})", np.isfinite)
+COPY = _operator("{}", np.asarray)
+WHERE = _operator("{} != 0 ? {} : {}", np.where)
+DIV = _operator("safe_quotient({}, {})", divide_columns)
+SQRT = _operator("sqrt({})", np.sqrt)
+HYPOT = _operator("hypot({}, {})", np.hypot)
+MAXIMUM = _operator("fmax({}, {})", np.fmax)
+ISFINITE = _operator("isfinite({})", np.isfinite)
 
 
 class Symbol:
     """A number for each right-hand side. A bare symbol is a field of a step's state."""
+
+    parts: Array | None = None
+    """Once it is on the device: as (columns, count) partial sums."""
+    value: Any = None
+    """Once the host has read it."""
 
     __array_ufunc__ = None  # Makes NumPy hand ``array * symbol`` over to us.
 
@@ -63,28 +78,19 @@ class Symbol:
     def __bool__(self) -> bool:
         raise TypeError("a scalar on the device cannot be branched on; use ops.where, or ops.read outside a step")
 
-    def evaluate(self) -> Any:
-        raise TypeError("a step cannot read its scalars on the host")
+    def sums(self) -> set["Symbol"]:
+        """The numbers on the device that this depends on."""
+        return set() if self.parts is None else {self}
 
-    def sums(self) -> set["Sum"]:
-        """The kernels' sums that this depends on."""
-        return set()
+    def store(self, parts: Array) -> None:
+        self.parts = parts
 
 
 class Sum(Symbol):
-    """A kernel's sum, as (columns, blocks) partial sums on the device."""
+    """A kernel's sum."""
 
     def __init__(self, parts: Array) -> None:
         self.parts = parts
-        self._value: Any = None
-
-    def evaluate(self) -> Any:
-        if self._value is None:
-            self._value = self.parts.get().sum(axis=1)
-        return self._value
-
-    def sums(self) -> set["Sum"]:
-        return {self}
 
 
 class Formula(Symbol):
@@ -94,13 +100,14 @@ class Formula(Symbol):
         self.operator, self.operands = operator, operands
         self._sums = set().union(*(operand.sums() for operand in operands if isinstance(operand, Symbol)))
 
-    def evaluate(self) -> Any:
-        return self.operator.evaluate(*map(evaluate, self.operands))
+    def sums(self) -> set[Symbol]:
+        return super().sums() or self._sums
 
-    def sums(self) -> set[Sum]:
-        return self._sums
+    def store(self, parts: Array) -> None:
+        """Letting go of the operands keeps a recurrence from holding its whole past."""
+        self.parts, self.operands, self._sums = parts, (), set()
 
 
-def evaluate(scalar: Scalar) -> Any:
-    """A scalar's value on the host."""
-    return scalar.evaluate() if isinstance(scalar, Symbol) else scalar
+def as_known(scalar: Scalar) -> Scalar:
+    """A scalar's value, if the host has read it, or else the scalar."""
+    return scalar.value if isinstance(scalar, Symbol) and scalar.value is not None else scalar

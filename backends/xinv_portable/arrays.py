@@ -3,8 +3,24 @@
 from typing import Any
 
 import array_api_compat as compat
+import numpy as np
 
 from xinv_portable.types import Array
+
+
+def to_numpy(array: Array) -> np.ndarray[Any, Any]:
+    """An array of any library as a NumPy array, sharing memory where it can."""
+    if isinstance(array, np.ndarray):
+        return array
+    if isinstance(array, np.generic):
+        return np.asarray(array)
+    if compat.is_torch_array(array):
+        return array.numpy(force=True)
+    if compat.is_cupy_array(array):
+        return array.get()
+    if compat.is_jax_array(array):
+        return np.array(array)  # A view would be read-only.
+    return np.from_dlpack(array, device="cpu")
 
 
 def assign(array: Array, rows: Any, values: Array) -> Array:

@@ -7,25 +7,13 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
+from xinv_portable.arrays import to_numpy
 from xinv_portable.ops import PortableOps
 from xinv_portable.sparse import PaddedRows
 from xinv_portable.sweeps import LevelSweep
 from xinv_portable.types import Array, Schedule, Storage
 
 _DLPACK_CPU = 1
-
-
-def to_numpy(array: Array) -> np.ndarray[Any, Any]:
-    """An array of any library as a NumPy array, sharing memory where it can."""
-    if isinstance(array, np.ndarray):
-        return array
-    if compat.is_torch_array(array):
-        return array.numpy(force=True)
-    if compat.is_cupy_array(array):
-        return array.get()
-    if compat.is_jax_array(array):
-        return np.array(array)  # A view would be read-only.
-    return np.from_dlpack(array, device="cpu")
 
 
 @dataclass(frozen=True)
@@ -46,8 +34,12 @@ class PortableBackend:
     def activate(self) -> AbstractContextManager[Any]:
         return nullcontext()
 
+    @property
+    def has_double(self) -> bool:
+        return not compat.is_jax_namespace(self.xp) or "float64" in self.xp.__array_namespace_info__().dtypes()
+
     def native_dtype(self, dtype: np.dtype[Any]) -> Any:
-        if compat.is_jax_namespace(self.xp) and dtype.name not in self.xp.__array_namespace_info__().dtypes():
+        if dtype.char in "dD" and not self.has_double:
             raise TypeError(
                 f"the inputs promote to {dtype}, which JAX has turned off: set jax_enable_x64, or cast them"
             )

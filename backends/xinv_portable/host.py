@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from xinv_portable.arrays import to_numpy
 from xinv_portable.types import Array, Product, Scalar, Vector
 
 
@@ -61,6 +62,23 @@ class HostOps(ABC):
         columns = self.read(values)
         return float(columns[0]) if self.columns == 1 else columns
 
+    def prefetch(self, *scalars: Scalar) -> None:  # noqa: B027
+        """The scalars are on the host already."""
+
+    def might_hold(self, condition: Scalar) -> bool:
+        return bool(condition if self.columns == 1 else np.any(condition))
+
+    def hold(self, value: Scalar, held: Scalar | None) -> Scalar:
+        return value
+
+    def to_array(self, scalar: Scalar) -> Any:
+        if np.ndim(scalar) == 0:
+            return float(scalar)
+        return self.backend.asarray(scalar, np.finfo(self.dtype).dtype)
+
+    def from_array(self, array: Array) -> Scalar:
+        return self.scalar(to_numpy(array))
+
     def split(self, vector: Vector, bounds: Sequence[int]) -> list[Vector]:
         return [vector[start:end, ...] for start, end in pairwise(bounds)]
 
@@ -76,6 +94,16 @@ class HostOps(ABC):
     def subtract(self, weights: Array, rows: Array, y: Vector) -> tuple[Vector, Scalar]:
         return self.axpby(-1.0, weights @ rows, 1.0, y)
 
+    def kronecker(self, matrices: Sequence[Any]) -> Callable[[Vector], Vector]:
+        xp, factors = self.backend.xp, [self.backend.asarray(matrix, self.dtype) for matrix in matrices]
+
+        def apply(x: Vector) -> Vector:
+            for factor in factors:  # Each product takes the first axis, and puts its result last.
+                x = xp.reshape(x, (factor.shape[1], -1)).T @ factor.T
+            return xp.reshape(x, (-1,)) if self.columns == 1 else xp.reshape(x, (self.columns, -1)).T
+
+        return apply
+
     def stepper(self, step: Callable[[Any], Any], state: Any) -> "HostStepper":
         return HostStepper(step, state, self.columns)
 
@@ -90,6 +118,11 @@ class InPlaceOps(HostOps):
         vector = self.zeros(length)
         vector[: array.shape[0]] = self.backend.asarray(array, self.dtype).reshape(self.shape(array.shape[0]))
         return vector
+
+    def view(self, array: Array) -> Vector:
+        return self.backend.xp.ascontiguousarray(self.backend.asarray(array, self.dtype)).reshape(
+            self.shape(array.shape[0])
+        )
 
     def join(self, parts: Sequence[Vector], vector: Vector) -> Vector:
         return vector  # The parts are views of it.
@@ -126,6 +159,12 @@ class HostStepper:
         self.state = state
         self._step = step
         self._columns = columns
+
+    def restart(self, state: Any) -> None:
+        self.state = state
+
+    def enqueue(self, count: int) -> int:
+        return len(self.advance(count))
 
     def advance(self, count: int) -> np.ndarray[Any, Any]:
         logs = []

@@ -23,8 +23,10 @@ class PortableOps(HostOps):
         )
 
     def vector(self, array: Array, length: int) -> Vector:
-        head = self.xp.reshape(self.backend.asarray(array, self.dtype), self.shape(array.shape[0]))
-        return self.xp.concat([head, self.zeros(length - array.shape[0])], axis=0)
+        return self.xp.concat([self.view(array), self.zeros(length - array.shape[0])], axis=0)
+
+    def view(self, array: Array) -> Vector:
+        return self.xp.reshape(self.backend.asarray(array, self.dtype), self.shape(array.shape[0]))
 
     def join(self, parts: Sequence[Vector], vector: Vector) -> Vector:
         return self.xp.concat(list(parts), axis=0)

@@ -23,8 +23,8 @@ class LevelSweep:
         order = xp.asarray(schedule.order.astype(np.intp), device=ops.backend.device)
         for start, end in pairwise(schedule.levels.tolist()):
             rows = schedule.rows[start:end]
-            spread = rows.conj().T if schedule.projects else _unit_columns(schedule.order[start:end], rows)
-            gather, scatter = (PaddedRows(part.tocsr()).function(ops) for part in (rows, spread))
+            updates = rows.conj().T if schedule.projects else _unit_columns(schedule.order[start:end], rows)
+            gather, scatter = (PaddedRows(part.tocsr()).function(ops) for part in (rows, updates))
             levels.append((start, end, gather, scatter))
 
         def sweep(b: Vector, z: Vector) -> Vector:

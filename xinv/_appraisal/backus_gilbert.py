@@ -5,16 +5,21 @@ from typing import Any
 
 import numpy as np
 
+from xinv._core.cells import cell_sides, distances_from
 from xinv._core.checks import host_reals, whole_number
 from xinv._core.protocols import Array
-from xinv._core.result import warn_caller
-from xinv._inversion.data import checked_sigma
-from xinv._inversion.krylov_path import path_of
-from xinv._inversion.problem import Problem
-from xinv._operators.binding import home_of
+from xinv._core.result import Status, warn_caller
+from xinv._core.space import host_space
+from xinv._inversion.solving import Inversion
+from xinv._objective.data import Errors, checked_sigma
+from xinv._objective.problem import Controls, Problem
+from xinv._objective.terms import Misfit
 from xinv._operators.convert import coerce
 from xinv._operators.dense import diags
+from xinv._operators.queries import home_of
+from xinv.priors import damping
 from xinv.tomography import Grid
+from xinv_portable.arrays import to_numpy
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +57,7 @@ def backus_gilbert(
     index : int
         The target cell.
     weight : float or sequence of float
-        Several weights trace the trade of spread against variance, all from one Krylov run.
+        Several weights trace the trade of spread against variance.
     sigma : float or array of shape (m,), default 1
         The standard deviation of each datum.
     rtol, maxiter, device : optional
@@ -81,19 +86,23 @@ def backus_gilbert(
         raise ValueError(f"index must be less than {grid.size}, the size of the model, not {index}")
     if weights.ndim > 1 or not weights.size or (weights < 0).any():
         raise ValueError("weight must be a number or a sequence of numbers, none negative")
-    sigma, home = checked_sigma(sigma, G.shape[0]), home_of(G)
-    roots = np.sqrt((12 * grid._distances(index) ** 2 + np.sum(grid._sides() ** 2, axis=1)) / grid.volumes)
+    sigma, home = checked_sigma(sigma, host_space(G.shape[0]))[0], home_of(G)
+    roots = np.sqrt((12 * distances_from(grid, index) ** 2 + np.sum(cell_sides(grid) ** 2, axis=1)) / grid.volumes)
     # Up to a factor, the coefficients solve this damped least-squares problem.
-    left, right, target = (home.asarray(vector, np.dtype(float)) for vector in (roots, 1 / sigma, 1 / roots))
-    B = diags(left) @ G.T @ diags(right)
-    problem = Problem(B, target, sigma=None, reference=None, rtol=rtol, maxiter=maxiter, seed=0, device=device)
-    path = path_of(problem, problem.zeros())
-    solutions, verified = zip(*map(path.solve, np.atleast_1d(weights).tolist()), strict=True)
-    if not all(verified):
+    real = np.dtype(float if home.has_double else np.float32)
+    left, right, target = (home.asarray(vector, real) for vector in (roots, 1 / sigma, 1 / roots))
+    problem = Problem.checked(
+        diags(left) @ G.T @ diags(right), target, Errors(), None, Controls(rtol, maxiter, 0, device)
+    )
+    with problem.context.working():
+        dampings = np.atleast_1d(weights).tolist()
+        routes = Inversion.checked(problem, damping(), Misfit(), None).solve(min(dampings), None).routes
+        solutions = [routes.fit(damp)[1] for damp in dampings]
+        x = problem.A.domain.xp.stack([solution.x for solution in solutions], axis=1)
+        scaled, kernels = problem.model_unit * to_numpy(x).T, problem.peak * to_numpy(problem.G.forward(x)).T / roots
+    if any(solution.status is not Status.CONVERGED for solution in solutions):
         warn_caller("a Backus-Gilbert kernel did not converge; raise maxiter or weight")
-    scaled = np.array(solutions)
-    kernels = problem.apply(B, scaled.T).T / roots
-    if not ((areas := kernels.sum(axis=1, keepdims=True)) > problem.eps**2).all():
+    if not ((areas := kernels.sum(axis=1, keepdims=True)) > problem.context.eps**2).all():
         raise ValueError("G does not see a constant model, so no kernel can sum to one")
     scaled, kernels, chosen = scaled / areas, kernels / areas, slice(None) if weights.ndim else 0
     return Kernels(

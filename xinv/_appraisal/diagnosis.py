@@ -6,18 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from xinv._appraisal.dense import entries
-from xinv._appraisal.engine import MOST_ENTRIES
 from xinv._core.checks import whole_number
+from xinv._core.options import Options
 from xinv._core.protocols import HostArray
 from xinv._core.ranks import collective
 from xinv._core.result import warn_caller
-from xinv._inversion.problem import Problem, length
-from xinv._operators.binding import home_of
+from xinv._core.scaling import length
+from xinv._inversion.truncated import expansion, leading_triplets
+from xinv._objective.data import Errors
+from xinv._objective.problem import Controls, Problem
+from xinv._operators.binding import MOST_ENTRIES
 from xinv._operators.convert import coerce
-from xinv._spectrum.restarts import Request
-from xinv._spectrum.svds import singular_triplets
-from xinv_portable.backend import to_numpy
+from xinv._operators.queries import home_of
+from xinv._solvers import lsqr
+from xinv._solvers.setup import run_bound
+from xinv_portable.arrays import to_numpy
 
 _LARGEST_DENSE, _LEADING = 2000, 50
 _FALSE_ALARMS = 1e-3
@@ -134,38 +137,45 @@ def diagnose(
 
     G = coerce(G, "G")
     data = home_of(G).asarray(np.zeros(G.shape[0]), G.dtype) if d is None else d
-    problem = Problem(G, data, sigma=sigma, reference=None, rtol=None, maxiter=maxiter, seed=seed, device=device)
-    (rows, columns), order, b = problem.A.shape, min(problem.A.shape), problem.b
+    problem = Problem.checked(G, data, Errors(sigma), None, Controls(None, maxiter, seed, device))
+    context, (rows, columns), order = problem.context, problem.G.shape, min(problem.G.shape)
     k = None if k is None else min(whole_number(k, "k", least=1), order)
-    if k in (None, order) and order <= _LARGEST_DENSE and rows * columns <= MOST_ENTRIES:
-        U, s, _ = np.linalg.svd(entries(problem, problem.A), full_matrices=False)
-    else:
-        with problem.backend.activate(), np.errstate(all="ignore"):
-            count = k or min(_LEADING, order)
-            request = Request.checked(
-                problem.A.shape, problem.dtype, count, "largest", problem.rtol, None, None, progress
+    with context.working():
+        A, xp, converged = problem.A, problem.A.range.xp, True
+        if k in (None, order) and order <= _LARGEST_DENSE and rows * columns <= MOST_ENTRIES:
+            # The triangular factor has the same values and parts of b, and is small enough for every rank to have.
+            R = A.range.triangular_factor(xp.concat([A.dense(), problem.b[:, None]], axis=1))
+            U, s, _ = xp.linalg.svd(R[:, :columns], full_matrices=False)
+            parts = A.range.adjoint_of(U) @ R[:, columns]
+            found = to_numpy(
+                xp.concat(
+                    [A.range.array(s), parts, A.range.array(xp.linalg.vector_norm(R[:, columns] - U @ parts))[None]]
+                )
             )
-            found = singular_triplets(problem.workbench(), request)
-            U, s = to_numpy(found.U), to_numpy(found.s)
-        if not found.converged:
-            warn_caller("the singular values did not converge; ask for fewer")
-    level = max(max(rows, columns) * np.finfo(float).eps, problem.eps)
-    above, complete = int(np.count_nonzero(s > level * s[0])), len(s) == order
-    rank = above if complete or above < len(s) else None
-    parts, least, consistent = U.conj().T @ b, None, None
-    if d is not None:
-        if rank is None:
-            result = problem.lsqr(problem.A, b, problem.rtol, progress=progress)
-            least, known = float(result.residual_norm), result.converged
+            s, parts, rest = found[:order].real.astype(float), found[order:-1], abs(found[-1])
         else:
-            least, known = length(b - U[:, :rank] @ parts[:rank]), True
+            U, s, _, converged = leading_triplets(problem, k or min(_LEADING, order), None, progress)
+            parts, rest = expansion(problem, U)
+        level = max(max(rows, columns) * np.finfo(float).eps, context.eps)
+        above, complete = int(np.count_nonzero(s > level * s[0])), len(s) == order
+        rank = above if complete or above < len(s) else None
+        least, known, consistent = problem.data_unit * length(np.append(parts[above:], rest)), True, None
+        if d is not None and rank is None:
+            result = run_bound(
+                lsqr.METHOD, A, problem.b, Options(context.rtol, 0.0, context.maxiter, False, None, progress)
+            )
+            least, known = problem.data_unit * result.residual_norm, result.converged
+    if not converged:
+        warn_caller("the singular values did not converge; ask for fewer")
+    s, parts, rest = s * (problem.data_unit / problem.model_unit), parts * problem.data_unit, rest * problem.data_unit
+    if d is not None:
         # With the rank unknown, the test allows the most freedom that the data could have.
         freedom = rows - above
         allowed = math.sqrt(chdtri(freedom, _FALSE_ALARMS)) if sigma is not None and freedom else 0.0
-        fits = least <= max(allowed, (problem.rtol if rank is None else 100 * level) * length(b))
+        fits = least <= max(allowed, (context.rtol if rank is None else 100 * level) * length(np.append(parts, rest)))
         consistent = bool(fits) if fits or known else None
     condition = float(s[0] / s[-1]) if above == len(s) else math.inf
-    picard = None if d is None else np.abs(parts)
+    picard, least = (None, None) if d is None else (np.abs(parts), least)
     return Diagnosis((rows, columns), s, complete, rank, condition, picard, *_decay(s[:above]), least, consistent)
 
 

@@ -3,37 +3,18 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
+from array_api_compat import array_namespace
 
+from xinv._appraisal.appraised import AppraisedFit
 from xinv._appraisal.engine import Engine, Kind
-from xinv._appraisal.iterative import iterative
+from xinv._appraisal.iterative import Iterative
 from xinv._appraisal.probing import LEAST_BUDGET, probe
-from xinv._appraisal.subject import Subject
 from xinv._core.checks import one_of, real_number, whole_number
-from xinv._core.docs import filled_from
 from xinv._core.protocols import Array
 from xinv._core.ranks import collective
 from xinv._inversion.fit import Fit
-from xinv._inversion.problem import length
-from xinv._operators.norms import reciprocal
 
 _DEFAULT_BUDGET = 10_000
-
-_diagonal_docstring = filled_from(
-    arguments="""fit : Fit
-    From `invert`, `invert_truncated` or `invert_nonlinear`.
-budget : int, optional
-    Estimate it from random probes, within this many products with ``G`` or its adjoint. By default it is exact
-    where that is affordable, and otherwise the budget is 10,000. Truncated SVD needs no product, and is always
-    exact.
-seed : int, default 0
-    For the probes.
-progress : bool, default False
-    Show a progress bar.""",
-    returns="""Returns
--------
-Estimate""",
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,49 +49,63 @@ class Estimate:
     assumes: str
 
 
-def _estimate(subject: Subject, kind: Kind, budget: Any, seed: Any, progress: bool) -> Estimate:
-    problem, linear, assumes = subject.problem, subject.linear, subject.assumes
+def estimate(appraised: AppraisedFit, kind: Kind, budget: Any, seed: Any, progress: bool) -> Estimate:
+    """One of the four diagonals. Of a covariance, it is the root."""
+    problem, linear, context, assumes = (
+        appraised.problem,
+        appraised.linear,
+        appraised.problem.context,
+        appraised.assumes,
+    )
     budget = None if budget is None else whole_number(budget, "budget", least=LEAST_BUDGET)
-    seed, before, is_variance = whole_number(seed, "seed"), problem.tally.products, kind in ("posterior", "noise")
-    with problem.tally.showing(kind, progress):
-        unit = subject.unit if is_variance else 1.0
-        exact = subject.exact() if budget is None or linear.triplets is not None else None
+    seed, before, is_variance = whole_number(seed, "seed"), context.counter.products, kind in ("posterior", "noise")
+    with appraised, context.counter.showing(kind, progress):
+        unit = appraised.error_unit if is_variance else 1.0
+        exact = appraised.exact() if budget is None or linear.triplets is not None else None
         engine: Engine
         if exact is not None:
             if kind not in linear.cache:
                 linear.cache[kind] = exact.diagonal(kind)
-            engine, value, error = exact, linear.cache[kind].copy(), np.zeros_like(linear.cache[kind])
+            engine, value, error = exact, linear.cache[kind].copy(), 0 * linear.cache[kind]
         else:
+            engine = Iterative(linear)
             if not linear.damp:
-                if kind == "posterior" and (problem.A.shape[0] < problem.A.shape[1] or not problem.prior._has_penalty):
+                if kind == "posterior" and (engine.rows < engine.size or not engine.has_L):
                     raise ValueError("fit has damp=0, so its posterior has no finite variance to probe; use noise_std")
                 assumes += "; G has full column rank"
-            engine = iterative(linear)
-            left = (budget or _DEFAULT_BUDGET) - (problem.tally.products - before)
-            if left < LEAST_BUDGET // 2:
+            if (left := (budget or _DEFAULT_BUDGET) - (context.counter.products - before)) < LEAST_BUDGET // 2:
                 raise ValueError(f"budget={budget} is spent on fit.noise, as fit has no sigma; raise budget")
-            value, error = probe(engine, kind, left, seed)
+            value, error = probe(engine, kind, left, seed, context.maxiter)
+        xp = array_namespace(value)
         if is_variance:
-            value = np.sqrt(np.maximum(value, 0))
-            value, error = unit * value, unit * error * reciprocal(2 * value)
+            value = xp.sqrt(xp.clip(value, min=0.0))
+            value, error = unit * value, xp.where(value > 0, unit * error / (2 * value), xp.zeros_like(value))
         if kind == "posterior":
-            value[engine.unconstrained] = np.inf
-    value, error = (
-        subject.export_real(problem.own(v) if kind == "data" else v[: problem.size]) for v in (value, error)
-    )
-    return Estimate(value, error, exact is not None, problem.tally.products - before, assumes)
+            value = xp.where(engine.unconstrained, xp.full_like(value, xp.inf), value)
+        value, error = (context.export(v if kind == "data" else v[: problem.size], real=True) for v in (value, error))
+        return Estimate(value, error, exact is not None, context.counter.products - before, assumes)
 
 
 @collective
-@_diagonal_docstring
 def resolution(fit: Fit, *, budget: int | None = None, seed: int = 0, progress: bool = False) -> Estimate:
     """The diagonal of the resolution matrix: how much of each parameter's true value the fit gives back.
 
     Parameters
     ----------
-    {arguments}
+    fit : Fit
+        From `invert`, `invert_truncated` or `invert_nonlinear`.
+    budget : int, optional
+        Estimate it from random probes, within this many products with ``G`` or its adjoint. By default it is exact
+        where that is affordable, and otherwise the budget is 10,000. Truncated SVD needs no product, and is always
+        exact.
+    seed : int, default 0
+        For the probes.
+    progress : bool, default False
+        Show a progress bar.
 
-    {returns}
+    Returns
+    -------
+    Estimate
 
     Examples
     --------
@@ -118,19 +113,29 @@ def resolution(fit: Fit, *, budget: int | None = None, seed: int = 0, progress: 
     >>> xinv.resolution(xinv.invert([[1, -1]], [1], sigma=1, damp=1)).value.round(4)
     array([0.3333, 0.3333])
     """
-    return _estimate(Subject(fit), "resolution", budget, seed, progress)
+    return estimate(AppraisedFit(fit), "resolution", budget, seed, progress)
 
 
 @collective
-@_diagonal_docstring
 def posterior_std(fit: Fit, *, budget: int | None = None, seed: int = 0, progress: bool = False) -> Estimate:
     """The standard deviation of each parameter, given the data and the prior. It is infinite where neither has a say.
 
     Parameters
     ----------
-    {arguments}
+    fit : Fit
+        From `invert`, `invert_truncated` or `invert_nonlinear`.
+    budget : int, optional
+        Estimate it from random probes, within this many products with ``G`` or its adjoint. By default it is exact
+        where that is affordable, and otherwise the budget is 10,000. Truncated SVD needs no product, and is always
+        exact.
+    seed : int, default 0
+        For the probes.
+    progress : bool, default False
+        Show a progress bar.
 
-    {returns}
+    Returns
+    -------
+    Estimate
 
     Examples
     --------
@@ -138,19 +143,29 @@ def posterior_std(fit: Fit, *, budget: int | None = None, seed: int = 0, progres
     >>> xinv.posterior_std(xinv.invert([[1, -1]], [1], sigma=1, damp=1)).value.round(4)
     array([0.8165, 0.8165])
     """
-    return _estimate(Subject(fit), "posterior", budget, seed, progress)
+    return estimate(AppraisedFit(fit), "posterior", budget, seed, progress)
 
 
 @collective
-@_diagonal_docstring
 def noise_std(fit: Fit, *, budget: int | None = None, seed: int = 0, progress: bool = False) -> Estimate:
     """How much each parameter would scatter if the survey were repeated. It leaves out the bias of the damping.
 
     Parameters
     ----------
-    {arguments}
+    fit : Fit
+        From `invert`, `invert_truncated` or `invert_nonlinear`.
+    budget : int, optional
+        Estimate it from random probes, within this many products with ``G`` or its adjoint. By default it is exact
+        where that is affordable, and otherwise the budget is 10,000. Truncated SVD needs no product, and is always
+        exact.
+    seed : int, default 0
+        For the probes.
+    progress : bool, default False
+        Show a progress bar.
 
-    {returns}
+    Returns
+    -------
+    Estimate
 
     Examples
     --------
@@ -158,19 +173,29 @@ def noise_std(fit: Fit, *, budget: int | None = None, seed: int = 0, progress: b
     >>> xinv.noise_std(xinv.invert([[1, -1]], [1], sigma=1, damp=1)).value.round(4)
     array([0.3333, 0.3333])
     """
-    return _estimate(Subject(fit), "noise", budget, seed, progress)
+    return estimate(AppraisedFit(fit), "noise", budget, seed, progress)
 
 
 @collective
-@_diagonal_docstring
 def data_resolution(fit: Fit, *, budget: int | None = None, seed: int = 0, progress: bool = False) -> Estimate:
     """The diagonal of the data resolution matrix: how much each datum decides its own prediction.
 
     Parameters
     ----------
-    {arguments}
+    fit : Fit
+        From `invert`, `invert_truncated` or `invert_nonlinear`.
+    budget : int, optional
+        Estimate it from random probes, within this many products with ``G`` or its adjoint. By default it is exact
+        where that is affordable, and otherwise the budget is 10,000. Truncated SVD needs no product, and is always
+        exact.
+    seed : int, default 0
+        For the probes.
+    progress : bool, default False
+        Show a progress bar.
 
-    {returns}
+    Returns
+    -------
+    Estimate
 
     Examples
     --------
@@ -178,11 +203,10 @@ def data_resolution(fit: Fit, *, budget: int | None = None, seed: int = 0, progr
     >>> xinv.appraisal.data_resolution(xinv.invert([[1], [2]], [1, 2], sigma=1, damp=0)).value.round(6)
     array([0.2, 0.8])
     """
-    return _estimate(Subject(fit), "data", budget, seed, progress)
+    return estimate(AppraisedFit(fit), "data", budget, seed, progress)
 
 
 @collective
-@_diagonal_docstring
 def confidence_interval(
     fit: Fit,
     *,
@@ -196,10 +220,19 @@ def confidence_interval(
 
     Parameters
     ----------
-    {arguments}
+    fit : Fit
+        From `invert`, `invert_truncated` or `invert_nonlinear`.
+    budget : int, optional
+        Estimate it from random probes, within this many products with ``G`` or its adjoint. By default it is exact
+        where that is affordable, and otherwise the budget is 10,000. Truncated SVD needs no product, and is always
+        exact.
+    seed : int, default 0
+        For the probes.
+    progress : bool, default False
+        Show a progress bar.
     level : float, default 0.95
         The probability inside.
-    kind : {{"posterior", "noise"}}
+    kind : {"posterior", "noise"}
         From `xinv.posterior_std`, or from `xinv.noise_std`, which leaves out the bias of the damping.
 
     Returns
@@ -214,18 +247,13 @@ def confidence_interval(
     """
     from scipy.special import ndtri, stdtrit
 
-    subject, tail = Subject(fit), (1 + real_number(level, "level")) / 2
+    appraised, tail = AppraisedFit(fit), (1 + real_number(level, "level")) / 2
     if not 0.5 < tail < 1:
         raise ValueError(f"level must lie between 0 and 1, not {level}")
-    if subject.problem.dtype.kind == "c":
+    if appraised.problem.context.dtype.kind == "c":
         raise TypeError("fit is complex, and so has no intervals; use posterior_std or noise_std")
     posterior = one_of(kind, "kind", ("posterior", "noise")) == "posterior"
-    std, problem = (
-        _estimate(subject, "posterior" if posterior else "noise", budget, seed, progress).value,
-        subject.problem,
-    )
-    factor = float(ndtri(tail))
-    if not problem.weighting.stated and subject.unit:
-        misfit = length(problem.whole(fit.residuals) * (problem.row_weights > 0))
-        factor = float(stdtrit((misfit / subject.unit) ** 2, tail))
+    std = estimate(appraised, "posterior" if posterior else "noise", budget, seed, progress).value
+    with appraised:
+        factor = float(ndtri(tail) if appraised.problem.weighting.stated else stdtrit(appraised.linear.freedom(), tail))
     return fit.model - factor * std, fit.model + factor * std

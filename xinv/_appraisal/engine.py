@@ -5,45 +5,47 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from xinv._core.protocols import HostArray
+from xinv._core.protocols import Array, HostArray
 from xinv._inversion.linear import Linear
+from xinv._objective.terms import Roughness
+from xinv_portable.arrays import to_numpy
 
 Kind: TypeAlias = Literal["resolution", "posterior", "noise", "data"]
 
-MOST_ENTRIES = 30_000_000
-"""In any one dense array of work."""
 _INVOLVED = 1e-7
 
 
 class Engine(ABC):
-    """Works with ``H = A'A + damp^2 L'L``, on host arrays that have a column for each vector."""
+    """Works with ``H = A'A + weight L'L``, in the problem's own units, on blocks that live on its back end."""
 
     def __init__(self, linear: Linear) -> None:
-        self.problem, self.damp = linear.problem, linear.damp
-        self.rows, self.size = linear.problem.A.shape
+        self.A, self.space, self.eps = linear.problem.A, linear.problem.A.domain, linear.problem.context.eps
+        self.rows, self.size = self.A.shape
         self.free = np.zeros((self.size, 0))
         """Orthonormal directions that neither the data nor the prior constrain."""
+        if linear.routes is not None:
+            objective = linear.routes.objective
+            self.penalty, self.prior, self.weight = (
+                objective.penalty,
+                objective.penalty.prior,
+                objective.weight(linear.damp),
+            )
+            self.has_L = isinstance(self.penalty, Roughness)
 
     @abstractmethod
-    def respond(self, data: HostArray | None, forces: HostArray | None = None) -> HostArray:
+    def respond(self, data: Array | None, forces: Array | None = None) -> Array:
         """``H^-1 (A' data + forces)``, where None stands for zeros."""
 
-    def gain_adjoint(self, combinations: HostArray) -> HostArray:
+    def gain_adjoint(self, combinations: Array) -> Array:
         """``A H^-1 combinations``: the weights with which these combinations of the unknowns take up the data."""
-        return self.forward(self.respond(None, combinations))
+        return self.A.forward(self.respond(None, combinations))
 
-    def forward(self, x: HostArray) -> HostArray:
-        return self.problem.apply(self.problem.A, x)
-
-    def adjoint(self, data: HostArray) -> HostArray:
-        return self.problem.apply(self.problem.A.H, data)
-
-    def right_side(self, data: HostArray | None, forces: HostArray | None) -> HostArray:
-        return np.add(0 if data is None else self.adjoint(data), 0 if forces is None else forces)
+    def right_side(self, data: Array | None, forces: Array | None) -> Array:
+        return (0 if data is None else self.A.adjoint(data)) + (0 if forces is None else forces)
 
     @property
-    def unconstrained(self) -> HostArray:
-        """Whether each unknown has an infinite posterior variance."""
+    def unconstrained(self) -> Array:
+        """Whether each unknown has an infinite posterior variance, where the engine's diagonals live."""
         return np.linalg.norm(self.free, axis=1) > _INVOLVED
 
     def is_unconstrained(self, combination: HostArray) -> bool:
@@ -51,13 +53,16 @@ class Engine(ABC):
 
 
 class Exact(Engine):
-    """An engine with a factorisation, which knows its diagonals."""
+    """An engine with a factorisation on the host, which knows its diagonals."""
 
     @abstractmethod
     def diagonal(self, kind: Kind) -> HostArray:
         """Of the resolution matrix, of either covariance, or of the data resolution matrix."""
 
+    def fetched(self, block: Array) -> HostArray:
+        return to_numpy(block).astype(np.result_type(self.space.ops.dtype, float), copy=False)
 
-def squares(values: HostArray) -> HostArray:
+
+def squares(values: Array) -> Array:
     """The squared modulus."""
-    return (values * values.conj()).real
+    return abs(values) ** 2

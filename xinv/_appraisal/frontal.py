@@ -33,7 +33,7 @@ class Front:
 
 
 @dataclass
-class Plan:
+class Ordering:
     """The order of elimination, and the fronts in that order."""
 
     order: HostArray
@@ -41,7 +41,7 @@ class Plan:
 
     @classmethod
     def affordable(cls, H: Any) -> Self | None:
-        """The plan for a matrix in CSR, unless it would take more than about a minute or a few GB."""
+        """The ordering for a matrix in CSR, unless it would take more than about a minute or a few GB."""
         from xinv_cpu.fronts import group_columns
 
         size = H.shape[0]
@@ -86,21 +86,21 @@ class Factor:
     Raises `numpy.linalg.LinAlgError` if it is singular, or nearly so.
     """
 
-    def __init__(self, plan: Plan, H: Any) -> None:
+    def __init__(self, ordering: Ordering, H: Any) -> None:
         from xinv_cpu.fronts import add_at
 
-        self._plan, self._ranks = plan, np.argsort(plan.order)
-        self._upper = scipy.sparse.triu(H[plan.order][:, plan.order], format="csr")
+        self._ordering, self._ranks = ordering, np.argsort(ordering.order)
+        self._upper = scipy.sparse.triu(H[ordering.order][:, ordering.order], format="csr")
         self._blocks: list[tuple[HostArray, HostArray]] = []
         """For each front, the inverse of its pivot block, and that times the rest of its rows."""
         updates: dict[int, HostArray] = {}
-        for number, front in enumerate(plan.fronts):
+        for number, front in enumerate(ordering.fronts):
             indices, width = front.indices, front.last - front.first
             dense = np.zeros((len(indices),) * 2, H.dtype)
             stored, rows, columns = self._places(front)
             dense[rows, columns] = dense[columns, rows] = self._upper.data[stored]
             for child in front.children:
-                add_at(dense, np.searchsorted(indices, plan.fronts[child].below), updates.pop(child))
+                add_at(dense, np.searchsorted(indices, ordering.fronts[child].below), updates.pop(child))
             if np.linalg.cholesky(dense[:width, :width].real).diagonal().min() ** 2 < _LEAST_PIVOT:
                 raise np.linalg.LinAlgError("the matrix is nearly singular")
             solved = np.linalg.solve(dense[:width, :width], np.hstack([np.eye(width), dense[:width, width:]]))
@@ -108,7 +108,7 @@ class Factor:
             updates[number] = dense[width:, width:] - dense[width:, :width] @ solved[:, width:]
 
     def solve(self, vectors: HostArray) -> HostArray:
-        x, pairs = vectors[self._plan.order], list(zip(self._plan.fronts, self._blocks, strict=True))
+        x, pairs = vectors[self._ordering.order], list(zip(self._ordering.fronts, self._blocks, strict=True))
         for front, (_, coupling) in pairs:
             x[front.below] -= coupling.T @ x[front.first : front.last]
         for front, (inverse, coupling) in reversed(pairs):
@@ -119,7 +119,7 @@ class Factor:
         """The inverse, wherever H has an entry."""
         from xinv_cpu.fronts import take_at
 
-        fronts, upper, inherited = self._plan.fronts, self._upper.copy(), dict[int, HostArray]()
+        fronts, upper, inherited = self._ordering.fronts, self._upper.copy(), dict[int, HostArray]()
         for number in reversed(range(len(fronts))):
             front, (inverse, coupling) = fronts[number], self._blocks[number]
             corner = inherited.pop(number, np.zeros((0, 0)))

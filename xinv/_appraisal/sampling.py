@@ -4,33 +4,32 @@ from typing import Any
 
 import numpy as np
 
-from xinv._appraisal.engine import MOST_ENTRIES
-from xinv._appraisal.subject import Subject
+from xinv._appraisal.appraised import AppraisedFit
 from xinv._core.checks import whole_number
-from xinv._core.protocols import Array, HostArray
+from xinv._core.options import Options
+from xinv._core.protocols import Array
+from xinv._core.random import stream
 from xinv._core.ranks import collective
 from xinv._inversion.fit import Fit
-from xinv._inversion.problem import Problem
-from xinv_portable.backend import to_numpy
+from xinv._inversion.linear import Linear
+from xinv._operators.binding import MOST_ENTRIES
+from xinv._solvers import lsqr
+from xinv._solvers.setup import run_bound
 
 
-def _white(problem: Problem, generator: np.random.Generator, length: int, count: int) -> HostArray:
-    if problem.dtype.kind == "c":
-        return generator.standard_normal((count, 2 * length)).view(complex).T / np.sqrt(2)
-    return generator.standard_normal((count, length)).T
-
-
-def _from_prior(subject: Subject, generator: np.random.Generator, count: int) -> HostArray:
-    problem, size = subject.problem, subject.problem.A.shape[1]
-    if not problem.prior._has_penalty:
-        S = problem.prior._root(size)
-        return problem.apply(S, _white(problem, generator, S.shape[1], count), counted=False) / subject.linear.damp
-    L = problem.prior._penalty(size)
-    white = _white(problem, generator, L.shape[0], count) / subject.linear.damp
-    if (inverse := problem.prior._inverse(size)) is None:
-        return problem.lsqr(L, white, problem.rtol).x
-    x = problem.apply(L.H if inverse.C is None else inverse.C @ L.H, white, counted=False)
-    return x - inverse.null @ (inverse.null.T @ x)
+def _from_prior(linear: Linear, generator: np.random.Generator, count: int) -> Array:
+    objective, context = linear.routes.objective, linear.problem.context
+    prior, damp = objective.penalty.prior, objective.weight(linear.damp) ** 0.5
+    if not prior.has_L:
+        return prior.root.forward(prior.root.domain.random(generator, count)) / damp
+    white = prior.L.range.random(generator, count)
+    if prior.inverse_of_model is None:
+        return (
+            run_bound(lsqr.METHOD, prior.L, white, Options(context.rtol, 0.0, context.maxiter, False, None, False)).x
+            / damp
+        )
+    x, null = prior.C.forward(prior.L.adjoint(white)) / damp, prior.space.array(prior.null)
+    return x - null @ (null.T @ x) if null.shape[1] else x
 
 
 @collective
@@ -57,25 +56,27 @@ def sample_posterior(fit: Fit, count: int, *, seed: int = 0) -> Array:
     >>> print(f"{models.mean():.1f} {models.std():.2f}")
     3.0 0.20
     """
-    subject, count = Subject(fit), whole_number(count, "count", least=1)
-    problem, damp, engine = subject.problem, subject.linear.damp, subject.engine(count)
-    if engine.unconstrained[: problem.size].any():
-        raise ValueError("fit leaves some parameters wholly unconstrained, so it has no posterior to sample; damp it")
-    of_data, of_prior = np.random.default_rng(whole_number(seed, "seed")).spawn(2)
-    batch, parts = max(MOST_ENTRIES // max(problem.A.shape), 1), []
-    for first in range(0, count, batch):
-        data = _white(problem, of_data, engine.rows, min(batch, count - first))
-        if not damp:
-            x = engine.respond(data)
-        elif problem.prior._has_penalty:
-            L = damp * problem.prior._penalty(engine.size)
-            forces = problem.apply(L.H, _white(problem, of_prior, L.shape[0], data.shape[1]), counted=False)
-            x = engine.respond(data, forces)
-        else:
-            start = _from_prior(subject, of_prior, data.shape[1])
-            x = start + engine.respond(data - engine.forward(start))
-        parts.append(x[: problem.size].T)
-    return problem.export(to_numpy(fit.model) + subject.unit * np.vstack(parts))
+    with AppraisedFit(fit) as appraised:
+        problem, engine = appraised.problem, appraised.engine(count := whole_number(count, "count", least=1))
+        A, xp, seed = problem.A, appraised.space.xp, whole_number(seed, "seed")
+        if xp.any(appraised.space.reals(engine.unconstrained)[: problem.size] > 0):
+            raise ValueError(
+                "fit leaves some parameters wholly unconstrained, so it has no posterior to sample; damp it"
+            )
+        of_data, of_prior, parts = stream(seed, "data"), stream(seed, "prior"), []
+        for first in range(0, count, batch := max(MOST_ENTRIES // max(A.shape), 1)):
+            data = A.range.random(of_data, columns := min(batch, count - first))
+            if not appraised.linear.damp:
+                x = engine.respond(data)
+            elif engine.has_L:
+                x = engine.respond(
+                    data, engine.weight**0.5 * engine.prior.L.adjoint(engine.prior.L.range.random(of_prior, columns))
+                )
+            else:
+                start = _from_prior(appraised.linear, of_prior, columns)
+                x = start + engine.respond(data - A.forward(start))
+            parts.append(x[: problem.size, :].T)
+        return fit.model + problem.context.export(appraised.error_unit * xp.concat(parts, axis=0))
 
 
 def sample_prior(fit: Fit, count: int, *, seed: int = 0) -> Array:
@@ -103,11 +104,12 @@ def sample_prior(fit: Fit, count: int, *, seed: int = 0) -> Array:
     >>> print(f"{models.mean():.1f} {models.std():.2f}")
     7.0 0.25
     """
-    subject, count = Subject(fit), whole_number(count, "count", least=1)
-    if not subject.linear.damp:
-        raise ValueError("fit is not damped, so it has no prior to sample")
-    x, problem = _from_prior(subject, np.random.default_rng(whole_number(seed, "seed")), count), subject.problem
-    return problem.export(problem.reference + subject.unit * x[: problem.size].T)
+    with AppraisedFit(fit) as appraised:
+        problem, count = appraised.problem, whole_number(count, "count", least=1)
+        if not appraised.linear.damp:
+            raise ValueError("fit is not damped, so it has no prior to sample")
+        x = _from_prior(appraised.linear, stream(whole_number(seed, "seed"), "prior"), count)
+        return problem.context.export(problem.reference + appraised.error_unit * x[: problem.size, :].T)
 
 
 @collective
@@ -135,9 +137,8 @@ def recover(fit: Fit, model: Any, *, noise: bool = False, seed: int = 0) -> Arra
     >>> xinv.recover(xinv.invert([[1, 1]], [3], damp=0), [1, 0]).round(6)
     array([0.5, 0.5])
     """
-    subject = Subject(fit)
-    problem, engine = subject.problem, subject.engine()
-    data = engine.forward(subject.departure(model))
-    if noise:
-        data = data + subject.unit * _white(problem, np.random.default_rng(whole_number(seed, "seed")), engine.rows, 1)
-    return subject.export(subject.padded(problem.reference) + engine.respond(data))
+    with AppraisedFit(fit) as appraised:
+        problem, data = appraised.problem, appraised.problem.A.forward(appraised.departure(model))
+        if noise:
+            data = data + appraised.error_unit * problem.A.range.random(stream(whole_number(seed, "seed"), "data"), 1)
+        return problem.context.export(problem.reference + appraised.engine().respond(data)[: problem.size, 0])

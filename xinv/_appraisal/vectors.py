@@ -5,42 +5,29 @@ from typing import Any
 
 import numpy as np
 
-from xinv._appraisal.diagonals import noise_std, posterior_std
-from xinv._appraisal.subject import Subject
-from xinv._core.checks import one_of
-from xinv._core.docs import filled_from
+from xinv._appraisal.appraised import AppraisedFit
+from xinv._appraisal.diagonals import estimate
+from xinv._core.checks import host_vector, one_of
 from xinv._core.protocols import Array, HostArray
 from xinv._core.ranks import collective
-from xinv._inversion.data import host_vector
 from xinv._inversion.fit import Fit
-from xinv._inversion.problem import length
-from xinv._operators.norms import reciprocal
-from xinv_portable.backend import to_numpy
-
-_vector_docstring = filled_from(
-    fit="""fit : Fit
-    The fit to appraise.""",
-    index="""index : int
-    The parameter.""",
-    kind="""kind : {"posterior", "noise"}
-    The covariance behind `xinv.posterior_std`, or that behind `xinv.noise_std`.""",
-    returns="""Returns
--------
-array of shape (n,)""",
-)
+from xinv_portable.arrays import to_numpy
 
 
 @collective
-@_vector_docstring
 def resolution_row(fit: Fit, index: int) -> Array:
     """The averaging kernel of a parameter: the weights with which its estimate mixes the true model.
 
     Parameters
     ----------
-    {fit}
-    {index}
+    fit : Fit
+        The fit to appraise.
+    index : int
+        The parameter.
 
-    {returns}
+    Returns
+    -------
+    array of shape (n,)
 
     Examples
     --------
@@ -48,22 +35,25 @@ def resolution_row(fit: Fit, index: int) -> Array:
     >>> xinv.appraisal.resolution_row(xinv.invert([[1, -1]], [1], damp=1), 0).round(4)
     array([ 0.3333, -0.3333])
     """
-    subject = Subject(fit)
-    engine = subject.engine()
-    return subject.export(engine.adjoint(engine.gain_adjoint(subject.unit_vector(index))).conj())
+    with AppraisedFit(fit) as appraised:
+        coefficients = appraised.engine().gain_adjoint(appraised.unit_vector(index))
+        return appraised.export(appraised.space.conj(appraised.problem.A.adjoint(coefficients)))
 
 
 @collective
-@_vector_docstring
 def resolution_column(fit: Fit, index: int) -> Array:
     """The point-spread function of a parameter: the fit's image of a unit spike there.
 
     Parameters
     ----------
-    {fit}
-    {index}
+    fit : Fit
+        The fit to appraise.
+    index : int
+        The parameter.
 
-    {returns}
+    Returns
+    -------
+    array of shape (n,)
 
     Examples
     --------
@@ -71,23 +61,26 @@ def resolution_column(fit: Fit, index: int) -> Array:
     >>> xinv.appraisal.resolution_column(xinv.invert([[1, -1]], [1], damp=1), 1).round(4)
     array([-0.3333,  0.3333])
     """
-    subject = Subject(fit)
-    engine = subject.engine()
-    return subject.export(engine.respond(engine.forward(subject.unit_vector(index))))
+    with AppraisedFit(fit) as appraised:
+        return appraised.export(appraised.engine().respond(appraised.problem.A.forward(appraised.unit_vector(index))))
 
 
 @collective
-@_vector_docstring
 def covariance_column(fit: Fit, index: int, *, kind: str = "posterior") -> Array:
     """The covariance of every parameter with one. The matrix is Hermitian, so its row is this column's conjugate.
 
     Parameters
     ----------
-    {fit}
-    {index}
-    {kind}
+    fit : Fit
+        The fit to appraise.
+    index : int
+        The parameter.
+    kind : {"posterior", "noise"}
+        The covariance behind `xinv.posterior_std`, or that behind `xinv.noise_std`.
 
-    {returns}
+    Returns
+    -------
+    array of shape (n,)
 
     Examples
     --------
@@ -95,33 +88,37 @@ def covariance_column(fit: Fit, index: int, *, kind: str = "posterior") -> Array
     >>> xinv.appraisal.covariance_column(xinv.invert([[1, -1]], [1], sigma=1, damp=1), 0).round(4)
     array([0.6667, 0.3333])
     """
-    subject = Subject(fit)
-    return subject.export(_covariance(subject, index, kind))
+    with AppraisedFit(fit) as appraised:
+        return appraised.export(appraised.error_unit**2 * _covariance(appraised, index, kind))
 
 
-def _covariance(subject: Subject, index: int, kind: str) -> HostArray:
-    engine, spike = subject.engine(), subject.unit_vector(index)
+def _covariance(appraised: AppraisedFit, index: int, kind: str) -> Array:
+    engine, spike = appraised.engine(), appraised.unit_vector(index)
     if one_of(kind, "kind", ("posterior", "noise")) == "noise":
-        return subject.unit**2 * engine.respond(engine.gain_adjoint(spike))
+        return engine.respond(engine.gain_adjoint(spike))
     if engine.unconstrained[index]:
         raise ValueError(f"neither the data nor the prior constrain parameter {index}, so its variance is infinite")
-    return subject.unit**2 * engine.respond(None, spike)
+    return engine.respond(None, spike)
 
 
 @collective
-@_vector_docstring
 def correlation(fit: Fit, index: int, *, kind: str = "posterior", budget: int | None = None, seed: int = 0) -> Array:
     """The correlation of every parameter's error with that of one.
 
     Parameters
     ----------
-    {fit}
-    {index}
-    {kind}
+    fit : Fit
+        The fit to appraise.
+    index : int
+        The parameter.
+    kind : {"posterior", "noise"}
+        The covariance behind `xinv.posterior_std`, or that behind `xinv.noise_std`.
     budget, seed : int, optional
         For the standard deviations, as in `xinv.posterior_std`.
 
-    {returns}
+    Returns
+    -------
+    array of shape (n,)
 
     Examples
     --------
@@ -129,26 +126,31 @@ def correlation(fit: Fit, index: int, *, kind: str = "posterior", budget: int | 
     >>> xinv.appraisal.correlation(xinv.invert([[1, -1]], [1], sigma=1, damp=1), 0).round(4)
     array([1. , 0.5])
     """
-    subject = Subject(fit)
-    column = _covariance(subject, index, kind)[: subject.problem.size]
-    std = to_numpy((posterior_std if kind == "posterior" else noise_std)(fit, budget=budget, seed=seed).value) * 1.0
-    std[index] = np.sqrt(abs(column[index, 0]))
-    ratios = column * reciprocal(std * std[index])[:, None] if std[index] else 0 * column
-    return subject.export(ratios / np.maximum(np.abs(ratios), 1))
+    with (appraised := AppraisedFit(fit)):
+        column = _covariance(appraised, index, kind)[: appraised.problem.size, :]
+    found = estimate(appraised, "posterior" if kind == "posterior" else "noise", budget, seed, False).value
+    with appraised:
+        space, xp, own = appraised.space, appraised.space.xp, appraised.space.xp.abs(column[index, 0]) ** 0.5
+        is_own = appraised.unit_vector(index)[: appraised.problem.size, :] != 0
+        std = xp.where(is_own, own, space.reals(found)[:, None] / (appraised.error_unit or 1.0))
+        ratios = column * space.quotient(1.0, std * own)
+        return appraised.export(ratios / xp.clip(xp.abs(ratios), min=1.0))
 
 
 @collective
-@_vector_docstring
 def bias(fit: Fit, model: Any) -> Array:
     """The fit's mean error if this model were the truth: ``(R - I) (model - reference)``.
 
     Parameters
     ----------
-    {fit}
+    fit : Fit
+        The fit to appraise.
     model : array of shape (n,)
         The supposed truth.
 
-    {returns}
+    Returns
+    -------
+    array of shape (n,)
 
     Examples
     --------
@@ -156,9 +158,9 @@ def bias(fit: Fit, model: Any) -> Array:
     >>> xinv.appraisal.bias(xinv.invert([[1]], [1], damp=1), [10]).round(6)
     array([-5.])
     """
-    subject = Subject(fit)
-    engine, truth = subject.engine(), subject.departure(model)
-    return subject.export(engine.respond(engine.forward(truth)) - truth)
+    with AppraisedFit(fit) as appraised:
+        truth = appraised.departure(model)
+        return appraised.export(appraised.engine().respond(appraised.problem.A.forward(truth)) - truth)
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,13 +174,13 @@ class Average:
 
 
 @collective
-@_vector_docstring
 def average(fit: Fit, weights: Any) -> Average:
     """The mean of the model over a region, with errors that allow for the correlation between its cells.
 
     Parameters
     ----------
-    {fit}
+    fit : Fit
+        The fit to appraise.
     weights : array of shape (n,)
         True for the cells of the region, or the weight of each, such as its volume. They are divided by their sum.
 
@@ -195,21 +197,25 @@ def average(fit: Fit, weights: Any) -> Average:
     >>> round(mean.value, 6), round(mean.posterior_std, 6)
     (3.0, 0.5)
     """
-    subject = Subject(fit)
-    weights = host_vector(weights, "weights", subject.problem.size)
-    if weights.dtype.kind == "c" or (weights < 0).any() or not weights.any():
-        raise ValueError("weights must not be negative, nor all zero")
-    engine, weights = subject.engine(), weights / weights.sum()
-    combination = subject.padded(weights)
-    spread = engine.respond(None, combination)
-    coefficients = engine.gain_adjoint(combination)
-    variance = np.inf if engine.is_unconstrained(combination) else np.vdot(combination, spread).real
-    return Average(
-        (weights @ to_numpy(fit.model)).item(),
-        subject.unit * float(np.sqrt(variance)),
-        subject.unit * length(coefficients),
-        subject.export(engine.adjoint(coefficients).conj()),
-    )
+    with AppraisedFit(fit) as appraised:
+        weights, A, space = (
+            host_vector(weights, "weights", appraised.problem.size),
+            appraised.problem.A,
+            appraised.space,
+        )
+        if weights.dtype.kind == "c" or (weights < 0).any() or not weights.any():
+            raise ValueError("weights must not be negative, nor all zero")
+        engine, weights = appraised.engine(), np.pad(weights / weights.sum(), (0, space.length - len(weights)))
+        coefficients = engine.gain_adjoint(combination := space.array(weights[:, None]))
+        variance, scatter = space.numbers(
+            space.dot(combination, engine.respond(None, combination)), A.range.norm(coefficients)
+        )
+        return Average(
+            (weights[: appraised.problem.size] @ to_numpy(fit.model)).item(),
+            appraised.error_unit * (np.inf if engine.is_unconstrained(weights) else abs(variance) ** 0.5),
+            appraised.error_unit * scatter,
+            appraised.export(space.conj(A.adjoint(coefficients))),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -245,10 +251,10 @@ def truncation_tradeoff(fit: Fit, model: Any) -> Truncation:
     >>> trade.squared_bias.round(6), trade.variance.round(6)
     (array([13.,  4.,  0.]), array([  0.,   1., 101.]))
     """
-    subject = Subject(fit)
-    if subject.linear.triplets is None:
-        raise ValueError("fit must come from invert_truncated; for a damped fit, see its tradeoff")
-    (_, s, Vh), truth = subject.linear.triplets, subject.departure(model)[:, 0]
-    parts = Vh @ truth
-    lost = np.cumsum([length(truth - Vh.conj().T @ parts) ** 2, *np.abs(parts[::-1]) ** 2])[::-1]
-    return Truncation(np.arange(len(s) + 1), lost, subject.unit**2 * np.cumsum([0, *s**-2.0]))
+    with AppraisedFit(fit) as appraised:
+        if appraised.linear.triplets is None:
+            raise ValueError("fit must come from invert_truncated; for a damped fit, see its tradeoff")
+        (_, s, Vh), truth, space = appraised.linear.triplets, appraised.departure(model)[:, 0], appraised.space
+        (rest,) = space.numbers(space.norm(truth - space.adjoint_of(Vh) @ (parts := Vh @ truth)))
+        lost = np.cumsum([rest**2, *np.abs(to_numpy(parts)[::-1]) ** 2])[::-1]
+        return Truncation(np.arange(len(s) + 1), lost, appraised.error_unit**2 * np.cumsum([0, *s**-2.0]))

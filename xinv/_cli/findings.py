@@ -1,7 +1,7 @@
 """What ``xinv invert`` found, and the table of it. Text from the user's files never enters that table."""
 
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +11,19 @@ import xinv
 from xinv._appraisal.diagnosis import Diagnosis, diagnose
 from xinv._appraisal.diagonals import Estimate
 from xinv._cli.inputs import Inputs
+from xinv._core.options import Options
 from xinv._core.protocols import HostArray
-from xinv._core.result import Result
-from xinv._inversion.problem import length
-from xinv._inversion.stacked import Stacked
+from xinv._core.result import History, Result
+from xinv._core.space import Space
+from xinv._inversion.fit import linear_of
+from xinv._inversion.linear import Linear
+from xinv._inversion.tradeoff import widen
 from xinv._io.writers import replacing
+from xinv._objective.hessian import jacobi_scaling
+from xinv._operators.binding import BoundOperator
+from xinv._operators.stacks import Stack
+from xinv._solvers import lsqr
+from xinv._solvers.setup import run_bound
 
 _SINGULAR_VALUES, _SMALL, _CONSISTENCY_STEPS = 30, 1000, 100
 _ESTIMATES = {"posterior_std": xinv.posterior_std, "resolution": xinv.resolution}
@@ -47,23 +55,43 @@ class Findings:
 
     def examine(self, fit: xinv.Fit, G: Any, errors: bool, budget: int | None, device: str, progress: bool) -> None:
         """The further solves. Under MPI, every rank takes part with its own fit and rows."""
-        if fit._linear is None:
+        if (linear := linear_of(fit)) is None or fit.tradeoff is None:
             return
+        widen(fit.tradeoff)
         for name, estimate in _ESTIMATES.items() if errors else ():
             try:
                 self.estimates[name] = estimate(fit, budget=budget, progress=progress)
             except ValueError as error:
                 warnings.warn(f"there is no {name}: {error}", stacklevel=1)
-        linear, sigma = fit._linear(), self.inputs.own_sigma
-        problem, count = linear.problem, None if min(linear.problem.A.shape) <= _SMALL else _SINGULAR_VALUES
-        offsets = problem.own(problem.offsets)
+        offsets, sigma = linear.problem.offsets, self.inputs.own_sigma
+        count = None if min(linear.problem.A.shape) <= _SMALL else _SINGULAR_VALUES
         self.diagnosis = diagnose(
             G, offsets, sigma=sigma, k=count, maxiter=_CONSISTENCY_STEPS, device=device, progress=progress
         )
         if not linear.doubtful and linear.damp:
-            K, b, units = Stacked(problem).system(linear.damp)
-            result, x = problem.lsqr(K, b, problem.rtol, progress=progress), fit.model - problem.reference
-            self.check = result, length(units * result.x - x) / (length(x) or 1.0)
+            with linear.problem.context.working():
+                self.check = _second_solve(linear, fit.model, progress)
+
+
+def _second_solve(linear: Linear, model: HostArray, progress: bool) -> tuple[Result, float]:
+    """By LSQR on the stacked system, which the fit itself never uses. Every rank takes an equal share of L."""
+    problem, objective = linear.problem, linear.routes.objective
+    A, L, weight, context = problem.A, objective.penalty.prior.L, objective.weight(linear.damp), problem.context
+    ops, xp, ranks, ones = A.ops, A.range.xp, A.range.ranks, A.range.reals(np.ones(L.shape[0]))
+    factor = (weight / (ranks.size if ranks else 1)) ** 0.5 * 2.0 ** (A.exponent - L.exponent)
+    rows = Space(ops, A.range.length + L.shape[0], ranks, [0] * (ranks.size if ranks else 1))
+    factors = None if A.row_factors is None else xp.concat([A.row_factors, ones])
+    stacked = BoundOperator(Stack([A.local, factor * L.local], axis=0), rows, A.exponent, factors, A.counter)
+    diagonal = problem.column_norms**2 + weight * objective.penalty.column_norms**2
+    scale, z = ops.diagonal(jacobi_scaling(A, diagonal, damped=True), conjugate=False), A.domain.zeros()
+    options = Options(context.rtol, 0.0, context.maxiter, False, None, progress)
+    result = run_bound(
+        lsqr.METHOD, stacked, ops.vector(problem.b, rows.length), options, lambda g, _: scale(1.0, g, 0.0, z, g)
+    )
+    x, history = problem.unknowns_of(model, "model"), result.history
+    (distance,) = A.domain.numbers(ops.div(A.domain.norm(result.x - x), A.domain.norm(x)))
+    normal = history.normal_residual_norm * (problem.data_unit**2 / problem.model_unit)
+    return replace(result, history=History(history.residual_norm * problem.data_unit, normal)), distance
 
 
 def write_table(found: Findings, path: Path) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 import xinv
 from xinv._cli.inputs import Inputs, best_constant, is_number, number_or_file, prior_for
 from xinv._core.ranks import Ranks
+from xinv._inversion.fit import with_remark
 
 _DOUBTFUL_NOISE = 1.1  # Times the stated errors.
 
@@ -41,8 +42,7 @@ def find_fit(G: xinv.Operator, inputs: Inputs, arguments: dict[str, Any]) -> tup
         )
         inputs, arguments = replace(inputs, sigma=factor * inputs.sigma), arguments | {"damp": "gcv"}
         fit = xinv.invert(G, inputs.d[inputs.mine], sigma=inputs.own_sigma, **arguments)
-        method, choice = fit._summary
-        fit = replace(fit, _summary=(method, f"{choice} The stated errors were multiplied by {factor:.6g}."))
+        fit = with_remark(fit, f"The stated errors were multiplied by {factor:.6g}.")
     if inputs.survey and (count := np.count_nonzero(fit.model < 0)) and (inputs.d > 0).all():
         warnings.warn(f"the slowness is negative in {count} cells; raise --damp, or give --lower", stacklevel=1)
     return fit, inputs

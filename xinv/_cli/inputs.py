@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 
 from xinv import priors
+from xinv._core.cells import masked
+from xinv._core.checks import host_vector
 from xinv._core.protocols import HostArray
 from xinv._core.ranks import Ranks
-from xinv._inversion.data import checked_sigma, host_vector
+from xinv._core.space import host_space
 from xinv._io.readers import read_matrix, read_vector
 from xinv._io.surveys import Columns, read_data, read_survey
+from xinv._objective.data import checked_sigma
 from xinv.tomography import Grid, SphericalGrid, Survey
 
 
@@ -57,14 +60,14 @@ def load(
     survey = read_survey(files[0], columns=roles) if len(files) == 1 else None
     d, errors = (survey.d, survey.sigma) if survey else read_data(files[1], roles)
     if sigma is not None:
-        errors = checked_sigma(number_or_file(sigma, "--sigma", len(d)), len(d))
+        errors = checked_sigma(number_or_file(sigma, "--sigma", len(d)), host_space(len(d)))[0]
     rank, size = (ranks.rank, ranks.size) if ranks else (0, 1)
     mine = slice(len(d) * rank // size, len(d) * (rank + 1) // size)
     grid = _grid(axes, survey) if axes else survey.grid(cell) if survey else None
     if mask:
         if grid is None:
             raise ValueError("--mask needs --grid")
-        grid = grid._with_mask(_mask(mask, grid))
+        grid = masked(grid, _mask(mask, grid))
     if survey and grid:
         return Inputs(survey.matrix(grid, mine), d, errors, mine, grid, survey)
     G = read_matrix(files[0])

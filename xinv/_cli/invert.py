@@ -92,7 +92,7 @@ def _run(files: tuple[Path, ...], outputs: dict[str, Path], ranks: Ranks | None,
     with interruption.deferred(ranks.any if ranks else bool) as request:
         fit, inputs = find_fit(G, inputs, arguments | {"progress": progress})
         found = Findings(
-            files, inputs, _with_all_rows(fit, G), arguments["reference"], ranks.sum(hits) if ranks else hits, notes
+            files, inputs, _with_all_rows(fit, ranks), arguments["reference"], ranks.sum(hits) if ranks else hits, notes
         )
         if leads:
             if inputs.survey and inputs.survey.unused:
@@ -120,8 +120,9 @@ def _say_interrupted(outputs: dict[str, Path]) -> None:
     click.echo(f"Interrupted. The current model is saved in {outputs['model']} and {outputs['fit']}.", err=True)
 
 
-def _with_all_rows(fit: xinv.Fit, G: xinv.Operator) -> xinv.Fit:
-    if not isinstance(G, RowPartitioned):
+def _with_all_rows(fit: xinv.Fit, ranks: Ranks | None) -> xinv.Fit:
+    """For the files that the first rank writes."""
+    if ranks is None:
         return fit
-    residuals, weights = (np.concatenate(G._ranks.each(values)) for values in (fit.residuals, fit.weights))
+    residuals, weights = (np.concatenate(ranks.each(values)) for values in (fit.residuals, fit.weights))
     return replace(fit, residuals=residuals, weights=weights)

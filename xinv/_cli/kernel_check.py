@@ -17,7 +17,7 @@ from xinv._solvers.lsmr import lsmr
 from xinv._solvers.lsqr import lsqr
 from xinv._solvers.relaxation import gauss_seidel
 from xinv._solvers.row_action import kaczmarz
-from xinv_portable.backend import to_numpy
+from xinv_portable.arrays import to_numpy
 from xinv_portable.types import Storage
 
 _ROWS, _COLUMNS, _LONG_ROW = 700, 300, 5000

@@ -14,6 +14,7 @@ import numpy as np
 
 import xinv
 from xinv._cli.findings import Findings
+from xinv._core.cells import in_model
 from xinv._io.writers import replacing
 from xinv.tomography import Grid
 
@@ -109,7 +110,7 @@ def _maps(found: Findings) -> Iterator[Picture]:
     from xinv import plot
 
     grid, views = _views(found)
-    near = grid._in_model(maximum_filter(grid.unravel(found.hits) > 0, 2 * _REACH + 1, mode="constant")) | (
+    near = in_model(grid, maximum_filter(grid.unravel(found.hits) > 0, 2 * _REACH + 1, mode="constant")) | (
         grid.ndim == 1
     )
     model = "The model, real part." if found.fit.model.dtype.kind == "c" else "The model."

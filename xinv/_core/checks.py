@@ -9,7 +9,7 @@ import array_api_compat as compat
 import numpy as np
 
 from xinv._core.protocols import Array, Dtype, HostArray
-from xinv_portable.backend import to_numpy
+from xinv_portable.arrays import to_numpy
 
 _FLOATING = ("float32", "float64", "complex64", "complex128")
 
@@ -43,6 +43,16 @@ def one_of(value: Any, name: str, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
     return value
+
+
+def host_vector(value: Any, name: str, length: int, *, allow_number: bool = False) -> HostArray:
+    """A finite vector, in a new NumPy array of double precision."""
+    array = to_numpy(as_array(value, name))
+    if array.shape not in ((length,), (length, 1)) and not (allow_number and array.ndim == 0):
+        raise ValueError(f"{name} must {'be a number or ' * allow_number}have shape ({length},), not {array.shape}")
+    vector = np.full(length, array.reshape(-1), np.result_type(array, np.float64))
+    finite_peak(vector, name)
+    return vector
 
 
 def is_sparse(value: Any) -> bool:

@@ -1,11 +1,10 @@
 """The history of a solve, and those who watch it."""
 
-from typing import Any
-
 import numpy as np
 
 from xinv._core import stopping
 from xinv._core.options import Options
+from xinv._core.progress import progress_bar
 from xinv._core.protocols import HostArray, Stepper, Vector
 from xinv._core.result import History, LanczosFactor, StepInfo
 from xinv._core.stopping import Log
@@ -72,14 +71,7 @@ class Journal:
         return History(system.by_column(residual), system.by_column(normal) if system.least_squares else None)
 
 
-def progress_bar(name: str, unit: str = " steps") -> Any:
-    """A tqdm counter. An iteration limit is no forecast, so it has no total."""
-    from tqdm.auto import tqdm
-
-    return tqdm(desc=name, unit=unit)
-
-
-class Audience:
+class Observers:
     """The callback and the progress bar."""
 
     def __init__(self, name: str, system: System, options: Options) -> None:

@@ -2,19 +2,19 @@
 
 from collections.abc import Callable
 from contextlib import closing
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from xinv._core import interruption, stopping
-from xinv._core.journal import Audience, Journal
+from xinv._core.journal import Journal, Observers
 from xinv._core.options import Options
-from xinv._core.protocols import HostArray, LinearMap, Ops, Preconditioner, Vector
+from xinv._core.plan import Plan, Setting
+from xinv._core.protocols import HostArray, LinearMap, Ops, Preconditioner, Stepper, Vector
 from xinv._core.result import Result, Status, warn_caller
 from xinv._core.stopping import Log, Stop
 from xinv._core.system import Point, System, unpreconditioned
-from xinv._core.verdict import Referee
+from xinv._core.verdict import ConvergenceTest
 
 _BATCH = 64  # Steps between two looks at how a run is going.
 _WORSE = 1.01
@@ -38,58 +38,70 @@ class Method(NamedTuple):
 def solve(method: Method, system: System, x0: Vector | None, options: Options) -> Result:
     """Solve a prepared system from ``x0``, which may be overwritten."""
     ops = system.ops
-    with closing(Audience(method.name, system, options)) as audience, np.errstate(all="ignore"):
-        referee = Referee(system, options)
+    with closing(Observers(method.name, system, options)) as observers, np.errstate(all="ignore"):
+        test = ConvergenceTest(system, options)
         point, norms = system.evaluate(x0)
         journal = Journal(system, norms)
-        referee.judge(norms, None, np.zeros(ops.columns), journal.iterations)
-        if system.least_squares and system.M is not unpreconditioned and referee.running.any():
-            referee.learn_norm(system.power_estimate(point))
-        fallback = None
-        while (running := referee.running).any():
-            log, stop = referee.instructions(norms, journal.iterations, restart=fallback is not None)
-            state = method.start(ops, system.A, system.M, point, log)
-            x, last = _run(method, system, options, state, stop, running, journal, audience)
-            del state, point
+        test.judge(norms, None, np.zeros(ops.columns), journal.iterations)
+        if system.least_squares and system.M is not unpreconditioned and test.running.any():
+            test.learn_norm(system.power_estimate(point))
+        fallback, (plan, thresholds) = None, _planned(method, system)
+        while (running := test.running).any():
+            log, limits = test.thresholds(norms, journal.iterations, restart=fallback is not None)
+            for threshold, limit in zip(thresholds, limits, strict=True):
+                threshold.set(limit)
+            stepper = plan.start(method.start(ops, system.A, system.M, point, log))
+            del point
+            x, last = _run(method, system, options, stepper, log, running, journal, observers)
             before, (point, norms) = norms, system.evaluate(x)
             if fallback is not None and (worse := running & (norms.residual > _WORSE * before.residual)).any():
                 # From a residual that is mostly rounding error, a restart can do harm.
                 point, norms = system.evaluate(ops.axpby(ops.scalar(worse), fallback, ops.scalar(~worse), x)[0])
                 last.outcome[worse & (last.outcome == stopping.INDEFINITE)] = stopping.SMALL_RESIDUAL
             journal.correct(norms, running)
-            referee.learn_norm(np.where(running & np.isfinite(last.norm), last.norm, 0.0))
-            referee.judge(norms, before, last.outcome, journal.iterations)
+            test.learn_norm(np.where(running & np.isfinite(last.norm), last.norm, 0.0))
+            test.judge(norms, before, last.outcome, journal.iterations)
             if (last.outcome == stopping.INTERRUPTED).any():
                 cause = Status.INTERRUPTED if interruption.obeyed() else Status.STOPPED_BY_CALLBACK
-                referee.statuses = [status or cause for status in referee.statuses]
-            fallback = ops.vector(point.x, system.A.shape[1]) if referee.running.any() else None
+                test.statuses = [status or cause for status in test.statuses]
+            fallback = ops.vector(point.x, system.A.shape[1]) if test.running.any() else None
         if method.can_diverge:
-            referee.name_divergence(journal.history().residual_norm)
-        result = _result(method, system, point.x, [status for status in referee.statuses if status], journal)
+            test.name_divergence(journal.history().residual_norm)
+        result = _result(method, system, point.x, [status for status in test.statuses if status], journal)
     if not options.quiet:
         _warn(method, options, result)
     return result
+
+
+def _planned(method: Method, system: System) -> tuple[Plan, tuple[Setting, Setting]]:
+    """The plan for every restart, and the two thresholds of its `Stop`."""
+    ops, A, M, eps = system.ops, system.A, system.M, float(np.finfo(system.ops.dtype).eps)
+    residual, slope, sees_norm = Setting(ops), Setting(ops), M is unpreconditioned
+
+    def step(state: Any) -> Any:
+        return method.step(ops, A, M, Stop(residual.value, slope.value, eps, sees_norm), state)
+
+    return Plan(ops, step), (residual, slope)
 
 
 def _run(
     method: Method,
     system: System,
     options: Options,
-    state: Any,
-    stop: Stop,
+    stepper: Stepper,
+    first: Log,
     running: HostArray,
     journal: Journal,
-    audience: Audience,
+    observers: Observers,
 ) -> tuple[Vector, Log]:
     """Step until every column has stopped. Returns the iterate, and each column's last log."""
-    stepper = system.ops.stepper(partial(method.step, system.ops, system.A, system.M, stop), state)
-    last = np.array([system.ops.read(field) for field in state.log])
+    last = np.array([system.ops.read(field) for field in first])
     outcome, residual = Log(*last).outcome, Log(*last).residual  # Views, which follow ``last``.
     asymmetry = None if options.fixed_count else method.asymmetry
     steps, checkpoint, milestone = 0, _BATCH, residual.copy()
     while running.any():
         allowed = options.maxiter - int(journal.iterations[running].min())
-        logs, asked_to_stop = audience.follow(stepper, min(_BATCH, allowed), running, journal)
+        logs, asked_to_stop = observers.follow(stepper, min(_BATCH, allowed), running, journal)
         steps += len(logs)
         system.products += len(logs) * method.products_per_step * system.ops.columns
         last[:, running] = np.array(journal.add(logs, running))[:, running]

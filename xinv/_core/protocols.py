@@ -35,6 +35,12 @@ class Stepper(Protocol):
 
     state: Any
 
+    def restart(self, state: Any) -> None:
+        """Go on from another state of the same form, without tracing the step again. Its vectors may be overwritten."""
+
+    def enqueue(self, count: int) -> int:
+        """Take ``count`` steps without waiting for them. Returns how many, unless it is known that fewer were needed."""
+
     def advance(self, count: int) -> HostArray:
         """Take ``count`` steps, or fewer once every column has stopped; return their logs as (steps, fields, k)."""
 
@@ -66,12 +72,30 @@ class Ops(Protocol):
     def read(self, scalar: Scalar) -> HostArray:
         """A scalar on the host, with an entry a column. Not for use in a step."""
 
+    def prefetch(self, *scalars: Scalar) -> None:
+        """Have the next wait for the device bring these along, so that `read` then needs no wait of its own."""
+
+    def might_hold(self, condition: Scalar) -> bool:
+        """False only if the host knows that without waiting. Work that it guards must be harmless when needless."""
+
+    def hold(self, value: Scalar, held: Scalar | None) -> Scalar:
+        """A scalar for a traced step to read. Given one from an earlier call, the step sees the new value in it."""
+
+    def to_array(self, scalar: Scalar) -> Any:
+        """A scalar in a form that the array library can combine with a vector."""
+
+    def from_array(self, array: Array) -> Scalar:
+        """A scalar from a real array with an entry a column."""
+
     def shape(self, length: int) -> tuple[int, ...]: ...
 
     def zeros(self, length: int) -> Vector: ...
 
     def vector(self, array: Array, length: int) -> Vector:
         """A copy of any library's array, extended with zeros to ``length`` rows."""
+
+    def view(self, array: Array) -> Vector:
+        """Any library's array as a vector to read, copied only if it must be."""
 
     def split(self, vector: Vector, bounds: Sequence[int]) -> list[Vector]: ...
 
@@ -99,6 +123,9 @@ class Ops(Protocol):
 
     def subtract(self, weights: Array, rows: Array, y: Vector) -> tuple[Vector, Scalar]:
         """``y - weights @ rows`` and its squared norm, for weights from `inner_products`."""
+
+    def kronecker(self, matrices: Sequence[HostArray]) -> Callable[[Vector], Vector]:
+        """The function that multiplies by the Kronecker product of real matrices, one for each axis of a grid."""
 
     def function(self, apply: Callable[[Vector], Array], length: int) -> Product:
         """The product with a function that returns ``length`` rows of the working dtype."""
@@ -137,6 +164,10 @@ class Backend(Protocol):
 
     @property
     def on_host(self) -> bool: ...
+
+    @property
+    def has_double(self) -> bool:
+        """Whether it can work in double precision."""
 
     @property
     def sweeps_in_sequence(self) -> bool:

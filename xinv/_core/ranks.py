@@ -18,7 +18,7 @@ import numpy as np
 from xinv._core.protocols import HostArray
 from xinv_cpu import machine
 from xinv_cuda import devices
-from xinv_portable.backend import to_numpy
+from xinv_portable.arrays import to_numpy
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -73,6 +73,9 @@ class Ranks:
 
     def any(self, flag: Any) -> bool:
         return bool(self.sum(np.array([int(bool(flag))]))[0])
+
+    def max(self, value: float) -> float:
+        return float(self.sum(np.where(np.arange(self.size) == self.rank, value, 0.0)).max())
 
     def require_alike(self, **values: Any) -> None:
         """Refuse arguments that would take the ranks different ways."""
@@ -230,13 +233,23 @@ def fingerprint(array: Any) -> bytes:
     return b"" if array is None else hashlib.sha256(to_numpy(array).tobytes()).digest()
 
 
+class Distributed:
+    """Something whose rows may be spread over ranks."""
+
+    _ranks: Ranks | None = None
+
+
+def ranks_holding(value: Any) -> Ranks | None:
+    """The ranks over which an operator or a fit is spread, if it is."""
+    return value._ranks if isinstance(value, Distributed) else None
+
+
 def collective(function: Function) -> Function:
     """Marks a public function whose first argument may be spread over ranks."""
 
     @wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
-        given = (*arguments[:1], *keywords.values())
-        ranks = next((value._ranks for value in given if isinstance(getattr(value, "_ranks", None), Ranks)), None)
+        ranks = next(filter(None, map(ranks_holding, (*arguments[:1], *keywords.values()))), None)
         if ranks is None:
             return function(*arguments, **keywords)
         with ranks.together():

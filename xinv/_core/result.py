@@ -191,6 +191,11 @@ class StepInfo:
     x: Array
 
 
+def lanczos_factor(result: Any) -> LanczosFactor | None:
+    """What a solver's run has learnt of the spectrum, if anything."""
+    return result._factor if isinstance(result, Result) else None
+
+
 def warn_caller(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     """Warn at the first line outside xinv, however deep the call."""
     frame, level = inspect.currentframe(), 1

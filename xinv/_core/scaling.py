@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from xinv._core.protocols import HostArray, Ops, Vector
 
@@ -21,3 +22,8 @@ def times_power_of_two(ops: Ops, vector: Vector, exponents: Any) -> Vector:
             vector, _ = ops.axpby(0.0, vector, ops.scalar(np.ldexp(1.0, stage)), vector)
         exponents = exponents - stage
     return vector
+
+
+def length(vector: HostArray) -> float:
+    """The 2-norm of a vector on the host, safe at any scale."""
+    return float(scipy.linalg.norm(vector, check_finite=False)) if vector.size else 0.0

@@ -79,8 +79,10 @@ class System:
         if self.least_squares:
             g, g2 = self.A.adjoint(1.0, r, 0.0, ops.zeros(columns))
             self.products += ops.columns
-        size, residual, normal = self.norm(x), self._root(r2), self._root(g2)
-        data_residual = self.data_norm(ops.split(r, [0, self.data_rows])[0]) if self.damp else residual
+        x2, data = ops.dot(x, x), ops.split(r, [0, self.data_rows])[0]
+        data2 = self.A.total(ops.dot(data, data)) if self.damp else r2
+        ops.prefetch(x2, r2, g2, data2, Ax2)
+        size, residual, normal, data_residual = map(self._root, (x2, r2, g2, data2))
         gain = np.nan_to_num(np.fmax(self._root(Ax2) / size, normal / residual), posinf=0.0)
         return Point(x, r, r2, g, g2), Norms(size, residual, data_residual, normal, gain)
 

@@ -4,10 +4,10 @@ import numpy as np
 
 from xinv._core import stopping
 from xinv._core.options import Options, default_rtol
-from xinv._core.protocols import HostArray
+from xinv._core.protocols import HostArray, Scalar
 from xinv._core.result import Status
-from xinv._core.stopping import Log, Stop
-from xinv._core.system import Norms, System, unpreconditioned
+from xinv._core.stopping import Log
+from xinv._core.system import Norms, System
 
 _GAIN = 0.7  # A run must shrink the true residual by this factor to earn a restart.
 _RESTART_AIM = 0.25  # A restart aims below the tolerance, or it would end at once and gain nothing.
@@ -26,7 +26,7 @@ _STATUS_OF = {
 }
 
 
-class Referee:
+class ConvergenceTest:
     """Gives each column its status, or None while it should run again."""
 
     def __init__(self, system: System, options: Options) -> None:
@@ -47,7 +47,7 @@ class Referee:
     def learn_norm(self, lower_bound: HostArray) -> None:
         self._norm = np.fmax(self._norm, lower_bound)
 
-    def instructions(self, now: Norms, iterations: HostArray, *, restart: bool) -> tuple[Log, Stop]:
+    def thresholds(self, now: Norms, iterations: HostArray, *, restart: bool) -> tuple[Log, tuple[Scalar, Scalar]]:
         """The first log and the thresholds for a run. They never lie below rounding level."""
         scalar, aim = self._system.ops.scalar, _RESTART_AIM if restart else 1.0
         outcome = np.where(self.running, stopping.RUNNING, stopping.IDLE)
@@ -58,18 +58,18 @@ class Referee:
         )
         residual = np.maximum(aim * self._tolerance, self._eps * np.minimum(self._b_norm, now.residual))
         slope = max(aim * self._rtol, _STATIONARY_ROUNDING * self._eps)
-        return log, Stop(scalar(residual), scalar(slope), self._eps, self._system.M is unpreconditioned)
+        return log, (scalar(residual), scalar(slope))
 
     def judge(self, now: Norms, before: Norms | None, outcomes: HostArray, iterations: HostArray) -> None:
         """Judge the running columns at the start, or after a run that began at ``before``."""
         self.learn_norm(now.operator)
         for column in np.flatnonzero(self.running).tolist():
-            here = Norms(*(norms[column] for norms in now))
-            there = None if before is None else Norms(*(norms[column] for norms in before))
-            status = self._status(column, here, there, outcomes[column])
+            current = Norms(*(norms[column] for norms in now))
+            previous = None if before is None else Norms(*(norms[column] for norms in before))
+            status = self._status(column, current, previous, outcomes[column])
             if status is None and iterations[column] >= self._options.maxiter:
                 status = Status.MAX_ITERATIONS
-            if status is Status.CONVERGED and not self._in_range(column, here):
+            if status is Status.CONVERGED and not self._in_range(column, current):
                 status = Status.OUT_OF_RANGE
             self.statuses[column] = status
 

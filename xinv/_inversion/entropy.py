@@ -1,68 +1,21 @@
 """Maximum entropy."""
 
-from copy import copy
 from typing import Any
 
-import numpy as np
-
-from xinv._core.protocols import HostArray
 from xinv._core.ranks import collective
-from xinv._inversion.data import host_vector
-from xinv._inversion.docs import inversion_docstring
-from xinv._inversion.fit import Fit, fit_on_path, make_fit
-from xinv._inversion.krylov_path import path_of
-from xinv._inversion.path import Point, Solves
-from xinv._inversion.problem import Problem, length
-from xinv._operators.dense import diags
+from xinv._inversion.fit import Fit, make_fit
+from xinv._inversion.solving import Solved
+from xinv._minimise.routes import Routes
+from xinv._minimise.rules import checked_damp
+from xinv._objective.data import Errors
+from xinv._objective.objective import Objective
+from xinv._objective.prior import BoundPrior
+from xinv._objective.problem import Controls, Problem
+from xinv._objective.terms import Entropy, Roughness
 from xinv.priors import damping
-
-_MOST_STEPS = 300
-_HALVINGS = 30
-_LEAST = 1e-100  # Of the largest cell, so that no cell underflows and stays at zero.
-
-
-class _Newton:
-    """Minimises ``|A m - b|^2 + 2 damp^2 sum(m ln(m / c q) - m + c q)``.
-
-    With ``ln c = sum(p ln(m / q))``, renewed at every step, that is stationary where the entropy of ``p = m / sum(m)``
-    is greatest for its misfit.
-    """
-
-    def __init__(self, problem: Problem, shares: HostArray) -> None:
-        self._problem, self._shares = problem, shares
-        image = problem.apply(problem.A, shares)
-        self.start = shares * (length(problem.b) / length(image) if image.any() and problem.b.any() else 1.0)
-        self.scale = (length(problem.b) or 1.0) / self.start.sum() ** 0.5
-
-    def measure(self, m: HostArray) -> Point:
-        p = m / m.sum()
-        return Point(length(self._problem.residual(m)), float(p @ np.log(p / self._shares)))
-
-    def solve(self, damp: float, m: HostArray) -> tuple[HostArray, bool]:
-        problem = self._problem
-        r = problem.residual(m)
-        for _ in range(min(problem.maxiter, _MOST_STEPS)):
-            logs, roots = np.log(m / self._shares), np.sqrt(m)
-            logs -= m @ logs / m.sum()
-            # In y = step / roots + roots logs, Newton's step is a damped least-squares problem.
-            K, target = problem.A @ diags(roots), r + problem.apply(problem.A, m * logs)
-            result = problem.lsqr(K, target, max(problem.rtol / 1e4, problem.eps), x0=roots * logs, damp=damp)
-            relative = result.x / roots - logs
-            for halving in range(_HALVINGS):
-                part = relative / 2**halving
-                growth = np.maximum(np.where(part < 0, part, np.log1p(np.abs(part))), np.log(_LEAST * m.max() / m))
-                move = m * np.expm1(growth)
-                change = problem.apply(problem.A, move)
-                if change @ (change - 2 * r) + 2 * damp**2 * (move @ (logs - 1) + (m + move) @ growth) <= 0:
-                    break
-            m, r = m * np.exp(growth), r - change
-            if length(m * np.clip(relative, -1, None)) <= 100 * max(problem.rtol, problem.eps) * length(m):
-                return m, result.converged
-        return m, False
 
 
 @collective
-@inversion_docstring
 def invert_entropy(
     G: Any,
     d: Any,
@@ -81,13 +34,33 @@ def invert_entropy(
 
     Parameters
     ----------
-    {system}
-    {sigma}
+    G : matrix or operator
+        Anything that `asoperator` takes.
+    d : array of shape (m,)
+        The data.
+    sigma : float or array of shape (m,), optional
+        The standard deviation of each datum.
     default : float or array of shape (n,), default 1
         The shape q of the model where the data say nothing. It is positive, and its scale does not matter.
-    {running}
+    rtol : float, optional
+        The relative tolerance: by default 1e-8 for input in double precision, and 1e-5 in single.
+    maxiter : int, default 10,000
+        The most steps in any one run.
+    seed : int, default 0
+        Seeds the random probes.
+    device : {"cpu", "cuda", "auto"}, optional
+        Where to run. By default that is where the arrays live.
+    progress : bool, default False
+        Show a counter of the products.
 
-    {returns}
+    Returns
+    -------
+    Fit
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the model does not converge, or the rule has no answer. The message says what to try.
 
     Examples
     --------
@@ -95,28 +68,37 @@ def invert_entropy(
     >>> xinv.invert_entropy([[1, 1, 0], [0, 0, 1]], [4, 1]).model.round(4)
     array([2., 2., 1.])
     """
-    problem = Problem(G, d, sigma=sigma, reference=None, rtol=rtol, maxiter=maxiter, seed=seed, device=device)
-    shares = host_vector(default, "default", problem.size, allow_number=True)
-    if "c" in (problem.dtype.kind, shares.dtype.kind) or (shares <= 0).any():
-        raise ValueError("maximum entropy needs real G and d, and a positive default")
+    problem = Problem.checked(G, d, Errors(sigma), None, Controls(rtol, maxiter, seed, device))
+    context, A, space, xp = problem.context, problem.A, problem.A.domain, problem.A.domain.xp
 
-    def freedom(damp: float, m: HostArray) -> float:
-        linearised = copy(problem)
-        linearised.prior = damping(m**-0.5)
-        return path_of(linearised, m).freedom(damp)
+    def fit_at(damp: Any) -> Fit:
+        damp = checked_damp(damp, problem, ("chi2",))
+        solved = Solved(routes, damp, *routes.fit(damp))
 
-    with problem.tally.showing("invert_entropy", progress):
-        newton = _Newton(problem, shares / shares.sum())
-        path = Solves(problem, newton.solve, newton.measure, lambda: newton.scale, newton.start)
+        def freedom() -> float:
+            prior = BoundPrior(damping(problem.model_of(solved.unknowns) ** -0.5), space, problem.size)
+            return Routes(Objective(problem, Roughness(problem, prior))).freedom(solved.choice.damp)
+
+        return solved.as_fit("maximum entropy", ("chi2",), freedom=freedom, move=fit_at)
+
+    with context.working(), context.counter.showing("invert_entropy", progress):
+        shares = space.checked(default, "default", allow_number=True)
+        if context.dtype.kind == "c" or xp.isdtype(shares.dtype, "complex floating") or xp.any(shares <= 0):
+            raise ValueError("maximum entropy needs real G and d, and a positive default")
+        shares = shares / xp.sum(shares)
+        data, image = space.numbers(A.range.norm(problem.b), A.range.norm(A.forward(shares)))
+        objective, total = Objective(problem, Entropy(problem, shares)), data / image if data and image else 1.0
+        routes = Routes(objective, total * shares, objective.damp_unit * (data or 1.0) / total**0.5)
         if problem.weighting.stated:
-            return fit_on_path(path, "chi2", "maximum entropy", freedom, ("chi2",))
-        target, damp = 10 * max(problem.rtol, problem.eps) * length(problem.b), path.scale
-        while path.point(damp).misfit > target and damp > path.depth * path.scale and not path.starved:
+            return fit_at("chi2")
+        path, target = routes.solves, 10 * max(context.rtol, context.eps) * problem.data_unit * data
+        damp = path.scale
+        while path.point(damp).misfit > target and damp > path.span[0] * path.scale and not path.cut_short:
             damp /= path.stride
+        x, status, point = path.solve(damp)
         trouble = (
-            "no positive model was found that fits the data exactly; give sigma"
-            if path.point(damp).misfit > target
-            else None
+            "no positive model was found that fits the data exactly; give sigma" if point.misfit > target else None
         )
-        summary = "maximum entropy", "The data are taken as exact."
-        return make_fit(problem, *path.solve(damp), summary, None, trouble=trouble, damp=damp)
+        return make_fit(
+            problem, x, status, ("maximum entropy", "The data are taken as exact."), trouble=trouble, damp=damp
+        )

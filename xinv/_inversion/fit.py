@@ -2,28 +2,38 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import cache, cached_property, partial
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
 from xinv._core import interruption
-from xinv._core.protocols import Array, HostArray
-from xinv._core.ranks import collective
+from xinv._core.protocols import Array, HostArray, Vector
+from xinv._core.ranks import Distributed, Ranks, collective
 from xinv._core.result import Status, warn_caller
 from xinv._inversion.linear import Linear
-from xinv._inversion.path import Path
-from xinv._inversion.problem import Problem, length
-from xinv._inversion.rules import RULES, Choice, checked_damp, choose
 from xinv._inversion.saving import load_fields, save_fields
 from xinv._inversion.tradeoff import Tradeoff
 from xinv._io.streams import Path as FilePath
+from xinv._minimise.rules import RULES, Choice
+from xinv._objective.problem import Problem
+from xinv_portable.arrays import to_numpy
+
+T = TypeVar("T")
+
+_CAUSES = {
+    Status.MAX_ITERATIONS: "the model did not converge; raise maxiter, or damp more",
+    Status.STAGNATED: "rounding errors keep the model from being verified; damp more, or raise rtol",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Distributed):
     """A model, and how it was found. It prints as a summary for a methods section.
+
+    It keeps using the caller's ``G``, for `noise`, `with_damp`, the trade-off and the appraisal. So leave that unchanged
+    while the fit is in use. Threads may share a fit, and take turns on it.
 
     Attributes
     ----------
@@ -61,7 +71,7 @@ class Fit:
     4 data, 1 parameters: least squares with damping.
     Damping 1.257, chosen by chi-square.
     Chi-square 4 (reduced 1). The residuals suggest 1.05 times the stated errors.
-    Status: converged, after 7 products.
+    Status: converged, after 15 products.
     """
 
     model: Array
@@ -84,13 +94,14 @@ class Fit:
     _trouble: str | None
     _move: Callable[[Any], "Fit"] | None = field(default=None)
     _linear: Callable[[], Linear] | None = field(default=None)
-    _ranks: Any = field(default=None)
+    _ranks: Ranks | None = field(default=None)
 
     @cached_property
     def noise(self) -> float | None:
         """``sqrt(|W r|^2 / (N - trace R))``: near 1 if the stated errors are right, and without them, the error itself.
 
-        The trace takes further products on first use. It is None where a method has no such trace.
+        Without stated errors it allows for the weights of groups and of a robust misfit, as the error bars need. The
+        trace takes further products on first use. It is None where a method has no such trace.
         """
         return self._noise()
 
@@ -136,6 +147,16 @@ class Fit:
         return f"<Fit of {self.model.shape[0]} parameters: {self.status}>"
 
 
+def linear_of(fit: Fit) -> Linear | None:
+    """What the appraisal works from, if the fit can be appraised."""
+    return None if fit._linear is None else fit._linear()
+
+
+def with_remark(fit: Fit, remark: str) -> Fit:
+    """With one more sentence on how the damping was found."""
+    return replace(fit, _summary=(fit._summary[0], f"{fit._summary[1]} {remark}"))
+
+
 def how_chosen(damp: float | str, choice: Choice) -> str:
     """A summary's line on the damping."""
     if not isinstance(damp, str):
@@ -145,95 +166,76 @@ def how_chosen(damp: float | str, choice: Choice) -> str:
     )
 
 
-def announced(fit: Fit) -> Fit:
-    """Warn if a fit is not the answer that was asked for."""
-    if fit._ranks:
-        fit._noise()  # All ranks must work it out together, though only one may go on to print it.
-    causes = [fit._trouble] if fit._trouble else []
-    if fit.status is Status.MAX_ITERATIONS:
-        causes.append("the model did not converge; raise maxiter, or damp more")
-    if causes:
-        warn_caller(". Also, ".join(causes))
-    return fit
-
-
 def make_fit(
     problem: Problem,
-    x: HostArray,
-    verified: bool,
+    x: Vector,
+    status: Status,
     summary: tuple[str, str],
-    freedom: Callable[[], float] | None,
     *,
     trouble: str | None = None,
-    weights: HostArray | None = None,
-    residuals: HostArray | None = None,
+    freedom: Callable[[], float] | None = None,
+    residual_norm: float | None = None,
+    linear: Callable[[], Linear] | None = None,
+    move: Callable[[Any], Fit] | None = None,
+    kept: Array | None = None,
     **fields: Any,
 ) -> Fit:
-    """Describe the unknowns ``x``, and warn if they are not the answer that was asked for."""
-    residuals = problem.offsets - problem.apply(problem.G, x) if residuals is None else residuals
-    kept = (problem.row_weights > 0) | (problem.weighting.emphasis == 0)
-    whitened, weights = kept * problem.weighting.whiten(residuals), kept * (1.0 if weights is None else weights)
-    status = Status.MAX_ITERATIONS if not verified else Status.NO_BEST_DAMPING if trouble else Status.CONVERGED
+    """Describe the unknowns ``x``, and warn if they are not the answer that was asked for.
+
+    ``residual_norm`` stands for the weighted residuals in the noise. ``fields`` replace those that follow from ``x``.
+    """
+    context, space, weighting, xp = problem.context, problem.A.range, problem.weighting, problem.A.range.xp
+    residuals = fields.pop("residuals") if "residuals" in fields else problem.residuals(x)
+    squares, unit = xp.abs(weighting.whiten(residuals / problem.peak)) ** 2, problem.peak / weighting.unit
+    kept = xp.ones_like(squares) if kept is None else kept
+    # Stated errors are checked as they stand. Otherwise the weights of the rows say how the errors differ.
+    rows = problem.used if weighting.stated else problem.row_weights
+    sums = kept * squares, squares if rows is None else space.reals(rows) ** 2 * squares, 1 - kept
+    chi2, weighted, rejected = space.numbers(*map(space.sum, sums))
+    status = Status.NO_BEST_DAMPING if trouble and status is Status.CONVERGED else status
     if interruption.obeyed():
         status, trouble, freedom = Status.INTERRUPTED, None, None
         summary = summary[0], f"Interrupted at damping {fields.get('damp') or 0:.4g}."
 
-    @cache
+    def later(work: Callable[..., T]) -> Callable[..., T]:
+        def within_context(*arguments: Any) -> T:
+            with context.working():
+                return work(*arguments)
+
+        return within_context
+
     def noise() -> float | None:
         if freedom is None:
             return None
-        left = freedom()
-        return length(whitened * (problem.row_weights > 0)) / math.sqrt(left) if left > 1e-9 else math.nan
+        norm = unit * weighted**0.5 if residual_norm is None or weighting.stated else residual_norm
+        return norm / math.sqrt(left) if (left := freedom()) > 1e-9 else math.nan
 
-    parts = np.split(x, np.cumsum([problem.size, *(len(scales) for _, scales in problem.blocks.values())]))
+    corrections, first, weights = {}, problem.size, fields.pop("weights", None)
+    for name, scales in problem.blocks.items():
+        corrections[name] = context.export(problem.model_unit * space.reals(scales) * x[first : first + len(scales)])
+        first += len(scales)
     fit = Fit(
+        model=context.export(fields.pop("model") if "model" in fields else problem.model_of(x)),
         **({"damp": None, "rank": None, "tradeoff": None} | fields),
-        model=problem.export(problem.within_bounds(problem.reference + parts[0])),
-        chi2=length(whitened) ** 2 if problem.weighting.stated else None,
-        chi2_by_group=problem.weighting.by_group(whitened),
-        residuals=problem.export(problem.own(residuals)),
-        corrections={
-            name: problem.export(part * block[1])
-            for (name, block), part in zip(problem.blocks.items(), parts[1:], strict=False)
-        },
-        rejected=np.flatnonzero(~problem.own(kept)),
-        weights=problem.origin.asarray(problem.own(weights), np.finfo(problem.dtype).dtype),
+        chi2=unit * unit * chi2 if weighting.stated else None,
+        chi2_by_group=weighting.by_group(kept * squares, unit * unit),
+        residuals=context.export(residuals),
+        corrections=corrections,
+        rejected=to_numpy(xp.nonzero(kept == 0)[0]).astype(np.intp) if rejected else np.zeros(0, np.intp),
+        weights=context.export(kept if weights is None else kept * weights, real=True),
         converged=status is Status.CONVERGED,
         status=status,
-        products=problem.tally.products,
+        products=context.counter.products,
         _summary=summary,
-        _counts=(int(np.count_nonzero(kept)), int(np.count_nonzero(~kept))),
-        _noise=noise,
-        _ranks=None if problem.spread is None else problem.spread.ranks,
+        _counts=(space.size - round(rejected), round(rejected)),
+        _noise=later(cache(noise)),
         _trouble=trouble,
+        _move=move and later(move),
+        _linear=linear and later(cache(linear)),
+        _ranks=context.ranks,
     )
-    return fit if problem.quiet else announced(fit)
-
-
-def fit_on_path(
-    path: Path,
-    damp: Any,
-    method: str,
-    freedom: Callable[[float, HostArray], float],
-    rules: tuple[str, ...] = tuple(RULES),
-    weights: Callable[[HostArray], HostArray] | None = None,
-    choice: Choice | None = None,
-    linearise: Callable[[float, HostArray], Linear] | None = None,
-) -> Fit:
-    """The fit at a damping or by a rule, unless the ``choice`` has been made elsewhere. It can move along the path."""
-    damp = damp if choice else checked_damp(damp, path.problem, rules)
-    chosen = choice or choose(path, damp)
-    x, verified = path.solve(chosen.damp)
-    return make_fit(
-        path.problem,
-        x,
-        verified,
-        (method, how_chosen(damp, chosen)),
-        lambda: freedom(chosen.damp, x),
-        trouble=chosen.trouble,
-        weights=weights(x) if weights else None,
-        damp=chosen.damp,
-        tradeoff=Tradeoff(path, rules),
-        _move=lambda other: fit_on_path(path, other, method, freedom, rules, weights, None, linearise),
-        _linear=cache(partial(linearise, chosen.damp, x)) if linearise else None,
-    )
+    if context.ranks:
+        fit._noise()  # All ranks must work it out together, though only one may go on to print it.
+    if causes := [cause for cause in (trouble, _CAUSES.get(status)) if cause]:
+        warn_caller(". Also, ".join(causes))
+    return fit

@@ -3,30 +3,22 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from xinv._core import interruption
-from xinv._core.checks import real_number
-from xinv._core.protocols import HostArray
+from xinv._core.checks import checked_bounds, real_number
+from xinv._core.protocols import Vector
 from xinv._core.ranks import collective
 from xinv._core.result import warn_caller
-from xinv._inversion.docs import inversion_docstring
-from xinv._inversion.fit import Fit, announced, fit_on_path
-from xinv._inversion.krylov_path import path_of
-from xinv._inversion.linear import Linear
-from xinv._inversion.path import Solves
-from xinv._inversion.problem import Problem
-from xinv._inversion.robust import Misfit, Reweighting, robust_spread
-from xinv._inversion.rules import Choice, checked_damp, choose
-from xinv._inversion.stacked import StackedPath
+from xinv._inversion.fit import Fit
+from xinv._inversion.solving import Inversion
+from xinv._objective.data import Errors
+from xinv._objective.objective import MEDIAN_TO_STD
+from xinv._objective.problem import Controls, Problem
+from xinv._objective.terms import Misfit
+from xinv.priors import damping
 
-_MOST_REFITS = 12
 _MOST_VERDICTS = 50
-_SETTLED = 0.02
 
 
 @collective
-@inversion_docstring
 def invert(
     G: Any,
     d: Any,
@@ -55,11 +47,16 @@ def invert(
 
     Parameters
     ----------
-    {system}
-    {sigma}
+    G : matrix or operator
+        Anything that `asoperator` takes.
+    d : array of shape (m,)
+        The data.
+    sigma : float or array of shape (m,), optional
+        The standard deviation of each datum.
     prior : Prior, optional
         L, from `xinv.priors`. By default it is plain damping.
-    {reference}
+    reference : float or array of shape (n,), default 0
+        The model to which the prior pulls.
     damp : float, "chi2", "lcurve" or "gcv", optional
         The damping, or its rule: the smoothest model that fits, the L-curve's corner, or generalised cross-validation.
         By default it is 1 under a covariance prior, else "chi2" if the errors are given, else "gcv".
@@ -78,16 +75,32 @@ def invert(
     group_weights : dict or "balanced", optional
         A factor on each group's chi-square. "balanced" gives each group the same say, whatever its size.
     corrections : dict, optional
-        Further unknowns, as ``{{"station": (H, scale)}}``. H is their matrix, or a label for each datum, for one term a
+        Further unknowns, as ``{"station": (H, scale)}``. H is their matrix, or a label for each datum, for one term a
         label. They add ``damp^2 |c / scale|^2`` to the objective, so their units do not matter.
     x0 : array of shape (n,), optional
-        A starting model. It never changes the answer. It speeds up a fit at a given damping, or with bounds or a robust
-        misfit; a rule on a single Krylov run has no use for it.
+        A starting model. It never changes the answer. It speeds up a large fit at a given damping, and one with bounds
+        or a robust misfit.
     memory : float, default 2**31
         The most bytes for the run's stored vectors. Past it, a model takes a second pass.
-    {running}
+    rtol : float, optional
+        The relative tolerance: by default 1e-8 for input in double precision, and 1e-5 in single.
+    maxiter : int, default 10,000
+        The most steps in any one run.
+    seed : int, default 0
+        Seeds the random probes.
+    device : {"cpu", "cuda", "auto"}, optional
+        Where to run. By default that is where the arrays live.
+    progress : bool, default False
+        Show a counter of the products.
 
-    {returns}
+    Returns
+    -------
+    Fit
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the model does not converge, or the rule has no answer. The message says what to try.
 
     Examples
     --------
@@ -98,95 +111,43 @@ def invert(
     >>> fit.with_damp(0).model.round(6)
     array([2.])
     """
-    measure = Misfit.checked(misfit, huber)
-    problem = Problem(
-        G,
-        d,
-        sigma=sigma,
-        prior=prior,
-        reference=reference,
-        bounds=bounds,
-        data_covariance=data_covariance,
-        groups=groups,
-        group_weights=group_weights,
-        corrections=corrections,
-        memory=memory,
-        rtol=rtol,
-        maxiter=maxiter,
-        seed=seed,
-        device=device,
+    measure, controls = Misfit.checked(misfit, huber), Controls(rtol, maxiter, seed, device, memory)
+    problem = Problem.checked(
+        G, d, Errors(sigma, data_covariance, groups, group_weights), reference, controls, corrections
     )
-    if problem.weighting.correlated and (measure.p < 2 or reject is not None):
+    if data_covariance is not None and (measure.p < 2 or reject is not None):
         raise ValueError("robust misfits and reject judge each datum alone, so they need sigma, not data_covariance")
-    damp, start = checked_damp(damp, problem), problem.start_from(x0)
-    with problem.tally.showing("invert", progress):
+    with problem.context.working(), problem.context.counter.showing("invert", progress):
+        prior = damping() if prior is None else prior
+        inversion = Inversion.checked(problem, prior, measure, checked_bounds(bounds, problem.size))
+        damp, start = inversion.checked_damp(damp), None
+        if x0 is not None:
+            start = problem.unknowns_of(x0, "x0", allow_number=True)
         if reject is not None:
-            return _fit_rejecting(problem, damp, measure, start, real_number(reject, "reject", least=1))
-        return fit_problem(problem, damp, measure, start, warm=x0 is not None)
+            return _fit_rejecting(inversion, damp, start, real_number(reject, "reject", least=1))
+        return inversion.as_fit(inversion.solve(damp, start))
 
 
-def fit_problem(problem: Problem, damp: float | str, misfit: Misfit, start: HostArray, *, warm: bool = False) -> Fit:
-    """`invert`, on checked arguments."""
-    method = f"{misfit} with {problem.prior._description}" + ", within bounds" * (problem.bounds is not None)
-    if misfit.p == 2 and problem.bounds is None:
-        # A run that serves every damping must start from the reference, so a warm start takes a solve of its own.
-        warm = warm and problem.prior._has_penalty and not isinstance(damp, str) and damp > 0
-        path = StackedPath(problem, start) if warm else path_of(problem, start)
-        return fit_on_path(
-            path, damp, method, lambda damp, x: path.freedom(damp), linearise=lambda damp, x: Linear(problem, damp)
-        )
-
-    solver = Reweighting(problem, misfit)
-    choice, start = _settle_linearised(solver, damp, start)
-    path = Solves(problem, solver.solve, solver.measure, solver.balance, start)
-
-    def freedom(damp: float, x: HostArray) -> float:
-        return path_of(solver.linearised(x), x).freedom(damp)
-
-    def move(other: Any) -> Fit:
-        return fit_problem(problem, checked_damp(other, problem), misfit, path.solve(fit.damp or 0.0)[0])
-
-    fit = fit_on_path(path, damp, method, freedom, ("chi2",), solver.weights, choice, solver.for_appraisal)
-    return replace(fit, _move=move)
-
-
-def _settle_linearised(solver: Reweighting, damp: float | str, x: HostArray) -> tuple[Choice | None, HostArray]:
-    """The L-curve and cross-validation are linear ideas, and without errors Huber's knee needs a unit.
-
-    All three come from the reweighted problem without bounds, in turn with the model, until they settle.
-    """
-    linear, choice = solver.problem, None
-    needs_spread = bool(solver.misfit.huber) and not linear.weighting.stated
-    for _ in range(_MOST_REFITS if needs_spread or damp in ("lcurve", "gcv") else 0):
-        before, path = choice and (choice.damp, solver.spread), path_of(linear, x)
-        choice = choose(path, damp)
-        if solver.misfit.p == 2 or interruption.obeyed():
-            break
-        if needs_spread:
-            residuals = solver.plain(x if before else path.solve(choice.damp)[0])
-            solver.spread = robust_spread(residuals[linear.row_weights > 0]) or solver.spread
-        x, _ = solver.solve(choice.damp, x)
-        linear = solver.linearised(x)
-        if before and np.allclose((choice.damp, solver.spread), before, _SETTLED, 0):
-            break
-    return choice, x
-
-
-def _fit_rejecting(problem: Problem, damp: float | str, misfit: Misfit, start: HostArray, limit: float) -> Fit:
+def _fit_rejecting(whole: Inversion, damp: float | str, start: Vector | None, limit: float) -> Fit:
     """Outliers drag a least-squares fit, and good data would go with them. So the first verdict is a Huber fit's."""
-    scout = problem.silenced()
-    fit, kept = fit_problem(scout, damp, misfit if misfit.p < 2 else Misfit(1.0, 1.345), start), None
+    problem, space = whole.problem, whole.problem.A.range
+    inversion = whole if whole.misfit.p < 2 else replace(whole, misfit=Misfit(1.0, 1.345))
+    solved = inversion.solve(damp, start)
     for _ in range(_MOST_VERDICTS):
-        sizes = np.abs(problem.weighting.whiten(problem.whole(fit.residuals)))
-        verdict = sizes <= limit * (
-            1.0 if problem.weighting.stated else robust_spread(sizes) + problem.rtol * sizes.max()
+        sizes = space.xp.abs(problem.weighting.whiten(problem.residuals(solved.unknowns) / problem.peak))
+        deviation = 1 / problem.data_unit
+        if not problem.weighting.stated:
+            deviation = MEDIAN_TO_STD * space.median(sizes, None, space.size) + problem.context.rtol * space.max(sizes)
+        kept = space.reals(sizes <= space.ops.to_array(limit * deviation))
+        count, changed = space.numbers(
+            space.sum(kept), 1.0 if inversion.kept is None else space.sum(kept != inversion.kept)
         )
-        if not verdict.any():
+        if not count:
             raise ValueError(f"reject={limit:g} would drop every datum; the stated errors are far too small")
-        if kept is not None and np.array_equal(verdict, kept):
+        if not changed:
             break
-        kept = verdict
-        fit = fit_problem(scout.reweighted(kept.astype(float)), damp, misfit, problem.start_from(fit.model))
+        inversion = replace(whole, problem=problem.reweighted(kept), kept=kept)
+        solved = inversion.solve(damp, solved.solution.x)
     else:
         warn_caller(f"the rejected data did not settle in {_MOST_VERDICTS} fits; raise reject, or use a robust misfit")
-    return replace(announced(fit), _move=lambda other: announced(fit.with_damp(other)))
+    return inversion.as_fit(solved)

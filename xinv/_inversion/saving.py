@@ -11,7 +11,7 @@ from xinv._inversion.tradeoff import SavedTradeoff
 from xinv._io.numpy_files import read_arrays
 from xinv._io.streams import Path, checked_path, opened
 from xinv._io.writers import replacing
-from xinv_portable.backend import to_numpy
+from xinv_portable.arrays import to_numpy
 
 FORMAT_VERSION = 1
 
@@ -33,7 +33,7 @@ def save_fields(fit: Any, path: Path) -> None:
     if (curve := fit.tradeoff) is not None:
         facts["choices"] = vars(curve).get("choices", {})
         marked = [damp for damp in (fit.damp, *facts["choices"].values()) if damp is not None]
-        for name, dampings in (("marks", marked), ("tradeoff", curve.damp)):
+        for name, dampings in (("marks", marked), ("tradeoff", curve._known_dampings())):
             arrays[name] = np.reshape([(damp, *curve._point(damp)) for damp in dampings], (-1, 3))
     text = json.dumps(facts, default=lambda value: value.item() if isinstance(value, np.generic) else str(value))
     arrays |= {"xinv_fit_version": np.array(FORMAT_VERSION), "facts": np.array(text)}

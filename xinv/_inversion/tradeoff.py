@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from xinv._core.protocols import HostArray
-from xinv._inversion.path import Path, Point
-from xinv._inversion.rules import choose
+from xinv._minimise.routes import Routes
+from xinv._objective.objective import Point
 
 
 class Tradeoff:
@@ -16,15 +16,18 @@ class Tradeoff:
     ----------
     damp, misfit, roughness : numpy.ndarray
         The curve, as far as the run has found it: ``|W (G m - d)|`` and ``|L (m - reference)|`` at each damping.
+        Where a fit took a single solve, a few rough ones about it are added on first use.
     """
 
-    def __init__(self, path: Path, rules: tuple[str, ...]) -> None:
-        self._path = path
-        self._rules = [rule for rule in rules if rule != "chi2" or path.problem.weighting.stated]
+    def __init__(self, routes: Routes, rules: tuple[str, ...], damp: float) -> None:
+        self._routes, self._context, self._damp = routes, routes.problem.context, damp
+        self._rules = [rule for rule in rules if rule != "chi2" or routes.problem.weighting.stated]
 
     @property
     def damp(self) -> HostArray:
-        return self._path.known_dampings()
+        if not self._context.ranks:  # One rank may be asking alone.
+            widen(self)
+        return self._known_dampings()
 
     @property
     def misfit(self) -> HostArray:
@@ -37,11 +40,17 @@ class Tradeoff:
     @cached_property
     def choices(self) -> dict[str, float | None]:
         """The damping that each rule picks, or None where it has no answer."""
-        found = {rule: choose(self._path, rule) for rule in self._rules}
+        with self._context.working():
+            found = {rule: self._routes.fit(rule, solve=False)[0] for rule in self._rules}
         return {rule: None if choice.trouble else choice.damp for rule, choice in found.items()}
 
+    def _known_dampings(self) -> HostArray:
+        with self._context.working():
+            return self._routes.known_dampings()
+
     def _point(self, damp: float) -> Point:
-        return self._path.point(damp)
+        with self._context.working():
+            return self._routes.point(damp)
 
     def __str__(self) -> str:
         marked = [(damp, rule) for rule, damp in self.choices.items() if damp is not None]
@@ -54,7 +63,7 @@ class Tradeoff:
         return "\n".join(lines + [f"{rule}: no answer" for rule, damp in self.choices.items() if damp is None])
 
     def __repr__(self) -> str:
-        return f"<Tradeoff at {len(self.damp)} dampings>"
+        return f"<Tradeoff at {len(self._known_dampings())} dampings>"
 
 
 class SavedTradeoff(Tradeoff):
@@ -69,5 +78,21 @@ class SavedTradeoff(Tradeoff):
     def damp(self) -> HostArray:
         return self._known
 
+    def _known_dampings(self) -> HostArray:
+        return self._known
+
     def _point(self, damp: float) -> Point:
         return self._points[damp]
+
+
+def widen(curve: Tradeoff) -> None:
+    """Make a curve of a least-squares fit's single point. Under MPI it is collective."""
+    with curve._context.working():
+        if curve._routes.objective.is_quadratic and curve._damp and len(curve._known_dampings()) == 1:
+            for factor in (3.0, 9.0, 27.0, 1 / 3):
+                curve._routes.solves.solve(factor * curve._damp, 1e-4)
+
+
+def point_on(curve: Tradeoff, damp: float) -> Point:
+    """The misfit and the roughness at one of the curve's dampings, at its fit's, or at a rule's."""
+    return curve._point(damp)

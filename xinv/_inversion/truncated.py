@@ -5,24 +5,26 @@ from typing import Any
 import numpy as np
 
 from xinv._core.checks import one_of, whole_number
-from xinv._core.protocols import HostArray
+from xinv._core.options import Options
+from xinv._core.protocols import Array, HostArray
 from xinv._core.ranks import collective
 from xinv._core.result import Status
-from xinv._inversion.docs import inversion_docstring
 from xinv._inversion.fit import Fit, make_fit
 from xinv._inversion.linear import Linear
-from xinv._inversion.problem import Problem, length
+from xinv._objective.data import Errors
+from xinv._objective.problem import Controls, Problem
+from xinv._solvers import lsqr
+from xinv._solvers.setup import run_bound
 from xinv._spectrum.pinv import default_rcond
 from xinv._spectrum.restarts import Request
 from xinv._spectrum.svds import singular_triplets
-from xinv_portable.backend import to_numpy
+from xinv_portable.arrays import to_numpy
 
 _RULES = {"chi2": "chi-square", "gcv": "generalised cross-validation", "aic": "Akaike's criterion"}
 _FIRST_TRY = 64
 
 
 @collective
-@inversion_docstring
 def invert_truncated(
     G: Any,
     d: Any,
@@ -41,17 +43,38 @@ def invert_truncated(
 
     Parameters
     ----------
-    {system}
-    {sigma}
+    G : matrix or operator
+        Anything that `asoperator` takes.
+    d : array of shape (m,)
+        The data.
+    sigma : float or array of shape (m,), optional
+        The standard deviation of each datum.
     rank : int, "chi2", "gcv" or "aic", optional
         How many vectors, or the rule: the fewest that fit, cross-validation, or the least ``chi2 + 2 rank``. By default
         it is "chi2" if the errors are given, else "gcv". Values at rounding level are never used.
     max_rank : int, default 1024
         The most vectors that a rule may ask for.
-    {reference}
-    {running}
+    reference : float or array of shape (n,), default 0
+        The model to which the prior pulls.
+    rtol : float, optional
+        The relative tolerance: by default 1e-8 for input in double precision, and 1e-5 in single.
+    maxiter : int, default 10,000
+        The most steps in any one run.
+    seed : int, default 0
+        Seeds the random probes.
+    device : {"cpu", "cuda", "auto"}, optional
+        Where to run. By default that is where the arrays live.
+    progress : bool, default False
+        Show a counter of the products.
 
-    {returns}
+    Returns
+    -------
+    Fit
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the model does not converge, or the rule has no answer. The message says what to try.
 
     Examples
     --------
@@ -60,43 +83,59 @@ def invert_truncated(
     >>> fit.rank, fit.model[:2].round(6)
     (2, array([5., 3.]))
     """
-    problem = Problem(G, d, sigma=sigma, reference=reference, rtol=rtol, maxiter=maxiter, seed=seed, device=device)
+    problem = Problem.checked(G, d, Errors(sigma), reference, Controls(rtol, maxiter, seed, device))
     rank = ("chi2" if problem.weighting.stated else "gcv") if rank is None else rank
-    most = min(problem.A.shape)
+    context, most = problem.context, min(problem.G.shape)
     if isinstance(rank, str):
         if one_of(rank, "rank, if it is no number,", _RULES) != "gcv" and not problem.weighting.stated:
             raise ValueError(f"rank={rank!r} needs the errors of the data; give sigma")
         most = min(most, whole_number(max_rank, "max_rank", least=1))
-    elif (most := whole_number(rank, "rank", least=1)) > min(problem.A.shape):
-        raise ValueError(f"rank must be at most {min(problem.A.shape)}, the smaller dimension of G, not {rank}")
+    elif (most := whole_number(rank, "rank", least=1)) > min(problem.G.shape):
+        raise ValueError(f"rank must be at most {min(problem.G.shape)}, the smaller dimension of G, not {rank}")
 
     k = min(_FIRST_TRY, most) if isinstance(rank, str) else most
-    with problem.backend.activate(), np.errstate(all="ignore"):
-        bench = problem.workbench()
+    with context.working():
+        A = problem.A
         while True:
-            request = Request.checked(
-                bench.A.shape, problem.dtype, k, "largest", problem.rtol, maxiter and max(maxiter, k), None, progress
-            )
-            found = singular_triplets(bench, request)
-            U, s, Vh = map(to_numpy, (found.U, found.s, found.Vh))
-            usable = int(np.count_nonzero(s > max(default_rcond(bench), problem.eps) * s[0]))
-            parts, complete = U[:, :usable].conj().T @ problem.b, usable < k or k == min(problem.A.shape)
-            misfits = np.hypot.accumulate([length(problem.b - U[:, :usable] @ parts), *np.abs(parts[::-1])])[::-1]
+            U, s, Vh, converged = leading_triplets(problem, k, maxiter and max(maxiter, k), progress)
+            usable = int(np.count_nonzero(s > max(default_rcond(A), context.eps) * s[0]))
+            U, s, Vh, complete = U[:, :usable], s[:usable], Vh[:usable, :], usable < k or k == min(A.shape)
+            parts, rest = expansion(problem, U)
+            misfits = problem.data_unit * np.hypot.accumulate([rest, *np.abs(parts[::-1])])[::-1]
             kept, trouble = (
-                _choose_rank(rank, misfits, len(problem.b), complete) if isinstance(rank, str) else (usable, None)
+                _choose_rank(rank, misfits, A.shape[0], complete) if isinstance(rank, str) else (usable, None)
             )
             # A minimum counts once the search has gone twice as far.
             if complete or k == most or (not trouble and (rank == "chi2" or 2 * kept <= k)):
                 break
             k = min(4 * k, most)
-    problem.tally.add(bench.products)
-    how = f"chosen by {_RULES[rank]}" if isinstance(rank, str) else "as given"
-    x, summary = Vh[:kept].conj().T @ (parts[:kept] / s[:kept]), ("truncated SVD", f"Rank {kept}, {how}.")
-    freedom, triplets = len(problem.b) - kept, (U[:, :usable], s[:usable], Vh[:usable])
-    linear = Linear(problem, 0.0, "the singular vectors that were dropped add no error", False, triplets, kept)
-    return make_fit(
-        problem, x, found.converged, summary, lambda: freedom, trouble=trouble, rank=kept, _linear=lambda: linear
-    )
+        x = A.domain.adjoint_of(Vh[:kept, :]) @ A.domain.array(parts[:kept] / s[:kept])
+        summary = (
+            "truncated SVD",
+            f"Rank {kept}, {f'chosen by {_RULES[rank]}' if isinstance(rank, str) else 'as given'}.",
+        )
+        linear = Linear(
+            problem, assumes="the singular vectors that were dropped add no error", triplets=(U, s, Vh), rank=kept
+        )
+        status = Status.CONVERGED if converged else Status.MAX_ITERATIONS
+        return make_fit(
+            problem, x, status, summary, trouble=trouble, freedom=linear.freedom, linear=lambda: linear, rank=kept
+        )
+
+
+def leading_triplets(problem: Problem, k: int, maxiter: Any, progress: bool) -> tuple[Array, HostArray, Array, bool]:
+    """U, s and Vh of the problem's A, and whether they converged."""
+    A, context = problem.A, problem.context
+    request = Request.checked(A.shape, context.dtype, k, "largest", context.rtol, maxiter, None, progress)
+    found = singular_triplets(A, request, context.seed, context.backend)
+    return found.U, np.ldexp(to_numpy(found.s).astype(float), -A.exponent), found.Vh, found.converged
+
+
+def expansion(problem: Problem, U: Array) -> tuple[HostArray, float]:
+    """The parts of b along orthonormal columns, and the norm of the rest."""
+    space = problem.A.range
+    parts = space.totals(space.adjoint_of(U) @ problem.b)
+    return to_numpy(parts), space.numbers(space.norm(problem.b - U @ parts))[0]
 
 
 def _choose_rank(rule: str, misfits: HostArray, count: int, complete: bool) -> tuple[int, str | None]:
@@ -125,7 +164,6 @@ def _choose_rank(rule: str, misfits: HostArray, count: int, complete: bool) -> t
 
 
 @collective
-@inversion_docstring
 def invert_early(
     G: Any,
     d: Any,
@@ -144,13 +182,33 @@ def invert_early(
 
     Parameters
     ----------
-    {system}
+    G : matrix or operator
+        Anything that `asoperator` takes.
+    d : array of shape (m,)
+        The data.
     sigma : float or array of shape (m,)
         The standard deviation of each datum.
-    {reference}
-    {running}
+    reference : float or array of shape (n,), default 0
+        The model to which the prior pulls.
+    rtol : float, optional
+        The relative tolerance: by default 1e-8 for input in double precision, and 1e-5 in single.
+    maxiter : int, default 10,000
+        The most steps in any one run.
+    seed : int, default 0
+        Seeds the random probes.
+    device : {"cpu", "cuda", "auto"}, optional
+        Where to run. By default that is where the arrays live.
+    progress : bool, default False
+        Show a counter of the products.
 
-    {returns}
+    Returns
+    -------
+    Fit
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the model does not converge, or the rule has no answer. The message says what to try.
 
     Examples
     --------
@@ -160,14 +218,15 @@ def invert_early(
     """
     if sigma is None:
         raise ValueError("sigma must be given: the run stops at the noise level")
-    problem = Problem(G, d, sigma=sigma, reference=reference, rtol=rtol, maxiter=maxiter, seed=seed, device=device)
-    result = problem.lsqr(problem.A, problem.b, problem.rtol, atol=problem.expected_misfit, progress=progress)
-    trouble = None
-    if result.residual_norm > problem.expected_misfit:
-        trouble = f"chi-square cannot be brought down to N: it stays at {result.residual_norm**2:.4g}; raise sigma"
-    elif not result.iterations:
-        trouble = "the reference already fits the data; the errors may be too large"
-    summary = "least squares, stopped early", f"{result.iterations} steps of LSQR, down to the noise level."
-    return make_fit(
-        problem, result.x, result.status is Status.CONVERGED, summary, None, trouble=trouble, rank=result.iterations
-    )
+    problem = Problem.checked(G, d, Errors(sigma), reference, Controls(rtol, maxiter, seed, device))
+    context, count = problem.context, problem.G.shape[0]
+    with context.working():
+        options = Options(context.rtol, count**0.5 / problem.data_unit, context.maxiter, False, None, bool(progress))
+        result, trouble = run_bound(lsqr.METHOD, problem.A, problem.b, options), None
+        if (chi2 := (problem.data_unit * result.residual_norm) ** 2) > count:
+            trouble = f"chi-square cannot be brought down to N: it stays at {chi2:.4g}; raise sigma"
+        elif not result.iterations:
+            trouble = "the reference already fits the data; the errors may be too large"
+        summary = "least squares, stopped early", f"{result.iterations} steps of LSQR, down to the noise level."
+        status = Status.CONVERGED if result.converged else Status.MAX_ITERATIONS
+        return make_fit(problem, result.x, status, summary, trouble=trouble, rank=result.iterations)

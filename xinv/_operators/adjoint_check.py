@@ -3,7 +3,7 @@
 import numpy as np
 
 from xinv._core.protocols import Dtype, Ops
-from xinv._core.random import random_vector
+from xinv._core.random import random_vector, stream
 from xinv._core.scaling import exponent_of, times_power_of_two
 from xinv._operators.base import Operator, finite_magnitude
 
@@ -16,7 +16,7 @@ def adjoint_tolerance(dtype: Dtype) -> float:
 def adjoint_error(operator: Operator, ops: Ops, name: str, seed: int) -> tuple[float, float]:
     """How far ``<u, A v>`` is from ``<A'u, v>`` for random u and v, and the magnitude of ``A v``."""
     rows, columns = operator.shape
-    generator = np.random.default_rng(seed)
+    generator = stream(seed, "dot test")
     v, u = random_vector(ops, columns, generator), random_vector(ops, rows, generator)
     A = operator._linear_map(ops)
     Av, _ = A.apply(1.0, v, 0.0, ops.zeros(rows))

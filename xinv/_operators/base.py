@@ -4,22 +4,35 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from copy import copy
 from numbers import Complex
-from typing import Any, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from xinv._core.checks import as_array, check_vectors, is_sparse, peak, working_dtype
 from xinv._core.placement import Residence, backend_of, choose_backend
-from xinv._core.protocols import Array, Backend, Dtype, LinearMap, Ops, Product, Storage
-from xinv._core.random import random_vector
+from xinv._core.protocols import Array, Backend, Dtype, HostArray, LinearMap, Ops, Product, Storage
+from xinv._core.random import random_vector, stream
+from xinv._core.ranks import Distributed
+
+_FUNCTION_COST, _SPARSE_ROW = 30, 100
 
 NOT_PARTITIONED = (
-    "a RowPartitioned operator serves lsqr, lsmr, cgls, svds, the linear inversions and their appraisal; "
+    "a RowPartitioned operator serves lsqr, lsmr, cgls, svds, the inversions and their appraisal; "
     "to stack or add operators, do so with each rank's own rows first"
 )
 
 
-class Operator(ABC):
+class Algebra(NamedTuple):
+    """What the arithmetic of operators builds. Those are operators themselves, so `convert` supplies them."""
+
+    coerce: Callable[[Any, str], "Operator"]
+    transposed: Callable[..., "Operator"]
+    product: Callable[["Operator", "Operator"], "Operator"]
+    sum: Callable[["Operator", "Operator"], "Operator"]
+    scaled: Callable[["Operator", complex], "Operator"]
+
+
+class Operator(Distributed, ABC):
     """A linear map, as `asoperator`, `FunctionOperator`, `diags`, `vstack` and `hstack` return it.
 
     ``A @ x`` applies it to an array of shape (n,) or (n, k). ``A + B``, ``A - B``, ``A @ B``, ``2 * A``, ``A.H`` and
@@ -44,8 +57,7 @@ class Operator(ABC):
     __array_ufunc__ = None  # Makes NumPy hand ``array @ operator`` over to us.
     ndim = 2
     _matrix_free = False
-    _ranks: Any = None
-    """The MPI ranks over which its rows are spread."""
+    _algebra: ClassVar[Algebra]
 
     def __init__(self, shape: tuple[int, int], dtype: Dtype, *parts: "Operator") -> None:
         if any(part._ranks for part in parts):
@@ -72,6 +84,25 @@ class Operator(ABC):
     def _nonzeros(self) -> int:
         """The entries that its matrices store."""
         return sum(part._nonzeros() for part in self._parts)
+
+    def _cost(self) -> float:
+        """Of a product, in entries. A function is taken to cost what a wide stencil does."""
+        if self._parts:
+            return sum(part._cost() for part in self._parts)
+        return _FUNCTION_COST * max(self.shape) if self._matrix_free else max(self._nonzeros(), self.shape[0])
+
+    def _diagonal(self) -> HostArray | None:
+        """The diagonal, if it is to be had cheaply."""
+        is_sparse = not self._matrix_free and self._nonzeros() <= _SPARSE_ROW * self.shape[0]
+        return self._matrix().diagonal() if is_sparse else None
+
+    def _squared(self) -> "Operator | None":
+        """The squared moduli of its entries, if a device that holds them can make that."""
+        return None
+
+    def _is_on_host(self) -> bool:
+        """Whether the host has its entries, wherever its products run."""
+        return all(part._is_on_host() for part in self._parts)
 
     def _remember(self, key: Any, derive: Callable[[], Any]) -> Any:
         """Something derived from the entries, kept for later solves."""
@@ -114,7 +145,7 @@ class Operator(ABC):
         """The norm, roughly but well enough for scaling, and the products that this took."""
         if self._magnitude is not None:
             return self._magnitude, 0
-        probe = random_vector(ops, self.shape[1], np.random.default_rng(0))
+        probe = random_vector(ops, self.shape[1], stream(0, "magnitude"))
         image, _ = self._bind(ops)(1.0, probe, 0.0, ops.zeros(self.shape[0]))
         self._magnitude = finite_magnitude(image, name)
         return self._magnitude, 1
@@ -148,35 +179,35 @@ class Operator(ABC):
     @property
     def H(self) -> "Operator":
         """The adjoint, or conjugate transpose."""
-        return _algebra().Transposed(self, conjugate=True)
+        return self._algebra.transposed(self, conjugate=True)
 
     @property
     def T(self) -> "Operator":
         """The transpose."""
-        return _algebra().Transposed(self, conjugate=False)
+        return self._algebra.transposed(self, conjugate=False)
 
     def __matmul__(self, other: Any) -> Any:
         if isinstance(other, Operator) and other._ranks:
             return other.__rmatmul__(self)
         if is_operator_like(other):
-            return _algebra().Chain(self, _coerce(other, "the right operand"))
+            return self._algebra.product(self, self._algebra.coerce(other, "the right operand"))
         return self._apply(other, "the right operand")
 
     def __rmatmul__(self, other: Any) -> Any:
         if is_operator_like(other):
-            return _algebra().Chain(_coerce(other, "the left operand"), self)
+            return self._algebra.product(self._algebra.coerce(other, "the left operand"), self)
         other = as_array(other, "the left operand")
         if other.ndim == 2:
             return self._apply(other.T, "the left operand's transpose", transpose=True).T
         return self._apply(other, "the left operand", transpose=True)
 
     def __add__(self, other: Any) -> "Operator":
-        return _algebra().Sum(self, _coerce(other, "the other term"))
+        return self._algebra.sum(self, self._algebra.coerce(other, "the other term"))
 
     __radd__ = __add__
 
     def __sub__(self, other: Any) -> "Operator":
-        return self + -_coerce(other, "the other term")
+        return self + -self._algebra.coerce(other, "the other term")
 
     def __rsub__(self, other: Any) -> "Operator":
         return -self + other
@@ -187,7 +218,7 @@ class Operator(ABC):
     def __mul__(self, factor: Any) -> "Operator":
         if not isinstance(factor, Complex) and getattr(factor, "shape", None) != ():
             raise TypeError(f"* scales an operator by a number, not by {type(factor).__name__}; use @ for products")
-        return _algebra().scaled(self, complex(factor))
+        return self._algebra.scaled(self, complex(factor))
 
     __rmul__ = __mul__
 
@@ -209,16 +240,3 @@ def finite_magnitude(image: Array, name: str) -> float:
 def is_operator_like(value: Any) -> bool:
     """Whether ``@`` composes with a value, as with anything but a dense array."""
     return hasattr(value, "matvec") or is_sparse(value)
-
-
-# These two modules build on Operator, so they are imported late.
-def _algebra() -> Any:
-    from xinv._operators import algebra
-
-    return algebra
-
-
-def _coerce(value: Any, name: str) -> Operator:
-    from xinv._operators.convert import coerce
-
-    return coerce(value, name)

@@ -1,117 +1,173 @@
-"""An operator made ready for a computation: vetted, placed, and scaled to order one."""
+"""An operator made ready for a computation: checked, placed and scaled once, for any number of products."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+import scipy.sparse
 
-from xinv._core.checks import as_array
-from xinv._core.placement import backend_of, choose_backend, host_backend
-from xinv._core.protocols import Array, Backend, Dtype, HostArray, LinearMap, Ops, Product, Scalar, Vector
-from xinv._core.random import random_vector
-from xinv._core.scaling import exponent_of
+from xinv._core.placement import choose_backend
+from xinv._core.progress import ProductCounter
+from xinv._core.protocols import Array, Backend, Dtype, LinearMap, Ops, Product, Scalar, Vector
+from xinv._core.random import stream
+from xinv._core.space import Space
+from xinv._operators import queries
 from xinv._operators.adjoint_check import adjoint_tolerance
-from xinv._operators.base import Operator
+from xinv._operators.base import NOT_PARTITIONED, Operator
+from xinv._operators.norms import row_norms
+from xinv._operators.partitioned import own_rows, row_space, summed
+from xinv_portable.arrays import to_numpy
 
-_BATCH = 16
-
-
-def examine(operator: Operator, ops: Ops, name: str, adjoint: bool, least: float = 0.0) -> tuple[int, int]:
-    """Vet an operator. Returns the binary exponent of its size, and the products that this took."""
-    single = ops if ops.columns == 1 else ops.backend.ops(ops.dtype, 1)
-    tested = operator._vet(single, name, forward=True, adjoint=adjoint)
-    magnitude, probed = operator._measure(single, name)
-    limit = np.finfo(ops.dtype).maxexp - 4
-    return int(np.clip(exponent_of(max(magnitude, least)), -limit, limit)), tested + probed
+MOST_ENTRIES = 30_000_000
+"""In any one dense array of work."""
+_MOST_COLUMNS, _FEW_PROBES = 32, 8
 
 
-def home_of(operator: Operator, like: Any = None) -> Backend:
-    """Where ``like`` lives, else the operator, else NumPy."""
-    if like is not None:
-        return backend_of(as_array(like, "like"))
-    return next((home.backend for home in operator._residences() if home.backend is not None), host_backend())
+class BoundOperator:
+    """``2**-exponent diag(row_factors) local``, from a ``domain`` to a ``range``. ``local`` has this rank's rows.
 
+    It has work space of its own, so it serves one thread at a time.
+    """
 
-class Workbench:
-    """For computations on one operator that the host steers, one vector at a time. ``A`` is it times 2**-exponent."""
+    def __init__(
+        self,
+        local: Operator,
+        range: Space,
+        exponent: int = 0,
+        row_factors: Array | None = None,
+        counter: ProductCounter | None = None,
+    ) -> None:
+        self.local, self.exponent, self.row_factors = local, exponent, row_factors
+        self.ops, self.range, self.domain = range.ops, range, Space(range.ops, local.shape[1])
+        self.shape = range.size, self.domain.size
+        """With the rows of all ranks."""
+        self.batch = int(np.clip(MOST_ENTRIES // max(*self.shape, 1), 1, _MOST_COLUMNS))
+        """How many vectors to take at once."""
+        self.has_entries = not range.ranks and not queries.is_matrix_free(local)
+        self.counter = counter or ProductCounter()
+        self._maps: dict[int, tuple[Ops, LinearMap, LinearMap]] = {}
 
-    def __init__(self, operator: Operator, ops: Ops, origin: Backend, name: str, *, adjoint: bool, seed: int) -> None:
-        self._operator, self.ops, self.origin, self.name = operator, ops, origin, name
-        self.eps = float(np.finfo(ops.dtype).eps)
-        self.generator = np.random.default_rng(seed)
-        self.exponent, spent = examine(operator, ops, name, adjoint)
-        # The closures hold the count, not self, so that no cycle keeps device memory alive.
-        self._count = count = [spent]
-        bound = operator._linear_map(ops, float(np.ldexp(1.0, -self.exponent)))
+    @classmethod
+    def checked(cls, operator: Operator, ops: Ops, name: str, *, adjoint: bool) -> Self:
+        """A caller's operator, scaled to order one."""
+        exponent, products = queries.check_and_measure(operator, ops, name, adjoint)
+        bound = cls(own_rows(operator), row_space(operator, ops), exponent)
+        bound.counter.add(products)
+        return bound
 
-        def counted(product: Product) -> Product:
+    def maps(self, columns: int) -> tuple[Ops, LinearMap, LinearMap]:
+        """The primitives for so many columns, the two products, and the same without their sums over the ranks."""
+        if columns not in self._maps:
+            ops = self.ops if columns == self.ops.columns else self.ops.backend.ops(self.ops.dtype, columns)
+            local = self.local._linear_map(ops, float(np.ldexp(1.0, -self.exponent)))
+            local = local if self.row_factors is None else _weighted(local, ops, self.row_factors)
+            self._maps[columns] = ops, summed(local, ops, self.range.ranks) if self.range.ranks else local, local
+        return self._maps[columns]
+
+    def counted(self, columns: int = 1) -> LinearMap:
+        """The two products for use outside a traced step, where each call is one product."""
+        whole, counter = self.maps(columns)[1], self.counter
+
+        def counting(product: Product) -> Product:
             def apply(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
-                count[0] += 1
+                counter.add(columns)
                 return product(a, x, b, y, partner)
 
             return apply
 
-        self.A = LinearMap(bound.shape, counted(bound.apply), counted(bound.adjoint))
+        return LinearMap(whole.shape, counting(whole.apply), counting(whole.adjoint))
 
-    @property
-    def products(self) -> int:
-        return self._count[0]
+    def forward(self, x: Array) -> Array:
+        """The product with a vector or a block, as a new array."""
+        return self._product(x, adjoint=False)
 
-    def number(self, scalar: Scalar) -> float:
-        value = float(self.ops.read(scalar)[0])
-        if not np.isfinite(value):
-            raise ValueError(f"{self.name} gave NaN or infinity for a finite vector")
-        return value
+    def adjoint(self, y: Array) -> Array:
+        return self._product(y, adjoint=True)
 
-    def root(self, square: Scalar) -> float:
-        return float(np.sqrt(self.number(square)))
+    def probes(self, generator: np.random.Generator, count: int = _FEW_PROBES) -> Iterator[Array]:
+        """Blocks of the adjoint's products with random vectors. Signs could cancel in every one, and hide a column."""
+        batch = 1 if count <= _FEW_PROBES else self.batch
+        for first in range(0, count, batch):
+            yield self.adjoint(self.range.random(generator, min(batch, count - first), "uniform"))
 
-    def random(self, length: int) -> Vector:
-        return random_vector(self.ops, length, self.generator)
+    def column_norms(self, generator: np.random.Generator, probes: int = _FEW_PROBES) -> Array:
+        """Estimates of the columns' lengths. Their squares err by a share of about ``sqrt(2 / probes)``."""
+        return self.domain.root_mean_square(self.probes(generator, probes))
 
-    def residuals(self, xs: Array, values: HostArray, ys: Array, *, adjoint: bool = False) -> HostArray:
-        """``|A x - value y|`` for vectors in rows, taken together so that the matrix is read less often."""
-        norms = []
-        for first in range(0, len(values), _BATCH):
-            last = min(first + _BATCH, len(values))
-            ops = self.ops.backend.ops(self.ops.dtype, last - first)
-            x, y = (ops.vector(rows[first:last, :].T, rows.shape[1]) for rows in (xs, ys))
-            product = self._operator._bind(ops, transpose=adjoint, conjugate=adjoint)
-            _, squares = product(float(np.ldexp(1.0, -self.exponent)), x, ops.scalar(-values[first:last]), y)
-            norms.append(np.sqrt(ops.read(squares)))
-        self._count[0] += len(values)
-        return np.concatenate(norms)
+    def exact_column_squares(self) -> Array | None:
+        """The squared lengths of the columns, unless that would take too large a copy, or one from a device."""
+        if not self.has_entries or queries.stored_entries(self.local) > MOST_ENTRIES:
+            return None
+        if queries.has_entries_on_host(self.local):
+            return self.domain.reals(row_norms(self.entries().T.tocsr()) ** 2)
+        if (squares := self.local._squared()) is None:
+            return None
+        weights = self.range.zeros() + (1 if self.row_factors is None else self.row_factors**2)
+        return self.domain.real_part(BoundOperator(squares, self.range, 2 * self.exponent).adjoint(weights))
 
-    def export(self, array: Array) -> Array:
-        """Vectors, where the caller's operator lives."""
-        return self.origin.asarray(array, self.ops.dtype)
+    def entries(self) -> Any:
+        """If it `has_entries`, as a SciPy CSR array in double precision."""
+        factors = np.ones(self.range.length) if self.row_factors is None else to_numpy(self.row_factors)
+        factors = np.ldexp(factors.astype(float), -self.exponent)
+        return scipy.sparse.diags_array(factors) @ queries.entries(self.local)
 
-    def export_values(self, values: HostArray) -> Array:
-        """Numbers in the units of the scaled operator, in the caller's units and where the caller's operator lives."""
-        return self.origin.asarray(np.ldexp(values, self.exponent), np.finfo(self.ops.dtype).dtype)
+    def dense(self, *, on_host: bool = False) -> Array:
+        """The rank's own rows as a dense matrix: from its entries, or from products on its shorter side."""
+        (rows, columns), space = self.shape, self.range
+        if self.has_entries and queries.has_entries_on_host(self.local):
+            if on_host:
+                return self.entries().toarray()
+            matrix = space.array(queries.entries(self.local).toarray()) * float(np.ldexp(1.0, -self.exponent))
+            return matrix if self.row_factors is None else self.row_factors[:, None] * matrix
+        if columns <= rows:
+            matrix = self.forward(space.array(np.eye(columns)))
+        else:
+            matrix = space.adjoint_of(self.adjoint(space.array(np.eye(space.length, rows, space.first))))
+            matrix = matrix[space.first : space.first + space.length, :]
+        return to_numpy(matrix).astype(np.result_type(self.ops.dtype, float)) if on_host else matrix
 
     def is_hermitian(self) -> bool:
-        ops, size = self.ops, self.A.shape[0]
-        u, v = self.random(size), self.random(size)
-        image, there = self.A.apply(1.0, v, 0.0, ops.zeros(size), u)
-        typical = self.root(ops.dot(image, image))
-        _, back = self.A.apply(1.0, u, 0.0, image, v)
-        return abs(self.number(there - back)) <= adjoint_tolerance(ops.dtype) * typical
+        ops, space, apply, generator = self.ops, self.domain, self.counted().apply, stream(0, "symmetry")
+        u, v = (ops.view(space.random(generator, 1)) for _ in range(2))
+        image, u_Av = apply(1.0, v, 0.0, space.zeros(), u)
+        typical = space.norm(image)
+        _, v_Au = apply(1.0, u, 0.0, image, v)
+        asymmetry, size = finite_numbers(space, "A", abs(u_Av - v_Au), typical)
+        return asymmetry <= adjoint_tolerance(ops.dtype) * size
 
-    def require_hermitian(self) -> None:
-        if self.A.shape[0] != self.A.shape[1]:
-            raise ValueError(f"{self.name} must be square, not of shape {self.A.shape}; for singular values use svds")
-        if not self.is_hermitian():
-            raise ValueError(f"{self.name} must be symmetric (Hermitian); for singular values use svds")
+    def _product(self, x: Array, *, adjoint: bool) -> Array:
+        columns, length = 1 if x.ndim == 1 else x.shape[1], (self.domain if adjoint else self.range).length
+        ops, whole, local = self.maps(columns)
+        y, _ = (whole.adjoint if adjoint else local.apply)(1.0, ops.view(x), 0.0, ops.zeros(length))
+        self.counter.add(columns)
+        return self.range.xp.reshape(y, (length, *x.shape[1:]))
+
+
+def _weighted(local: LinearMap, ops: Ops, factors: Array) -> LinearMap:
+    weigh, between = ops.diagonal(factors, conjugate=False), ops.zeros(local.shape[0])
+    return LinearMap(
+        local.shape,
+        lambda a, x, b, y, partner=None: weigh(1.0, local.apply(a, x, 0.0, between)[0], b, y, partner),
+        lambda a, x, b, y, partner=None: local.adjoint(a, weigh(1.0, x, 0.0, between)[0], b, y, partner),
+    )
+
+
+def finite_numbers(space: Space, name: str, *scalars: Scalar) -> list[float]:
+    """Scalars that come from an operator's products, on the host."""
+    if not np.isfinite(numbers := space.numbers(*scalars)).all():
+        raise ValueError(f"{name} gave NaN or infinity for a finite vector")
+    return numbers
 
 
 @contextmanager
-def workbench(
-    operator: Operator, device: Any, like: Any, seed: int, *, adjoint: bool, dtype: Dtype | None = None
-) -> Iterator[Workbench]:
-    """Work on the operator ``A`` of a public function."""
-    origin = home_of(operator, like)
-    backend = choose_backend(device, ("the given vector", origin), (("A", home) for home in operator._residences()))
+def bound(
+    operator: Operator, device: Any, like: Any, *, adjoint: bool, dtype: Dtype | None = None, partitioned: bool = False
+) -> Iterator[tuple[BoundOperator, Backend]]:
+    """The ``A`` of a public function with its back end active, and where the results belong."""
+    if operator._ranks and not partitioned:
+        raise TypeError(NOT_PARTITIONED)
+    origin = queries.home_of(operator, like)
+    backend = choose_backend(device, ("the given vector", origin), queries.residences(operator, "A"))
     with backend.activate(), np.errstate(all="ignore"):
-        yield Workbench(operator, backend.ops(dtype or operator.dtype, 1), origin, "A", adjoint=adjoint, seed=seed)
+        yield BoundOperator.checked(operator, backend.ops(dtype or operator.dtype, 1), "A", adjoint=adjoint), origin

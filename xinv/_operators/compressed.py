@@ -8,7 +8,7 @@ import scipy.sparse
 
 from xinv._core.checks import peak, working_dtype
 from xinv._core.protocols import Array
-from xinv_portable.backend import to_numpy
+from xinv_portable.arrays import to_numpy
 
 
 def compress(matrix: Any, name: str) -> tuple[Any, bool]:

@@ -5,7 +5,8 @@ from typing import Any
 
 from xinv._core.checks import as_array, is_sparse
 from xinv._core.placement import choose_backend, host_backend
-from xinv._operators.base import Operator
+from xinv._operators.algebra import Chain, Sum, Transposed, scaled
+from xinv._operators.base import Algebra, Operator
 from xinv._operators.dense import ArrayOperator
 from xinv._operators.foreign import ForeignOperator
 from xinv._operators.function import FunctionOperator
@@ -27,6 +28,9 @@ def coerce(value: Any, name: str) -> Operator:
         hint = "; for a diagonal matrix use xinv.diags" if array.ndim == 1 else ""
         raise ValueError(f"{name} must be 2-D, not of shape {tuple(array.shape)}{hint}")
     return ArrayOperator(array, name)
+
+
+Operator._algebra = Algebra(coerce, Transposed, Chain, Sum, scaled)
 
 
 def asoperator(

@@ -10,7 +10,7 @@ from xinv._core.checks import as_array, finite_peak, working_dtype
 from xinv._core.placement import Residence, backend_of
 from xinv._core.protocols import Array, Backend, Ops, Product, Storage
 from xinv._operators.base import Operator
-from xinv_portable.backend import to_numpy
+from xinv_portable.arrays import to_numpy
 
 
 class ArrayOperator(Operator):
@@ -39,10 +39,17 @@ class ArrayOperator(Operator):
     def _nonzeros(self) -> int:
         return math.prod(self._array.shape)
 
+    def _squared(self) -> Operator:
+        return ArrayOperator(abs(self._array) ** 2, "the squares of a matrix")
+
+    def _is_on_host(self) -> bool:
+        return backend_of(self._array).on_host
+
     def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
         conjugate = conjugate and self.dtype.kind == "c"
         if self._array.ndim == 1:
-            return ops.diagonal(ops.backend.asarray(self._array, self.dtype), conjugate=conjugate)
+            dtype = self.dtype if ops.backend.has_double else ops.dtype
+            return ops.diagonal(ops.backend.asarray(self._array, dtype), conjugate=conjugate)
         return ops.dense(ops.backend.asarray(self._array, ops.dtype), transpose=transpose, conjugate=conjugate)
 
 

@@ -10,7 +10,7 @@ from xinv._core.placement import Residence, host_backend
 from xinv._core.protocols import Array, Backend
 from xinv._operators.function import FunctionOperator
 from xinv_cuda import devices
-from xinv_portable.backend import to_numpy
+from xinv_portable.arrays import to_numpy
 
 
 class ForeignOperator(FunctionOperator):

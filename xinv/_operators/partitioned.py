@@ -9,16 +9,17 @@ import numpy as np
 from xinv._core.placement import backend_of
 from xinv._core.protocols import Array, HostArray, LinearMap, Ops, Product, Scalar, Vector
 from xinv._core.ranks import Ranks, collective, ranks_of
+from xinv._core.space import Space
 from xinv._operators.base import NOT_PARTITIONED, Operator, is_operator_like
 from xinv._operators.convert import coerce
-from xinv_portable.backend import to_numpy
+from xinv_portable.arrays import to_numpy
 
 
 class RowPartitioned(Operator):
     """One rank's rows of a matrix. Making it, and every call that takes it, is collective: all ranks do it together.
 
     Data, errors and residuals are this rank's rows too. Models are whole, and the same on every rank. It serves `lsqr`,
-    `lsmr`, `cgls`, `svds`, the inversions of linear problems, and their appraisal. ``A @ x``, ``A.H @ y``, ``2 * A``,
+    `lsmr`, `cgls`, `svds`, the inversions, and their appraisal. ``A @ x``, ``A.H @ y``, ``2 * A``,
     ``A @ M`` and ``diags(weights) @ A`` work as usual.
 
     Parameters
@@ -68,12 +69,6 @@ class RowPartitioned(Operator):
         other = copy(self)
         other._take(local, np.result_type(self.dtype, factor.dtype))
         return other
-
-    @property
-    def _mine(self) -> slice:
-        """The place of this rank's rows among all the rows."""
-        first = sum(self.counts[: self._ranks.rank])
-        return slice(first, first + self.shape[0])
 
     def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
         raise TypeError(NOT_PARTITIONED)
@@ -143,6 +138,41 @@ class _Flipped(Operator):
         return self._whole._apply(x, name, transpose=not transpose, conjugate=conjugate != self._conjugate)
 
 
+class CoupledRows(Operator):
+    """A dense square matrix on the data of all ranks, which each rank has. Its products need the whole of a vector."""
+
+    _matrix_free = True
+
+    def __init__(self, matrix: HostArray, space: Space) -> None:
+        super().__init__((space.length, space.length), matrix.dtype)
+        self._whole, self._space, self._magnitude = matrix, space, float(np.abs(matrix).max())
+
+    def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
+        space, mine = self._space, slice(self._space.first, self._space.first + self._space.length)
+        rows = (self._whole.T if transpose else self._whole)[mine]
+        rows = rows.conj() if conjugate else rows
+
+        def multiply(part: HostArray) -> HostArray:
+            whole = np.zeros((space.size, *part.shape[1:]), part.dtype)
+            whole[mine] = part
+            return rows @ to_numpy(space.totals(whole))
+
+        return through_host(ops, multiply, space.length)
+
+
+def own_rows(operator: Operator) -> Operator:
+    """The rows that this process holds, as an ordinary operator."""
+    if isinstance(operator, _Flipped):
+        raise TypeError(NOT_PARTITIONED)
+    return operator._parts[0] if isinstance(operator, RowPartitioned) else operator
+
+
+def row_space(operator: Operator, ops: Ops, extra: int = 0) -> Space:
+    """The space of its rows, with some more on each rank."""
+    counts = [count + extra for count in operator.counts] if isinstance(operator, RowPartitioned) else []
+    return Space(ops, own_rows(operator).shape[0] + extra, operator._ranks, counts)
+
+
 def through_host(ops: Ops, exchange: Callable[[HostArray], HostArray], length: int) -> Product:
     """Device arrays are staged on the host, so that any MPI library will do."""
     return ops.function(lambda vector: ops.backend.asarray(exchange(to_numpy(vector)), ops.dtype), length)
@@ -167,7 +197,7 @@ def summed(local: LinearMap, ops: Ops, ranks: Ranks) -> LinearMap:
     def adjoint(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
         return sum_vector(a, local.adjoint(1.0, x, 0.0, part)[0], b, y, partner)
 
-    def there(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
+    def paired_apply(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
         nonlocal gradient
         y, square = local.apply(a, x, b, y, partner)
         head, tail = ops.split(packet, [0, columns, columns + 1])
@@ -175,7 +205,7 @@ def summed(local: LinearMap, ops: Ops, ranks: Ranks) -> LinearMap:
         gradient, tail = ops.split(sum_both(1.0, filled, 0.0, received)[0], [0, columns, columns + 1])
         return y, ops.dot(one, tail)
 
-    def back(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
+    def paired_adjoint(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
         return ops.axpby(a, gradient, b, y, partner)
 
-    return LinearMap(local.shape, apply, adjoint, total, LinearMap(local.shape, there, back))
+    return LinearMap(local.shape, apply, adjoint, total, LinearMap(local.shape, paired_apply, paired_adjoint))

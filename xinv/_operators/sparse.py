@@ -73,6 +73,18 @@ class SparseOperator(Operator):
     def _nonzeros(self) -> int:
         return self._count
 
+    def _squared(self) -> Operator | None:
+        if not hasattr(self._source, "tocsr"):
+            return None
+        with self._home.activate():
+            matrix = self._source.tocsr(copy=True)
+            matrix.sum_duplicates()
+            squares = abs(matrix.data).astype(float) ** 2
+            return SparseOperator(type(matrix)((squares, matrix.indices, matrix.indptr), shape=self.shape), self._name)
+
+    def _is_on_host(self) -> bool:
+        return self._home.on_host
+
     def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
         return self._storage(ops.backend).bind(
             ops, transpose=transpose != self._transposed, conjugate=conjugate and self.dtype.kind == "c"

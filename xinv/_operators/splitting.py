@@ -10,9 +10,9 @@ from xinv._core.checks import one_of
 from xinv._core.placement import Residence
 from xinv._core.protocols import Backend, HostArray, Ops, Product, Schedule, Sweep
 from xinv._operators.base import Operator
-from xinv._operators.binding import home_of
 from xinv._operators.dense import ArrayOperator
 from xinv._operators.norms import reciprocal, row_norms
+from xinv._operators.queries import home_of
 
 ORDERINGS = ("natural", "colored")
 

@@ -29,7 +29,7 @@ class Stack(Operator):
         blocks = [block._bind(ops, transpose=transpose, conjugate=conjugate) for block in self._parts]
         bounds = self._bounds
 
-        def spread(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
+        def distribute(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
             partners = [None] * len(blocks) if partner is None else ops.split(partner, bounds)
             pieces = zip(blocks, ops.split(y, bounds), partners, strict=True)
             parts, sums = zip(*(block(a, x, b, part, other) for block, part, other in pieces), strict=True)
@@ -41,7 +41,31 @@ class Stack(Operator):
                 b = 1.0
             return y, total
 
-        return spread if (self._axis == 0) != transpose else collect
+        return distribute if (self._axis == 0) != transpose else collect
+
+
+class WithIdentity(Operator):
+    """A block, and after it on the diagonal the identity."""
+
+    def __init__(self, block: Operator, size: int) -> None:
+        super().__init__((block.shape[0] + size, block.shape[1] + size), block.dtype, block)
+        self._size = size
+
+    def _matrix(self) -> Any:
+        return scipy.sparse.block_diag([self._parts[0]._matrix(), scipy.sparse.eye_array(self._size)], format="csr")
+
+    def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
+        block = self._parts[0]._bind(ops, transpose=transpose, conjugate=conjugate)
+        rows, columns = ([0, size - self._size, size] for size in (self.shape[::-1] if transpose else self.shape))
+
+        def product(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
+            (x_head, x_tail), (head, tail) = ops.split(x, columns), ops.split(y, rows)
+            partners = [None, None] if partner is None else ops.split(partner, rows)
+            head, head_sum = block(a, x_head, b, head, partners[0])
+            tail, tail_sum = ops.axpby(a, x_tail, b, tail, partners[1])
+            return ops.join([head, tail], y), head_sum + tail_sum
+
+        return product
 
 
 def _stack(blocks: Iterable[Any], axis: int) -> Operator:

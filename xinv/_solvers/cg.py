@@ -9,7 +9,6 @@ from xinv._core.result import Result
 from xinv._core.stopping import Log, Stop
 from xinv._core.system import Point
 from xinv._solvers import definite
-from xinv._solvers.docs import solver_docstring
 from xinv._solvers.setup import run
 
 
@@ -48,7 +47,6 @@ def step(ops: Ops, A: LinearMap, M: Preconditioner, stop: Stop, s: State) -> Sta
 METHOD = Method("cg", False, start, step, products_per_step=1, asymmetry=definite.asymmetry, lanczos=True)
 
 
-@solver_docstring
 def cg(
     A: Any,
     b: Any,
@@ -68,12 +66,43 @@ def cg(
 
     Parameters
     ----------
-    {system}
-    {stopping}
-    {M}
-    {running}
+    A : matrix or operator
+        Anything that `asoperator` takes.
+    b : array of shape (m,) or (m, k)
+        The right-hand side. Several columns are solved together, and stop separately.
+    x0 : array, optional
+        A starting guess, of the shape of the solution. It never changes the problem.
+    rtol : float, optional
+        The relative tolerance: by default 1e-8 in double precision; in single, 1e-5 for least squares and 1e-4 for
+        square systems. ``rtol=0`` with `maxiter` asks for a fixed number of steps, and does not warn.
+    atol : float, default 0
+        Also stop when ``|b - A x| <= atol``.
+    maxiter : int, default 10,000
+        The most steps to take.
+    M : matrix or operator, optional
+        A preconditioner. For a square system it approximates the inverse of ``A``, and is Hermitian positive definite.
+        For least squares it is a right preconditioner, ``x = M y``. It does not change the stopping rule.
+    callback : callable, optional
+        Called with a `StepInfo` after each step. A true return stops the run.
+    device : {"cpu", "cuda", "auto"}, optional
+        Where to run. By default that is where the arrays live.
+    progress : bool, default False
+        Show a progress counter.
 
-    {returns}
+    Returns
+    -------
+    Result
+        The solution, and whether its recomputed residual meets the tolerance.
+
+    Raises
+    ------
+    ValueError, TypeError
+        For bad input, before the first step.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the run ends without converging.
 
     Examples
     --------

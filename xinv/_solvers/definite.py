@@ -52,8 +52,8 @@ def asymmetry(system: System, s: Any) -> HostArray:
 
     Random vectors would also condemn a matrix that is symmetric on the space that matters, as with Dirichlet rows.
     """
-    _, there = system.A.apply(1.0, s.x, 0.0, s.q, system.b)
-    Ab, back = system.A.apply(1.0, system.b, 0.0, s.q, s.x)
+    _, b_Ax = system.A.apply(1.0, s.x, 0.0, s.q, system.b)
+    Ab, x_Ab = system.A.apply(1.0, system.b, 0.0, s.q, s.x)
     system.products += 2 * system.ops.columns
     scale = system.norm(s.x) * np.maximum(system.norm(Ab), system.norm(system.b))
-    return np.abs(system.ops.read(there - back)) > adjoint_tolerance(system.ops.dtype) * scale
+    return np.abs(system.ops.read(b_Ax - x_Ab)) > adjoint_tolerance(system.ops.dtype) * scale

@@ -7,9 +7,10 @@ import numpy as np
 from xinv._core.options import DEFAULT_MAXITER, Options
 from xinv._core.placement import backend_of
 from xinv._core.protocols import Array, HostArray
+from xinv._core.random import stream
 from xinv._core.result import Status
 from xinv._operators.base import Operator
-from xinv._operators.binding import workbench
+from xinv._operators.binding import bound, finite_numbers
 from xinv._operators.splitting import diagonal_beside
 from xinv._solvers import cg
 from xinv._solvers.setup import run
@@ -26,11 +27,11 @@ def best_omega(A: Operator, diagonal: HostArray, sweep: str | None, b: Array, de
     inverse = diagonal_beside(A, 1 / diagonal)
     if not len(diagonal):
         return 1.0, 0
-    with workbench(A, device, b, 0, adjoint=False) as bench:
-        hermitian, products = bench.is_hermitian(), bench.products
+    with bound(A, device, b, adjoint=False) as (bound_A, _):
+        hermitian, products = bound_A.is_hermitian(), bound_A.counter.products
     if hermitian and (np.sign(diagonal.real) == (sign := np.sign(diagonal[0].real))).all():
         # The constant part makes sure of the smooth vectors, which converge last.
-        probe = backend_of(b).asarray(1 + np.random.default_rng(0).standard_normal(len(diagonal)), A.dtype)
+        probe = backend_of(b).asarray(1 + stream(0, "omega").standard_normal(len(diagonal)), A.dtype)
         options = Options(_PROBE_RTOL, 0.0, DEFAULT_MAXITER, False, None, False, quiet=True)
         result = run(cg.METHOD, float(sign) * A, probe, None, float(sign) * inverse, 0.0, device, options)
         products += result.products
@@ -65,15 +66,16 @@ def _for_any(values: HostArray, sweep: str | None) -> float:
 
 
 def _arnoldi_values(operator: Operator, like: Array, device: Any) -> tuple[HostArray, int]:
-    size = operator.shape[0]
-    with workbench(operator, device, like, 0, adjoint=False) as bench:
-        basis = Basis(bench, size, min(size, _ARNOLDI_STEPS))
+    with bound(operator, device, like, adjoint=False) as (A, _):
+        space, apply = A.domain, A.counted().apply
+        basis = Basis(space, min(space.size, _ARNOLDI_STEPS))
         hessenberg = np.zeros((basis.capacity + 1, basis.capacity), complex)
-        vector, norm = basis.fresh()
-        while basis.size < basis.capacity and norm > bench.eps**0.5 * np.abs(hessenberg).max():
+        vector, square = basis.fresh(stream(0, "Arnoldi"))
+        (norm,) = space.numbers(A.ops.sqrt(square))
+        while basis.size < basis.capacity and norm > space.eps**0.5 * np.abs(hessenberg).max():
             basis.append(vector, norm)
-            vector, square = bench.A.apply(1 / norm, vector, 0.0, bench.ops.zeros(size))
             passes: list[Any] = []
-            vector, norm = basis.project_out(vector, bench.root(square), passes)
+            vector, square = basis.project_out(*apply(1 / norm, vector, 0.0, space.zeros()), taken=passes)
+            (norm,) = finite_numbers(space, "A", A.ops.sqrt(square))
             hessenberg[: basis.size + 1, basis.size - 1] = *total(passes, basis.size), norm
-        return np.linalg.eigvals(hessenberg[: basis.size, : basis.size]) * 2.0**bench.exponent, bench.products
+        return np.linalg.eigvals(hessenberg[: basis.size, : basis.size]) * 2.0**A.exponent, A.counter.products

@@ -42,11 +42,22 @@ class Ending(NamedTuple):
     x_norm: float
 
 
-class _State(NamedTuple):
-    """The log's outcome is the reason for stopping, its norm is Frobenius's, and its pivot is the condition.
+class _Log(NamedTuple):
+    """It starts as a `Log` does, but its outcome is SciPy's reason for stopping, and its norm is Frobenius's."""
 
-    LSQR sums the squared lengths of its directions, of which ``latest`` is the next. LSMR instead keeps the
-    ``least`` and ``most`` of its pivots, and the ``latest``.
+    outcome: Scalar
+    remaining: Scalar
+    residual: Scalar
+    normal: Scalar
+    norm: Scalar
+    x2: Scalar
+    condition: Scalar = 0.0
+
+
+class _State(NamedTuple):
+    """LSQR sums the squared lengths of its directions in ``most``, and ``latest`` is that of the next one.
+
+    LSMR instead keeps the ``least`` and ``most`` of its pivots, and the ``latest``.
     """
 
     inner: Any
@@ -54,12 +65,12 @@ class _State(NamedTuple):
     latest: Scalar
     least: Scalar
     most: Scalar
-    log: Log
+    log: _Log
 
 
 def _step(method: Method, system: System, rules: Rules, s: _State) -> _State:
     ops, eps = system.ops, float(np.finfo(system.ops.dtype).eps) / 2
-    inner = method.step(ops, system.A, system.M, Stop(0.0, 0.0, eps, False), s.inner._replace(log=s.log))
+    inner = method.step(ops, system.A, system.M, Stop(0.0, 0.0, eps, False), s.inner._replace(log=Log(*s.log[:-1])))
     log, before = inner.log, s.inner.basis.alpha
     norm2 = s.norm2 + before * before + inner.basis.beta * inner.basis.beta
     if method.name == "lsqr":
@@ -86,8 +97,8 @@ def _step(method: Method, system: System, rules: Rules, s: _State) -> _State:
     for number, met in reversed(list(enumerate(tests, 1))):
         reason = ops.where(met, float(number), reason)
     reason = ops.where(log.outcome == stopping.NON_FINITE, _FAILED, reason)
-    log = log._replace(outcome=reason, norm=norm, pivot2=condition)
-    return _State(inner._replace(log=None), norm2, latest, least, most, log)
+    ending = _Log(reason, log.remaining, log.residual, log.normal, norm, log.x2, condition)
+    return _State(inner._replace(log=None), norm2, latest, least, most, ending)
 
 
 def iterate(method: Method, system: System, rules: Rules, origin: Array | None) -> Ending:
@@ -99,16 +110,16 @@ def iterate(method: Method, system: System, rules: Rules, origin: Array | None) 
             x=times_power_of_two(ops, ops.vector(origin, system.A.shape[1]), exponent - system.b_exponents)
         )
     x, steps = point.x, 0
-    last = Log(0.0, rules.maxiter, norms.residual[0], norms.normal[0], 0.0, system.norm(x)[0] ** 2)
+    last = _Log(0.0, rules.maxiter, norms.residual[0], norms.normal[0], 0.0, system.norm(x)[0] ** 2)
     if last.normal and rules.maxiter:
-        log, zero = Log(*map(ops.scalar, last)), ops.scalar(0.0)
-        inner = method.start(ops, system.A, system.M, point, log)._replace(log=None)
+        log, zero = _Log(*map(ops.scalar, last)), ops.scalar(0.0)
+        inner = method.start(ops, system.A, system.M, point, Log(*log[:-1]))._replace(log=None)
         state = _State(inner, zero, ops.scalar(float(method.name == "lsqr")), zero, zero, log)
         stepper = ops.stepper(partial(_step, method, system, rules), state)
         while last.outcome == stopping.RUNNING:
             logs = stepper.advance(min(_BATCH, rules.maxiter - steps))[:, :, 0]
             taken = min(int(np.count_nonzero(logs[:, 0] == stopping.RUNNING)) + 1, len(logs))
-            last, steps = Log(*logs[taken - 1]), steps + taken
+            last, steps = _Log(*logs[taken - 1]), steps + taken
         x = stepper.state.inner.x
     if last.outcome == _FAILED:
         raise ValueError("A gave NaN or infinity for a finite vector")
@@ -119,6 +130,6 @@ def iterate(method: Method, system: System, rules: Rules, origin: Array | None) 
         np.ldexp(last.residual, b_exponent),
         np.ldexp(last.normal, b_exponent + exponent),
         np.ldexp(last.norm, exponent),
-        last.pivot2,
+        last.condition,
         np.ldexp(np.sqrt(last.x2), b_exponent - exponent),
     )

@@ -15,9 +15,9 @@ from xinv._core.stopping import DIVERGED, RUNNING, Log, Stop, record_square
 from xinv._core.system import Point, System
 from xinv._operators import splitting
 from xinv._operators.convert import coerce
-from xinv._solvers.docs import solver_docstring
+from xinv._operators.queries import product_with
 from xinv._solvers.omega import best_omega
-from xinv._solvers.setup import Recipe, run
+from xinv._solvers.setup import MethodFactory, run
 
 SWEEPS = ("forward", "backward", "symmetric")
 
@@ -77,15 +77,14 @@ def _relax(
     else:
         W = splitting.sor_operator(A, omega, sweep, ordering, name)
 
-    def tailor(system: System, x0: Vector) -> tuple[Method, Vector]:
+    def build_method(system: System, x0: Vector) -> tuple[Method, Vector]:
         system.products += spent
-        bound = W._linear_map(system.ops, float(np.ldexp(1.0, system.A_exponent))).apply
+        bound = product_with(W, system.ops, float(np.ldexp(1.0, system.A_exponent)))
         return Method(name, False, start, partial(step, bound, system.b), products_per_step=1, can_diverge=True), x0
 
-    return replace(run(Recipe(name, tailor), A, b, x0, None, 0.0, device, options), omega=omega)
+    return replace(run(MethodFactory(name, build_method), A, b, x0, None, 0.0, device, options), omega=omega)
 
 
-@solver_docstring
 def jacobi(
     A: Any,
     b: Any,
@@ -108,12 +107,49 @@ def jacobi(
 
     Parameters
     ----------
-    {system}
-    {relaxation}
-    {stopping}
-    {running}
+    A : matrix or operator
+        Anything that `asoperator` takes.
+    b : array of shape (m,) or (m, k)
+        The right-hand side. Several columns are solved together, and stop separately.
+    omega : float or "auto"
+        The relaxation factor, between 0 and 2. "auto" estimates the best one, at about the cost of a rough CG solve.
+    sweep : {"forward", "backward", "symmetric"}
+        The direction. A symmetric step is a forward sweep and then a backward one, both with `omega`.
+    ordering : {"natural", "colored"}
+        "natural" gives the textbook's iterates on every back end. "colored" takes the rows in groups that do not depend
+        on each other, and so runs in parallel.
+    M : None
+        Not used: the method takes its preconditioner from the entries of ``A``, which must be known.
+    x0 : array, optional
+        A starting guess, of the shape of the solution. It never changes the problem.
+    rtol : float, optional
+        The relative tolerance: by default 1e-8 in double precision; in single, 1e-5 for least squares and 1e-4 for
+        square systems. ``rtol=0`` with `maxiter` asks for a fixed number of steps, and does not warn.
+    atol : float, default 0
+        Also stop when ``|b - A x| <= atol``.
+    maxiter : int, default 10,000
+        The most steps to take.
+    callback : callable, optional
+        Called with a `StepInfo` after each step. A true return stops the run.
+    device : {"cpu", "cuda", "auto"}, optional
+        Where to run. By default that is where the arrays live.
+    progress : bool, default False
+        Show a progress counter.
 
-    {returns}
+    Returns
+    -------
+    Result
+        The solution, and whether its recomputed residual meets the tolerance.
+
+    Raises
+    ------
+    ValueError, TypeError
+        For bad input, before the first step.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the run ends without converging.
 
     Examples
     --------
@@ -125,7 +161,6 @@ def jacobi(
     return _relax("jacobi", A, b, omega, sweep, ordering, x0, M, device, options)
 
 
-@solver_docstring
 def gauss_seidel(
     A: Any,
     b: Any,
@@ -146,12 +181,49 @@ def gauss_seidel(
 
     Parameters
     ----------
-    {system}
-    {relaxation}
-    {stopping}
-    {running}
+    A : matrix or operator
+        Anything that `asoperator` takes.
+    b : array of shape (m,) or (m, k)
+        The right-hand side. Several columns are solved together, and stop separately.
+    omega : float or "auto"
+        The relaxation factor, between 0 and 2. "auto" estimates the best one, at about the cost of a rough CG solve.
+    sweep : {"forward", "backward", "symmetric"}
+        The direction. A symmetric step is a forward sweep and then a backward one, both with `omega`.
+    ordering : {"natural", "colored"}
+        "natural" gives the textbook's iterates on every back end. "colored" takes the rows in groups that do not depend
+        on each other, and so runs in parallel.
+    M : None
+        Not used: the method takes its preconditioner from the entries of ``A``, which must be known.
+    x0 : array, optional
+        A starting guess, of the shape of the solution. It never changes the problem.
+    rtol : float, optional
+        The relative tolerance: by default 1e-8 in double precision; in single, 1e-5 for least squares and 1e-4 for
+        square systems. ``rtol=0`` with `maxiter` asks for a fixed number of steps, and does not warn.
+    atol : float, default 0
+        Also stop when ``|b - A x| <= atol``.
+    maxiter : int, default 10,000
+        The most steps to take.
+    callback : callable, optional
+        Called with a `StepInfo` after each step. A true return stops the run.
+    device : {"cpu", "cuda", "auto"}, optional
+        Where to run. By default that is where the arrays live.
+    progress : bool, default False
+        Show a progress counter.
 
-    {returns}
+    Returns
+    -------
+    Result
+        The solution, and whether its recomputed residual meets the tolerance.
+
+    Raises
+    ------
+    ValueError, TypeError
+        For bad input, before the first step.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the run ends without converging.
 
     Examples
     --------
@@ -163,7 +235,6 @@ def gauss_seidel(
     return _relax("gauss_seidel", A, b, omega, sweep, ordering, x0, M, device, options)
 
 
-@solver_docstring
 def sor(
     A: Any,
     b: Any,
@@ -184,12 +255,49 @@ def sor(
 
     Parameters
     ----------
-    {system}
-    {relaxation}
-    {stopping}
-    {running}
+    A : matrix or operator
+        Anything that `asoperator` takes.
+    b : array of shape (m,) or (m, k)
+        The right-hand side. Several columns are solved together, and stop separately.
+    omega : float or "auto"
+        The relaxation factor, between 0 and 2. "auto" estimates the best one, at about the cost of a rough CG solve.
+    sweep : {"forward", "backward", "symmetric"}
+        The direction. A symmetric step is a forward sweep and then a backward one, both with `omega`.
+    ordering : {"natural", "colored"}
+        "natural" gives the textbook's iterates on every back end. "colored" takes the rows in groups that do not depend
+        on each other, and so runs in parallel.
+    M : None
+        Not used: the method takes its preconditioner from the entries of ``A``, which must be known.
+    x0 : array, optional
+        A starting guess, of the shape of the solution. It never changes the problem.
+    rtol : float, optional
+        The relative tolerance: by default 1e-8 in double precision; in single, 1e-5 for least squares and 1e-4 for
+        square systems. ``rtol=0`` with `maxiter` asks for a fixed number of steps, and does not warn.
+    atol : float, default 0
+        Also stop when ``|b - A x| <= atol``.
+    maxiter : int, default 10,000
+        The most steps to take.
+    callback : callable, optional
+        Called with a `StepInfo` after each step. A true return stops the run.
+    device : {"cpu", "cuda", "auto"}, optional
+        Where to run. By default that is where the arrays live.
+    progress : bool, default False
+        Show a progress counter.
 
-    {returns}
+    Returns
+    -------
+    Result
+        The solution, and whether its recomputed residual meets the tolerance.
+
+    Raises
+    ------
+    ValueError, TypeError
+        For bad input, before the first step.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the run ends without converging.
 
     Examples
     --------

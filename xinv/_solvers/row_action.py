@@ -17,13 +17,12 @@ from xinv._core.stopping import AT_REST, RUNNING, Log, Stop, record_square
 from xinv._core.system import Point, System
 from xinv._operators import splitting
 from xinv._operators.base import Operator
-from xinv._operators.binding import examine
 from xinv._operators.convert import coerce
 from xinv._operators.norms import reciprocal, row_norms
-from xinv._solvers.docs import solver_docstring
+from xinv._operators.queries import check_and_measure, entries, is_matrix_free
 from xinv._solvers.relaxation import SWEEPS, residual_of
-from xinv._solvers.setup import Recipe, run
-from xinv_portable.backend import to_numpy
+from xinv._solvers.setup import MethodFactory, run
+from xinv_portable.arrays import to_numpy
 
 Sweep = Callable[[Vector, Vector], Vector]
 """Maps the residual and a copy of x, which it may overwrite, to the next x."""
@@ -75,7 +74,7 @@ def _solve(
 ) -> Result:
     limits = checked_bounds(bounds, A.shape[1])
 
-    def tailor(system: System, x0: Vector) -> tuple[Method, Vector]:
+    def build_method(system: System, x0: Vector) -> tuple[Method, Vector]:
         ops, clip = system.ops, None
         if limits is not None:
             if ops.dtype.kind == "c":
@@ -89,13 +88,13 @@ def _solve(
             x0, _ = clip(1.0, x0, 0.0, x0)
         return Method(name, False, start, partial(step, sweep_for(system), clip, system.b), products), x0
 
-    return run(Recipe(name, tailor, rectangular=True), A, b, x0, None, 0.0, device, options)
+    return run(MethodFactory(name, build_method, rectangular=True), A, b, x0, None, 0.0, device, options)
 
 
 def _absolute_sums(A: Operator, b: Any) -> tuple[HostArray, HostArray]:
     """The sums of ``|A|`` by row and by column."""
-    if not A._matrix_free:
-        matrix = A._matrix()
+    if not is_matrix_free(A):
+        matrix = entries(A)
         return row_norms(matrix, 1), row_norms(matrix.T.tocsr(), 1)
     home = backend_of(as_array(b, "b"))
     by_row, by_column = (to_numpy(part @ home.asarray(np.ones(part.shape[1]), A.dtype)) for part in (A, A.H))
@@ -104,7 +103,6 @@ def _absolute_sums(A: Operator, b: Any) -> tuple[HostArray, HostArray]:
     return by_row, by_column
 
 
-@solver_docstring
 def kaczmarz(
     A: Any,
     b: Any,
@@ -126,14 +124,46 @@ def kaczmarz(
 
     Parameters
     ----------
-    {system}
-    {row_action}
-    sweep : {{"forward", "backward", "symmetric"}}
+    A : matrix or operator
+        Anything that `asoperator` takes.
+    b : array of shape (m,) or (m, k)
+        The right-hand side. Several columns are solved together, and stop separately.
+    omega : float, default 1
+        The relaxation factor, between 0 and 2.
+    bounds : (lower, upper), optional
+        Each is None, a number, or an array of shape (n,). ``x`` is projected onto them after every sweep.
+    sweep : {"forward", "backward", "symmetric"}
         The order of the rows.
-    {stopping}
-    {running}
+    x0 : array, optional
+        A starting guess, of the shape of the solution. It never changes the problem.
+    rtol : float, optional
+        The relative tolerance: by default 1e-8 in double precision; in single, 1e-5 for least squares and 1e-4 for
+        square systems. ``rtol=0`` with `maxiter` asks for a fixed number of steps, and does not warn.
+    atol : float, default 0
+        Also stop when ``|b - A x| <= atol``.
+    maxiter : int, default 10,000
+        The most steps to take.
+    callback : callable, optional
+        Called with a `StepInfo` after each step. A true return stops the run.
+    device : {"cpu", "cuda", "auto"}, optional
+        Where to run. By default that is where the arrays live.
+    progress : bool, default False
+        Show a progress counter.
 
-    {returns}
+    Returns
+    -------
+    Result
+        The solution, and whether its recomputed residual meets the tolerance.
+
+    Raises
+    ------
+    ValueError, TypeError
+        For bad input, before the first step.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the run ends without converging.
 
     Examples
     --------
@@ -164,7 +194,6 @@ def kaczmarz(
     return replace(_solve("kaczmarz", sweep_for, 1, operator, b, bounds, x0, device, options), omega=omega)
 
 
-@solver_docstring
 def sirt(
     A: Any,
     b: Any,
@@ -186,12 +215,44 @@ def sirt(
 
     Parameters
     ----------
-    {system}
-    {row_action}
-    {stopping}
-    {running}
+    A : matrix or operator
+        Anything that `asoperator` takes.
+    b : array of shape (m,) or (m, k)
+        The right-hand side. Several columns are solved together, and stop separately.
+    omega : float, default 1
+        The relaxation factor, between 0 and 2.
+    bounds : (lower, upper), optional
+        Each is None, a number, or an array of shape (n,). ``x`` is projected onto them after every sweep.
+    x0 : array, optional
+        A starting guess, of the shape of the solution. It never changes the problem.
+    rtol : float, optional
+        The relative tolerance: by default 1e-8 in double precision; in single, 1e-5 for least squares and 1e-4 for
+        square systems. ``rtol=0`` with `maxiter` asks for a fixed number of steps, and does not warn.
+    atol : float, default 0
+        Also stop when ``|b - A x| <= atol``.
+    maxiter : int, default 10,000
+        The most steps to take.
+    callback : callable, optional
+        Called with a `StepInfo` after each step. A true return stops the run.
+    device : {"cpu", "cuda", "auto"}, optional
+        Where to run. By default that is where the arrays live.
+    progress : bool, default False
+        Show a progress counter.
 
-    {returns}
+    Returns
+    -------
+    Result
+        The solution, and whether its recomputed residual meets the tolerance.
+
+    Raises
+    ------
+    ValueError, TypeError
+        For bad input, before the first step.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the run ends without converging.
 
     Examples
     --------
@@ -203,7 +264,7 @@ def sirt(
 
     def sweep_for(system: System) -> Sweep:
         ops, real = system.ops, np.finfo(operator.dtype).dtype
-        system.products += examine(operator, ops, "A", adjoint=True)[1] + 2 * operator._matrix_free
+        system.products += check_and_measure(operator, ops, "A", adjoint=True)[1] + 2 * is_matrix_free(operator)
         sums = (np.ldexp(part, -system.A_exponent) for part in _absolute_sums(operator, b))
         R, C = (ops.diagonal(ops.backend.asarray(reciprocal(part), real), conjugate=False) for part in sums)
         weighted, gradient = map(ops.zeros, operator.shape)

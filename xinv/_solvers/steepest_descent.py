@@ -11,7 +11,6 @@ from xinv._core.result import Result
 from xinv._core.stopping import Log, Stop
 from xinv._core.system import Point
 from xinv._solvers import cgls, definite
-from xinv._solvers.docs import solver_docstring
 from xinv._solvers.setup import run
 
 
@@ -46,7 +45,6 @@ SQUARE = Method("steepest_descent", False, start, step, products_per_step=1, asy
 LEAST_SQUARES = Method("steepest_descent", True, cgls.start, partial(cgls.step, conjugate=False), products_per_step=2)
 
 
-@solver_docstring
 def steepest_descent(
     A: Any,
     b: Any,
@@ -68,15 +66,47 @@ def steepest_descent(
 
     Parameters
     ----------
-    {system}
+    A : matrix or operator
+        Anything that `asoperator` takes.
+    b : array of shape (m,) or (m, k)
+        The right-hand side. Several columns are solved together, and stop separately.
     least_squares : bool, default False
         Minimise ``|A x - b|^2 + damp^2 |x|^2`` instead, for any ``A``. The shape of ``A`` never decides this.
-    {damp}
-    {stopping}
-    {M}
-    {running}
+    damp : float, default 0
+        The weight of ``|x|`` in the objective.
+    x0 : array, optional
+        A starting guess, of the shape of the solution. It never changes the problem.
+    rtol : float, optional
+        The relative tolerance: by default 1e-8 in double precision; in single, 1e-5 for least squares and 1e-4 for
+        square systems. ``rtol=0`` with `maxiter` asks for a fixed number of steps, and does not warn.
+    atol : float, default 0
+        Also stop when ``|b - A x| <= atol``.
+    maxiter : int, default 10,000
+        The most steps to take.
+    M : matrix or operator, optional
+        A preconditioner. For a square system it approximates the inverse of ``A``, and is Hermitian positive definite.
+        For least squares it is a right preconditioner, ``x = M y``. It does not change the stopping rule.
+    callback : callable, optional
+        Called with a `StepInfo` after each step. A true return stops the run.
+    device : {"cpu", "cuda", "auto"}, optional
+        Where to run. By default that is where the arrays live.
+    progress : bool, default False
+        Show a progress counter.
 
-    {returns}
+    Returns
+    -------
+    Result
+        The solution, and whether its recomputed residual meets the tolerance.
+
+    Raises
+    ------
+    ValueError, TypeError
+        For bad input, before the first step.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the run ends without converging.
 
     Examples
     --------

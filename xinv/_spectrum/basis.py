@@ -5,64 +5,72 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from xinv._core.protocols import Array, HostArray, Vector
-from xinv._operators.binding import Workbench
-from xinv_portable.arrays import assign
-from xinv_portable.backend import to_numpy
+from xinv._core.protocols import Array, HostArray, Scalar, Vector
+from xinv._core.space import Space
+from xinv_portable.arrays import assign, to_numpy
 
-_KEPT = 0.7  # A pass that keeps this share of a vector's norm leaves it orthogonal to rounding (Daniel et al., 1976).
-_PASSES = 3
+_KEPT = 0.5  # A pass that keeps this share of a vector's square leaves it orthogonal to rounding (Daniel et al., 1976).
 
 
 class Basis:
-    """Vectors as the rows of one array. It grows as needed, up to ``capacity``."""
+    """Vectors as the rows of one array. It grows as needed, up to ``capacity``. Nothing here makes the host wait."""
 
-    def __init__(self, bench: Workbench, length: int, capacity: int, *, reserve: int | None = None) -> None:
-        self._bench, self._xp = bench, bench.ops.backend.xp
-        self.length, self.capacity, self.size = length, capacity, 0
+    def __init__(self, space: Space, capacity: int, *, reserve: int | None = None) -> None:
+        self.space, self.capacity, self.size = space, capacity, 0
         # JAX compiles each operation anew for each shape, so there the unused rows take part, as zeros.
-        self._fixed_shape = compat.is_jax_namespace(self._xp)
+        self._fixed_shape = compat.is_jax_namespace(space.xp)
         self._rows = self._allocate(capacity if reserve is None else min(reserve, capacity))
 
     @property
     def rows(self) -> Array:
         return self._rows[: self.size, :]
 
-    def append(self, vector: Vector, norm: float) -> None:
+    def append(self, vector: Vector, norm: Scalar) -> None:
         """Add ``vector / norm``."""
         if self.size == self._rows.shape[0]:
             self._rows = assign(self._allocate(min(2 * self.size, self.capacity)), slice(self.size), self._rows)
-        place = self._rows[self.size, :]
-        row, _ = self._bench.ops.axpby(1 / norm if norm else 0.0, vector, 0.0, place)
+        place, ops = self._rows[self.size, :], self.space.ops
+        row, _ = ops.axpby(ops.div(1.0, norm), vector, 0.0, place)
         if row is not place:
             self._rows = assign(self._rows, self.size, row)
         self.size += 1
 
-    def project_out(self, vector: Vector, norm: float, taken: list[Any] | None = None) -> tuple[Vector, float]:
-        """The part of a vector that is orthogonal to the rows, and its norm, which is 0 if only rounding is left.
+    def truncate(self, size: int) -> None:
+        """Keep only the first rows."""
+        if self._fixed_shape and size < self.size:
+            self._rows = assign(self._rows, slice(size, None), self._allocate(1))
+        self.size = min(size, self.size)
 
-        The coefficients of each pass are appended to ``taken``.
+    def project_out(
+        self, vector: Vector, square: Scalar, *, duals: "Basis | None" = None, taken: list[Any] | None = None
+    ) -> tuple[Vector, Scalar]:
+        """The part of a vector that is orthogonal to the rows, and its squared norm, or 0 if only rounding is left.
+
+        With ``duals``, which are C times the rows, it is orthogonal in the metric of C. The coefficients of each pass
+        are appended to ``taken``.
         """
-        for _ in range(_PASSES if self.size else 0):
-            rows = self._rows if self._fixed_shape else self.rows
-            coefficients = self._bench.ops.inner_products(rows, vector)
+        if not self.size:
+            return vector, square
+        space, ops = self.space, self.space.ops
+        rows, against = (each._rows if self._fixed_shape else each.rows for each in (self, duals or self))
+        for _ in range(2):
+            coefficients = space.totals(ops.inner_products(against, vector))
             if taken is not None:
                 taken.append(coefficients)
-            vector, square = self._bench.ops.subtract(coefficients, rows, vector)
-            before, norm = norm, self._bench.root(square)
-            if norm > _KEPT * before:
-                return vector, norm
-        return vector, 0.0 if self.size else norm
+            before, (vector, square) = square, ops.subtract(coefficients, rows, vector)
+            square = space.total(square)
+            if not ops.might_hold(shrank := square <= _KEPT * before):
+                return vector, square
+        return vector, ops.where(shrank, 0.0, square)
 
-    def fresh(self) -> tuple[Vector, float]:
-        """A random vector orthogonal to the rows, and its norm."""
-        vector = self._bench.random(self.length)
-        return self.project_out(vector, self._bench.root(self._bench.ops.dot(vector, vector)))
+    def fresh(self, generator: np.random.Generator) -> tuple[Vector, Scalar]:
+        """A random vector orthogonal to the rows, and its squared norm."""
+        vector = self.space.ops.vector(self.space.random(generator, 1), self.space.length)
+        return self.project_out(vector, self.space.dot(vector, vector))
 
     def combine(self, weights: HostArray) -> Array:
         """Combinations of the first rows: one for a vector of weights, or a row for each column of a matrix."""
-        ops = self._bench.ops
-        return ops.backend.asarray(np.ascontiguousarray(weights.T), ops.dtype) @ self._rows[: len(weights), :]
+        return self.space.array(np.ascontiguousarray(weights.T)) @ self._rows[: len(weights), :]
 
     def replace(self, weights: HostArray) -> None:
         """Keep only some combinations of the rows."""
@@ -72,8 +80,8 @@ class Basis:
         self._rows = assign(self._rows, slice(weights.shape[1]), self.combine(weights))
 
     def _allocate(self, count: int) -> Array:
-        like = self._bench.ops.zeros(0)
-        return self._xp.zeros((count, self.length), dtype=like.dtype, device=compat.device(like))
+        like = self.space.ops.zeros(0)
+        return self.space.xp.zeros((count, self.space.length), dtype=like.dtype, device=compat.device(like))
 
 
 def total(passes: list[Any], size: int) -> HostArray:

@@ -6,26 +6,29 @@ from typing import Any
 import numpy as np
 
 from xinv._core.checks import whole_number
-from xinv._core.protocols import Array
-from xinv._operators.binding import workbench
+from xinv._core.protocols import Array, HostArray
+from xinv._core.random import stream
+from xinv._operators.binding import bound
 from xinv._operators.convert import coerce
 from xinv._spectrum import lanczos
-from xinv._spectrum.docs import spectral_docstring
 from xinv._spectrum.restarts import Request, Ritz, Search
 
 
 class _EigenSearch(Search):
     def start(self) -> None:
-        self._state = lanczos.begin(self.bench, *self.bases[0].fresh())
+        self._state = lanczos.begin(self.A, *self.bases[0].fresh(self.generator))
 
-    def extend(self) -> tuple[float, float]:
-        basis = self.bases[0]
-        basis.append(self._state.v, 1.0)
-        alpha, self._state = lanczos.step(self.bench, self._state, basis)
-        self.norm = max(self.norm, abs(alpha), self._state.beta)
-        if self._state.beta <= self.bench.eps * self.norm and basis.size < basis.length:
-            self.start()
-        return alpha, self._state.beta
+    def extend(self, count: int) -> HostArray:
+        basis, before = self.bases[0], self.bases[0].size
+        entries, self._state = lanczos.advance(self.A, self._state, count, basis, reorthogonalize=True)
+        for taken, (alpha, beta) in enumerate(entries, 1):
+            self.norm = max(self.norm, abs(alpha), beta)
+            if beta <= self.eps * self.norm and before + taken < basis.space.size:
+                basis.truncate(before + taken)
+                self.start()
+                entries[taken - 1, 1] = 0.0
+                return entries[:taken]
+        return entries
 
     def decompose(self) -> Ritz:
         values, vectors = np.linalg.eigh(self.projected, "U")
@@ -46,7 +49,6 @@ class Eigenpairs:
     products: int
 
 
-@spectral_docstring
 def eigsh(
     A: Any,
     k: int,
@@ -68,9 +70,24 @@ def eigsh(
         Anything that `asoperator` takes.
     k : int
         How many, from 1 to the order of ``A``.
-    which : {{"largest", "smallest"}}
+    which : {"largest", "smallest"}
         The end of the spectrum, by algebraic value and not by magnitude.
-    {keywords}
+    rtol : float, optional
+        Each residual norm is brought below this share of its value, or to rounding level. By default it is 1e-8 in
+        double precision and 1e-5 in single. A well separated value has about the square of this error.
+    maxiter : int, optional
+        The most Lanczos steps in all: by default 10,000, or ``100 k`` if that is more.
+    basis_size : int, optional
+        The most vectors kept, at least ``2 k + 2``. By default it is ``2 k + 40``. For the smallest values it is
+        ``2 k + 100``, or up to 400 where the vectors are short.
+    seed : int, default 0
+        Seeds the start vectors.
+    device : {"cpu", "cuda", "auto"}, optional
+        Where to run. By default that is where ``A`` lives.
+    like : array, optional
+        For a `FunctionOperator`: an array of the library that its functions expect.
+    progress : bool, default False
+        Show a progress counter.
 
     Returns
     -------
@@ -86,14 +103,14 @@ def eigsh(
     """
     operator = coerce(A, "A")
     request = Request.checked(operator.shape, operator.dtype, k, which, rtol, maxiter, basis_size, progress)
-    with workbench(operator, device, like, whole_number(seed, "seed"), adjoint=False) as bench:
-        bench.require_hermitian()
-        search = _EigenSearch(bench, request, operator.shape[0])
+    generator = stream(whole_number(seed, "seed"), "eigsh")
+    with bound(operator, device, like, adjoint=False) as (A, origin):
+        lanczos.require_hermitian(A)
+        search = _EigenSearch(A, request, generator, A.domain)
         finished = search.run("eigsh")
         order = np.argsort(search.locked, kind="stable")
         values, rows = search.locked[order], search.bases[0].combine(np.eye(request.k)[:, order])
-        residuals = bench.residuals(rows, values, rows)
+        residuals = search.residuals(rows, values, rows)
         converged = search.verify("eigsh", finished, residuals)
-        return Eigenpairs(
-            bench.export_values(values), bench.export(rows.T), bench.export_values(residuals), converged, bench.products
-        )
+        found, norms = (search.in_units(numbers, origin) for numbers in (values, residuals))
+        return Eigenpairs(found, origin.asarray(rows.T, A.ops.dtype), norms, converged, A.counter.products)

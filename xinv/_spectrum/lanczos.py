@@ -1,14 +1,17 @@
 """Lanczos tridiagonalisation."""
 
+from collections import deque
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from xinv._core.checks import as_array, finite_peak, whole_number, working_dtype
-from xinv._core.protocols import Array, Dtype, HostArray, Vector
+from xinv._core.protocols import Array, Dtype, HostArray, Scalar, Vector
+from xinv._core.random import stream
 from xinv._core.scaling import exponent_of, times_power_of_two
-from xinv._operators.binding import Workbench, workbench
+from xinv._operators.binding import BoundOperator, bound, finite_numbers
 from xinv._operators.convert import coerce
 from xinv._spectrum.basis import Basis
 
@@ -21,21 +24,53 @@ class Recurrence(NamedTuple):
 
     v: Vector
     previous: Vector
-    beta: float
+    beta: Scalar
 
 
-def begin(bench: Workbench, vector: Vector, norm: float) -> Recurrence:
-    """Start from a vector."""
-    return Recurrence(bench.ops.axpby(0.0, vector, 1 / norm, vector)[0], bench.ops.zeros(vector.shape[0]), 0.0)
+def begin(A: BoundOperator, vector: Vector, square: Scalar) -> Recurrence:
+    """Start from a vector, given its squared norm."""
+    ops = A.ops
+    return Recurrence(ops.axpby(0.0, vector, ops.div(1.0, ops.sqrt(square)), vector)[0], A.domain.zeros(), 0.0)
 
 
-def step(bench: Workbench, s: Recurrence, basis: Basis | None) -> tuple[float, Recurrence]:
-    """``beta v_next = A v - alpha v - beta_old v_previous``, orthogonalised against a basis if there is one."""
-    w, alpha = bench.A.apply(1.0, s.v, -s.beta, s.previous, s.v)
-    w, w2 = bench.ops.axpby(-alpha, s.v, 1.0, w)
-    w, beta = (w, bench.root(w2)) if basis is None else basis.project_out(w, bench.root(w2))
-    w, _ = bench.ops.axpby(0.0, w, 1 / beta if beta else 0.0, w)
-    return bench.number(alpha), Recurrence(w, s.v, beta)
+def advance(
+    A: BoundOperator, s: Recurrence, count: int, basis: Basis | None, *, reorthogonalize: bool
+) -> tuple[HostArray, Recurrence]:
+    """Take steps ``beta v_next = A v - alpha v - beta_old v_previous``, and read their alphas and betas in one wait."""
+    ops, apply, entries = A.ops, A.counted().apply, list[Scalar]()
+    for _ in range(count):
+        if basis is not None:
+            basis.append(s.v, 1.0)
+        w, alpha = apply(1.0, s.v, -s.beta, s.previous, s.v)
+        w, w2 = ops.axpby(-alpha, s.v, 1.0, w)
+        w, w2 = basis.project_out(w, w2) if reorthogonalize and basis is not None else (w, w2)
+        beta = ops.sqrt(w2)
+        s = Recurrence(ops.axpby(0.0, w, ops.div(1.0, beta), w)[0], s.v, beta)
+        entries += alpha, beta
+    return np.reshape(finite_numbers(A.domain, "A", *entries), (-1, 2)), s
+
+
+def tridiagonalize(
+    A: BoundOperator, first: Vector, steps: int, basis: Basis | None, *, reorthogonalize: bool, batch: int = 1
+) -> Iterator[HostArray]:
+    """The alphas and betas so far, after each wait, until the steps or the Krylov space end."""
+    state, entries = begin(A, first, A.ops.dot(first, first)), np.zeros((0, 2))
+    while len(entries) < steps:
+        count = min(max(batch, A.ops.steps_per_read, len(entries) // 32), steps - len(entries))
+        more, state = advance(A, state, count, basis, reorthogonalize=reorthogonalize)
+        entries = np.vstack([entries, more])
+        ended = entries[:, 1] <= BREAKDOWN * A.domain.eps * np.maximum.accumulate(np.abs(entries).max(axis=1))
+        if ended.any():
+            steps = int(np.argmax(ended)) + 1
+        yield entries[:steps]
+
+
+def require_hermitian(A: BoundOperator) -> None:
+    """Refuse any other matrix."""
+    if A.shape[0] != A.shape[1]:
+        raise ValueError(f"A must be square, not of shape {A.shape}; for singular values use svds")
+    if not A.is_hermitian():
+        raise ValueError("A must be symmetric (Hermitian); for singular values use svds")
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,24 +140,15 @@ def lanczos(
         if tuple(v0.shape) != (size,):
             raise ValueError(f"v0 must have shape ({size},), to match A, not {tuple(v0.shape)}")
         dtype = np.result_type(dtype, working_dtype(v0.dtype, "v0"))
-    with workbench(operator, device, v0, seed, adjoint=False, dtype=dtype) as bench:
-        bench.require_hermitian()
-        ops, steps = bench.ops, min(steps, size) if reorthogonalize else steps
-        first = bench.random(size) if v0 is None else ops.vector(v0, size)
+    with bound(operator, device, v0, adjoint=False, dtype=dtype) as (A, origin):
+        require_hermitian(A)
+        ops, steps = A.ops, min(steps, size) if reorthogonalize else steps
+        first = ops.vector(A.domain.random(stream(seed, "Lanczos"), 1) if v0 is None else v0, size)
         if not (largest := finite_peak(first, "v0")):
             raise ValueError("v0 must not be zero" if size else "A is empty")
         first = times_power_of_two(ops, first, -exponent_of(largest))
-        state = begin(bench, first, bench.root(ops.dot(first, first)))
-        basis = Basis(bench, size, steps if reorthogonalize or return_basis else 0)
-        entries, norm = [], 0.0
-        for _ in range(steps):
-            if basis.capacity:
-                basis.append(state.v, 1.0)
-            alpha, state = step(bench, state, basis if reorthogonalize else None)
-            entries.append((alpha, state.beta))
-            norm = max(norm, abs(alpha), state.beta)
-            if state.beta <= BREAKDOWN * bench.eps * norm:
-                break
-        alphas, betas = np.ldexp(entries, bench.exponent).T
-        vectors = bench.export(basis.rows.T) if return_basis else None
-        return Tridiagonalization(alphas, betas[:-1], float(betas[-1]), vectors, bench.products, dtype)
+        basis = Basis(A.domain, steps) if reorthogonalize or return_basis else None
+        (entries,) = deque(tridiagonalize(A, first, steps, basis, reorthogonalize=reorthogonalize), maxlen=1)
+        alphas, betas = np.ldexp(entries, A.exponent).T
+        vectors = origin.asarray(basis.rows[: len(alphas), :].T, dtype) if basis and return_basis else None
+        return Tridiagonalization(alphas, betas[:-1], float(betas[-1]), vectors, A.counter.products, dtype)

@@ -5,16 +5,17 @@ from typing import Any
 import numpy as np
 
 from xinv._core.checks import one_of, real_number, whole_number
-from xinv._core.protocols import Array
+from xinv._core.protocols import Array, Scalar
+from xinv._core.random import stream
 from xinv._operators.algebra import Chain, Identity
 from xinv._operators.base import Operator
-from xinv._operators.binding import Workbench, workbench
+from xinv._operators.binding import BoundOperator, bound, finite_numbers
 from xinv._operators.convert import coerce
 from xinv._operators.dense import ArrayOperator
 from xinv._spectrum.basis import Basis
 from xinv._spectrum.restarts import Request
 from xinv._spectrum.svds import singular_triplets
-from xinv_portable.backend import to_numpy
+from xinv_portable.arrays import to_numpy
 
 _FIRST_TRY = 32
 _RUN_GAIN = 1e-2  # CGLS starts anew once its gradient has shrunk this much, before rounding error takes over.
@@ -75,55 +76,60 @@ def pinv(
     operator = coerce(A, "A")
     most = min(operator.shape) if rank is None else min(whole_number(rank, "rank"), *operator.shape)
     factors = _svd_factors if one_of(method, "method", ("svd", "cgls")) == "svd" else _cgls_factors
-    with workbench(operator, device, like, whole_number(seed, "seed"), adjoint=True) as bench:
-        rcond = default_rcond(bench) if rcond is None else real_number(rcond, "rcond")
-        return PseudoInverse(operator, *factors(bench, most, rcond, most if rank is not None else _FIRST_TRY))
+    seed = whole_number(seed, "seed")
+    with bound(operator, device, like, adjoint=True) as (A, origin):
+        rcond = default_rcond(A) if rcond is None else real_number(rcond, "rcond")
+        found = factors(A, most, rcond, most if rank is not None else _FIRST_TRY, seed)
+        return PseudoInverse(operator, *(origin.asarray(factor, A.ops.dtype) for factor in found))
 
 
-def default_rcond(bench: Workbench) -> float:
+def default_rcond(A: BoundOperator) -> float:
     """NumPy's rule, but never so large that single precision would lose well-determined values."""
-    return min(max(*bench.A.shape, 8) * bench.eps, bench.eps**0.5)
+    return min(max(*A.shape, 8) * A.domain.eps, A.domain.eps**0.5)
 
 
-def _svd_factors(bench: Workbench, most: int, rcond: float, k: int) -> tuple[Array, Array]:
+def _svd_factors(A: BoundOperator, most: int, rcond: float, k: int, seed: int) -> tuple[Array, Array]:
     if most == 0:
-        return _cgls_factors(bench, 0, rcond, k)
+        return _cgls_factors(A, 0, rcond, k, seed)
     while True:
-        request = Request.checked(bench.A.shape, bench.ops.dtype, k := min(k, most), "largest", 0, None, None, False)
-        found = singular_triplets(bench, request)
+        request = Request.checked(A.shape, A.ops.dtype, k := min(k, most), "largest", 0, None, None, False)
+        found = singular_triplets(A, request, seed, A.ops.backend)
         values = to_numpy(found.s)
         if (rank := int(np.count_nonzero(values > rcond * values[0]))) < k or k == most:
-            xp = bench.origin.xp
-            return xp.conj(found.Vh[:rank, :]).T / found.s[:rank], found.U[:, :rank]
+            return A.domain.adjoint_of(found.Vh[:rank, :]) / found.s[:rank], found.U[:, :rank]
         k *= 4
 
 
-def _cgls_factors(bench: Workbench, most: int, rcond: float, reserve: int) -> tuple[Array, Array]:
+def _cgls_factors(bound_A: BoundOperator, most: int, rcond: float, reserve: int, seed: int) -> tuple[Array, Array]:
     """One run of CGLS meets each distinct singular value once, so runs from random data follow until none is left."""
-    ops, A, (rows, columns) = bench.ops, bench.A, bench.A.shape
-    P, Q = Basis(bench, columns, most, reserve=reserve), Basis(bench, rows, most, reserve=reserve)
-    r, floor, norm = None, 0.0, 0.0
+    ops, A, (rows, columns), eps = bound_A.ops, bound_A.counted(), bound_A.shape, bound_A.domain.eps
+    P, Q = Basis(bound_A.domain, most, reserve=reserve), Basis(bound_A.range, most, reserve=reserve)
+    r, floor, norm, generator = None, 0.0, 0.0, stream(seed, "pinv")
+
+    def roots(*squares: Scalar) -> list[float]:
+        return finite_numbers(bound_A.domain, "A", *map(ops.sqrt, squares))
+
     while Q.size < most:
         if is_new := r is None:
-            r, _ = Q.fresh()
+            r, _ = Q.fresh(generator)
         p, g2 = A.adjoint(1.0, r, 0.0, ops.zeros(columns))
-        slope = bench.root(ops.div(g2, ops.dot(r, r)))
-        if slope <= max(rcond * norm / rows**0.5, 4 * bench.eps * norm, 0.0 if is_new else floor):
+        (slope,) = roots(ops.div(g2, ops.dot(r, r)))
+        if slope <= max(rcond * norm / rows**0.5, 4 * eps * norm, 0.0 if is_new else floor):
             if is_new:
                 break
             r = None
             continue
         floor = _RUN_GAIN * slope if is_new else floor
         q, q2 = A.apply(1.0, p, 0.0, ops.zeros(rows))
-        norm = max(norm, bench.root(ops.div(q2, g2)))
+        gain2 = ops.div(q2, g2)
         # Conjugate to every earlier direction, not just the last. The second pass mends the rounding of the first.
         for _ in range(2 if Q.size else 0):
             p, _ = ops.subtract(ops.inner_products(Q.rows, q), P.rows, p)
             q, q2 = A.apply(1.0, p, 0.0, q)
-        length = bench.root(q2)
-        if length <= rcond * norm * bench.root(ops.dot(p, p)):
+        gain, length, p_length = roots(gain2, q2, ops.dot(p, p))
+        if length <= rcond * (norm := max(norm, gain)) * p_length:
             break
         P.append(p, length)
         Q.append(q, length)
-        r, _ = Q.project_out(r, bench.root(ops.dot(r, r)))
-    return bench.export(P.rows.T * float(np.ldexp(1.0, -bench.exponent))), bench.export(Q.rows.T)
+        r, _ = Q.project_out(r, ops.dot(r, r))
+    return P.rows.T * float(np.ldexp(1.0, -bound_A.exponent)), Q.rows.T

@@ -13,17 +13,19 @@ import numpy as np
 import scipy.linalg
 
 from xinv._core.checks import one_of, real_number, whole_number
-from xinv._core.journal import progress_bar
 from xinv._core.options import DEFAULT_MAXITER, default_rtol
-from xinv._core.protocols import Dtype, HostArray
+from xinv._core.progress import progress_bar
+from xinv._core.protocols import Array, Backend, Dtype, HostArray
 from xinv._core.result import warn_caller
-from xinv._operators.binding import Workbench
+from xinv._core.space import Space
+from xinv._operators.binding import BoundOperator
 from xinv._spectrum.basis import Basis
 
 ROUNDING = 4.0  # In units of eps |A|: the least residual that is asked for.
 _VERIFIED_ROUNDING = 300.0  # The same for recomputed residuals, which carry the rounding of every restart.
 _CHECK_EVERY = 5  # Steps, times the hundreds of active vectors squared: a check is a dense decomposition.
 _LARGE_BASIS, _CHEAP_ENTRIES = 400, 1 << 21
+_RESIDUALS_AT_ONCE = 16
 _NO_COPY = 1e-3  # The chance, at most, that a search ends although a copy is missing.
 
 
@@ -89,9 +91,9 @@ class Search(ABC):
     squared = False
     """Whether the Krylov space is that of A'A."""
 
-    def __init__(self, bench: Workbench, request: Request, *lengths: int) -> None:
-        self.bench, self.request = bench, request
-        self.bases = [Basis(bench, length, min(request.basis_size, lengths[0])) for length in lengths]
+    def __init__(self, A: BoundOperator, request: Request, generator: np.random.Generator, *spaces: Space) -> None:
+        self.A, self.request, self.generator, self.eps = A, request, generator, A.domain.eps
+        self.bases = [Basis(space, min(request.basis_size, spaces[0].size)) for space in spaces]
         self.locked = np.zeros(0)
         self.projected, self.spike = np.zeros((0, 0)), np.zeros(0)
         self.norm = 0.0
@@ -105,34 +107,38 @@ class Search(ABC):
         """Make the next vector random, and orthogonal to the bases."""
 
     @abstractmethod
-    def extend(self) -> tuple[float, float]:
-        """Add the next vector to the bases. Returns its diagonal entry, and its coupling to the one after."""
+    def extend(self, count: int) -> HostArray:
+        """Add ``count`` vectors to the bases, or fewer if the Krylov space ends.
+
+        Returns a row for each, with its diagonal entry and its coupling to the next.
+        """
 
     @abstractmethod
     def decompose(self) -> Ritz:
         """The Ritz pairs of the active vectors. The last weights are those that meet the spike."""
 
     def tolerance(self, values: HostArray) -> HostArray:
-        return np.maximum(self.request.rtol * np.abs(values), ROUNDING * self.bench.eps * self.norm)
+        return np.maximum(self.request.rtol * np.abs(values), ROUNDING * self.eps * self.norm)
 
     def run(self, name: str) -> bool:
         """Lock the k best values, best first. Returns whether the search ended by itself."""
         request, basis = self.request, self.bases[0]
+        batch = max(self.A.ops.steps_per_read // len(self.bases), 1)  # A step makes a product for each basis.
         self.start()
         with ExitStack() as stack:
             bar = stack.enter_context(progress_bar(name)) if request.progress else None
             while True:
-                self._grow()
+                taken = self._grow(min(batch, basis.capacity - basis.size, request.maxiter - self.steps))
                 if bar is not None:
-                    bar.update()
+                    bar.update(taken)
                 last, full = self.steps >= request.maxiter, basis.size == basis.capacity
-                due = self.steps % (_CHECK_EVERY * max(len(self.spike) // 100, 1) ** 2) == 0
+                due = self.steps % (_CHECK_EVERY * max(len(self.spike) // 100, 1) ** 2) < taken
                 if basis.size < request.k or not (last or full or not self.spike.any() or due):
                     continue
                 ritz = self.decompose()
                 ritz = ritz.take(np.argsort(-request.sign * ritz.values, kind="stable"))
                 self.norm = max(self.norm, np.abs(ritz.values).max())
-                wanted, exact = self._count_wanted(ritz.values), basis.size == basis.length
+                wanted, exact = self._count_wanted(ritz.values), basis.size == basis.space.size
                 converged = exact or (ritz.errors <= self.tolerance(ritz.values))[:wanted].all()
                 complete = exact or (not wanted and self._no_copy_left(ritz))
                 if self.scouting and wanted:
@@ -154,22 +160,39 @@ class Search(ABC):
     def verify(self, name: str, finished: bool, residuals: HostArray) -> bool:
         """Judge the recomputed residuals of the locked vectors, and warn if they fail."""
         # Locking drops couplings as large as the tolerance of the largest value.
-        limit = 2 * self.request.rtol * np.abs(self.locked).max() + _VERIFIED_ROUNDING * self.bench.eps * self.norm
+        limit = 2 * self.request.rtol * np.abs(self.locked).max() + _VERIFIED_ROUNDING * self.eps * self.norm
         if finished and residuals.max() <= limit:
             return True
         cause = "rounding errors keep the residuals above rtol" if finished else "raise maxiter or basis_size"
-        worst = np.ldexp(residuals.max(), self.bench.exponent)
+        worst = np.ldexp(residuals.max(), self.A.exponent)
         warn_caller(
             f"{name} did not converge in {self.steps} steps, and its largest residual norm is {worst:.3g}: {cause}"
         )
         return False
 
-    def _grow(self) -> None:
-        spike = self.spike
-        diagonal, coupling = self.extend()
-        self.steps += 1
-        self.projected = np.block([[self.projected, spike[:, None]], [np.zeros((1, len(spike))), diagonal]])
-        self.spike = np.append(np.zeros(len(spike)), coupling)
+    def residuals(self, xs: Array, values: HostArray, ys: Array, *, adjoint: bool = False) -> HostArray:
+        """``|A x - value y|`` for vectors in rows, taken together so that the matrix is read less often."""
+        norms = []
+        for first in range(0, len(values), _RESIDUALS_AT_ONCE):
+            last = min(first + _RESIDUALS_AT_ONCE, len(values))
+            ops, products = self.A.maps(last - first)[0], self.A.counted(last - first)
+            x, y = (ops.vector(rows[first:last, :].T, rows.shape[1]) for rows in (xs, ys))
+            _, squares = (products.adjoint if adjoint else products.apply)(1.0, x, ops.scalar(-values[first:last]), y)
+            norms.append(np.sqrt(ops.read(squares)))
+        return np.concatenate(norms)
+
+    def in_units(self, values: HostArray, origin: Backend) -> Array:
+        """Numbers of the scaled operator, in the caller's units and array type."""
+        return origin.asarray(np.ldexp(values, self.A.exponent), self.A.domain.real)
+
+    def _grow(self, count: int) -> int:
+        entries, size = self.extend(max(count, 1)), len(self.spike)
+        self.projected = np.pad(self.projected, (0, len(entries)))
+        for place, (diagonal, coupling) in enumerate(entries, size):
+            self.projected[: place + 1, place] = *self.spike, diagonal
+            self.spike = np.append(np.zeros(place), coupling)
+        self.steps += len(entries)
+        return len(entries)
 
     def _count_wanted(self, values: HostArray) -> int:
         """How many active values belong among the best k. A tie goes to the locked one."""
@@ -190,7 +213,7 @@ class Search(ABC):
             steps = np.append(np.diag(self.projected, 1), self.spike[-1])
             steps = steps * np.diag(self.projected) if self.squared else steps
             distances = np.abs(value - ritz.values) * (value + ritz.values if self.squared else 1)
-            if np.sum(np.log(np.abs(steps)) - np.log(distances)) <= np.log(_NO_COPY / self.bases[0].length ** 0.5):
+            if np.sum(np.log(np.abs(steps)) - np.log(distances)) <= np.log(_NO_COPY / self.bases[0].space.size ** 0.5):
                 return True
         return bool(ritz.errors[0] <= max(_NO_COPY * abs(value - ritz.values[0]), self.tolerance(ritz.values)[0]))
 

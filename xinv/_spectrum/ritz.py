@@ -8,7 +8,7 @@ import scipy.linalg
 
 from xinv._core.checks import whole_number
 from xinv._core.protocols import Dtype, HostArray
-from xinv._core.result import Result
+from xinv._core.result import lanczos_factor
 from xinv._spectrum.lanczos import Tridiagonalization
 
 _COPIES = 100.0  # In units of eps |T|: how closely the copies of one converged value agree.
@@ -51,9 +51,9 @@ def ritz_values(result: Any, *, column: int | None = None) -> RitzValues:
     """
     if isinstance(result, Tridiagonalization):
         return RitzValues(*_filtered(result.diagonal, np.append(result.off_diagonal, result.remainder), result._dtype))
-    if not isinstance(result, Result) or result._factor is None:
+    if (factor := lanczos_factor(result)) is None:
         raise TypeError("result must come from cg, cgls, lsqr, lsmr or lanczos")
-    factor, count = result._factor, len(result._factor.squares)
+    count = len(factor.squares)
     if column is None and count != 1:
         raise ValueError(f"the run had {count} right-hand sides; choose one with column=")
     if (column := 0 if column is None else whole_number(column, "column")) >= count:

@@ -7,15 +7,12 @@ import numpy as np
 import scipy.linalg
 
 from xinv._core.checks import whole_number
-from xinv._core.protocols import Array, LinearMap, Scalar, Vector
-from xinv._core.ranks import collective
-from xinv._operators.binding import Workbench, workbench
+from xinv._core.protocols import Array, Backend, HostArray, Scalar, Vector
+from xinv._core.random import stream
+from xinv._core.ranks import collective, ranks_holding
+from xinv._operators.binding import BoundOperator, bound, finite_numbers
 from xinv._operators.convert import coerce
-from xinv._operators.gathered import Gathered
-from xinv._operators.partitioned import RowPartitioned
 from xinv._spectrum import golub_kahan
-from xinv._spectrum.basis import Basis
-from xinv._spectrum.docs import spectral_docstring
 from xinv._spectrum.restarts import ROUNDING, Request, Ritz, Search
 
 _SMALL_PROJECTION = 160
@@ -26,53 +23,69 @@ class _SingularSearch(Search):
 
     squared = True
 
-    def __init__(self, bench: Workbench, request: Request, A: LinearMap) -> None:
-        super().__init__(bench, request, A.shape[1], A.shape[0])
-        self._A = A
+    def __init__(self, A: BoundOperator, request: Request, generator: np.random.Generator, *, flipped: bool) -> None:
+        super().__init__(A, request, generator, *((A.range, A.domain) if flipped else (A.domain, A.range)))
+        self._flipped, self._products = flipped, A.counted().flipped() if flipped else A.counted()
         self.can_scout = request.sign > 0  # Left vectors that lean on locked ones can only raise the values.
-        self._most_drift = float(np.clip(request.rtol, 16 * bench.eps, bench.eps**0.8))
+        self._most_drift = float(np.clip(request.rtol, 16 * self.eps, self.eps**0.8))
 
     def start(self) -> None:
-        v, norm = self.bases[0].fresh()
-        self._state = golub_kahan.Bidiagonalisation(self.bench.ops.zeros(self._A.shape[0]), 0.0, v, norm, v, norm)
-        self._drift = 0.0
+        v, square = self.bases[0].fresh(self.generator)
+        norm = self.A.ops.sqrt(square)
+        self._state = golub_kahan.Bidiagonalisation(self.bases[1].space.zeros(), 0.0, v, norm, v, norm)
+        self._drift: Scalar = 0.0
 
     def resume(self) -> None:
         self._state, self._drift = self._state._replace(beta=0.0), np.inf
 
-    def extend(self) -> tuple[float, float]:
-        bench, (right, left) = self.bench, self.bases
-        right.append(self._state.v, bench.number(self._state.alpha))
-        entries = []
+    def extend(self, count: int) -> HostArray:
+        (right, left), before, norms = self.bases, self.bases[0].size, list[Scalar]()
+        products = self._products._replace(apply=self._next_left)
+        for _ in range(count):
+            right.append(self._state.v, self._state.alpha)
+            state = golub_kahan.step(self.A.ops, products, right.project_out, self._state)
+            self._state = state._replace(v=state.z)
+            norms += state.beta, state.alpha
+        entries = np.array(finite_numbers(right.space, "A", *norms))
+        for place, entry in enumerate(entries):
+            if self._has_ended(entry):
+                steps, on_right = place // 2 + 1, place % 2
+                right.truncate(before + steps)
+                left.truncate(before + steps - 1 + on_right)
+                return np.reshape([*entries[:place], 0.0, *self._continue(bool(on_right))], (-1, 2))
+        return entries.reshape(-1, 2)
 
-        def settle(basis: Basis, vector: Vector, norm: float) -> tuple[Vector, Scalar]:
-            """Where the space has ended, go on in a random direction, made so short that it couples to nothing."""
-            entries.append(norm if norm > bench.eps * max(self.norm, 4 * bench.eps) else 0.0)
-            self.norm = max(self.norm, entries[-1])
-            if not entries[-1]:
-                direction, length = basis.fresh()
-                norm = bench.eps**2 if length else 0.0
-                vector, _ = bench.ops.axpby(norm / length if length else 0.0, direction, 0.0, vector)
-            return vector, norm * norm
+    def _has_ended(self, entry: float) -> bool:
+        ended = entry <= self.eps * max(self.norm, 4 * self.eps)
+        self.norm = max(self.norm, 0.0 if ended else entry)
+        return ended
 
-        def forward(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
-            u, u2 = self._A.apply(a, x, b, y)
-            norm = bench.root(u2)
-            loss = self._drift * np.abs(self.spike).sum() + bench.eps * max(self.norm, norm)
-            # Locked vectors are only as exact as the tolerance, so they disturb every step.
-            if (len(self.locked) and not self.scouting) or not loss < self._most_drift * norm:
-                (u, norm), loss = left.project_out(u, norm), 0.0
-            self._drift = loss / norm if loss else bench.eps
-            u, u2 = settle(left, u, norm)
-            left.append(u, u2**0.5)
-            return u, u2
+    def _continue(self, on_right: bool) -> list[float]:
+        """Where the Krylov space has ended, go on in a random direction. Returns the rest of that step's entries."""
+        if on_right:
+            self.start()
+            return []
+        (right, left), ops = self.bases, self.A.ops
+        u, u2 = left.fresh(self.generator)
+        left.append(u, beta := ops.sqrt(u2))
+        v, v2 = right.project_out(*self._products.adjoint(ops.div(1.0, beta), u, 0.0, right.space.zeros()))
+        (alpha,) = finite_numbers(right.space, "A", ops.sqrt(v2))
+        if self._has_ended(alpha):
+            return [0.0, *self._continue(True)]
+        self._state, self._drift = golub_kahan.Bidiagonalisation(u, beta, v, alpha, v, alpha), self.eps
+        return [alpha]
 
-        def orthogonalise(v: Vector, v2: Scalar) -> tuple[Vector, Scalar]:
-            return settle(right, *right.project_out(v, bench.root(v2)))
-
-        state = golub_kahan.step(bench.ops, self._A._replace(apply=forward), orthogonalise, self._state)
-        self._state = state._replace(v=state.z)
-        return entries[0], entries[1]
+    def _next_left(self, a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
+        ops, left = self.A.ops, self.bases[1]
+        u, u2 = self._products.apply(a, x, b, y)
+        norm = ops.sqrt(u2)
+        drift = ops.div(self._drift * self._state.alpha + self.eps * ops.maximum(self.norm, norm), norm)
+        # Locked vectors are only as exact as the tolerance, so they disturb every step.
+        if (len(self.locked) and not self.scouting) or ops.might_hold(ops.where(drift < self._most_drift, 0.0, 1.0)):
+            (u, u2), drift = left.project_out(u, u2), self.eps
+        self._drift = drift
+        left.append(u, ops.sqrt(u2))
+        return u, u2
 
     def decompose(self) -> Ritz:
         # The faster driver wakes BLAS's threads, which costs a small problem more than it gains.
@@ -89,18 +102,19 @@ class _SingularSearch(Search):
 
     def _is_null(self, values: Any) -> Any:
         """The left vector of a zero lies outside the range of A, where no product reaches. It is found afterwards."""
-        return (values <= ROUNDING * self.bench.eps * self.norm) & (self.request.sign < 0)
+        return (values <= ROUNDING * self.eps * self.norm) & (self.request.sign < 0)
 
     def complete_left_vectors(self) -> bool:
         """Find the left vectors of zeros, as right vectors of the adjoint. Returns whether that search ended."""
         if not (count := int(np.count_nonzero(self._is_null(self.locked)))):
             return True
-        adjoint = _SingularSearch(self.bench, replace(self.request, k=count), self._A.flipped())
+        adjoint = _SingularSearch(self.A, replace(self.request, k=count), self.generator, flipped=not self._flipped)
         adjoint.norm = self.norm
         finished, left, k = adjoint.run("svds"), self.bases[1], self.request.k
         left.replace(np.eye(k)[:, count:])
         for i in range(count):
-            left.append(*left.project_out(self.bench.ops.vector(adjoint.bases[0].rows[i, :], left.length), 1.0))
+            u, u2 = left.project_out(self.A.ops.vector(adjoint.bases[0].rows[i, :], left.space.length), 1.0)
+            left.append(u, self.A.ops.sqrt(u2))
         left.replace(np.roll(np.eye(k), count, axis=1))
         return finished
 
@@ -117,26 +131,23 @@ class SingularTriplets:
     products: int
 
 
-def singular_triplets(bench: Workbench, request: Request) -> SingularTriplets:
-    """`svds` on a prepared operator."""
+def singular_triplets(A: BoundOperator, request: Request, seed: int, origin: Backend) -> SingularTriplets:
+    """`svds` on a bound operator, with its arrays on ``origin``."""
     # The shorter side has no null space that the shape alone would cause, and is cheaper to orthogonalise.
-    wide = bench.A.shape[0] < bench.A.shape[1]
-    A, xp = bench.A.flipped() if wide else bench.A, bench.ops.backend.xp
-    search = _SingularSearch(bench, request, A)
+    wide = A.shape[0] < A.shape[1]
+    search = _SingularSearch(A, request, stream(seed, "svds"), flipped=wide)
     finished = search.run("svds") & search.complete_left_vectors()
     values = search.locked[:: request.sign]
     V, U = (basis.combine(np.eye(request.k)[:, :: request.sign]) for basis in search.bases)
     U, V = (V, U) if wide else (U, V)
-    residuals = np.hypot(bench.residuals(V, values, U), bench.residuals(U, values, V, adjoint=True))
+    residuals = np.hypot(search.residuals(V, values, U), search.residuals(U, values, V, adjoint=True))
     converged = search.verify("svds", finished, residuals)
-    Vh = bench.export(xp.conj(V) if bench.ops.dtype.kind == "c" else V)
-    return SingularTriplets(
-        bench.export(U.T), bench.export_values(values), Vh, bench.export_values(residuals), converged, bench.products
-    )
+    U, Vh = (origin.asarray(vectors, A.ops.dtype) for vectors in (U.T, A.domain.conj(V)))
+    s, norms = (search.in_units(numbers, origin) for numbers in (values, residuals))
+    return SingularTriplets(U, s, Vh, norms, converged, A.counter.products)
 
 
 @collective
-@spectral_docstring
 def svds(
     A: Any,
     k: int,
@@ -158,9 +169,24 @@ def svds(
         Anything that `asoperator` takes.
     k : int
         How many, from 1 to the smaller dimension of ``A``.
-    which : {{"largest", "smallest"}}
+    which : {"largest", "smallest"}
         The end of the spectrum. The smallest values of an ill-conditioned matrix take many steps.
-    {keywords}
+    rtol : float, optional
+        Each residual norm is brought below this share of its value, or to rounding level. By default it is 1e-8 in
+        double precision and 1e-5 in single. A well separated value has about the square of this error.
+    maxiter : int, optional
+        The most Lanczos steps in all: by default 10,000, or ``100 k`` if that is more.
+    basis_size : int, optional
+        The most vectors kept, at least ``2 k + 2``. By default it is ``2 k + 40``. For the smallest values it is
+        ``2 k + 100``, or up to 400 where the vectors are short.
+    seed : int, default 0
+        Seeds the start vectors.
+    device : {"cpu", "cuda", "auto"}, optional
+        Where to run. By default that is where ``A`` lives.
+    like : array, optional
+        For a `FunctionOperator`: an array of the library that its functions expect.
+    progress : bool, default False
+        Show a progress counter.
 
     Returns
     -------
@@ -175,10 +201,8 @@ def svds(
     array([9., 5., 5.])
     """
     operator = coerce(A, "A")
-    if isinstance(operator, RowPartitioned):
-        operator._ranks.require_alike(k=k, which=which, rtol=rtol, maxiter=maxiter, basis_size=basis_size, seed=seed)
-        operator = Gathered(operator)
-    request = Request.checked(operator.shape, operator.dtype, k, which, rtol, maxiter, basis_size, progress)
-    with workbench(operator, device, like, whole_number(seed, "seed"), adjoint=True) as bench:
-        found = singular_triplets(bench, request)
-    return replace(found, U=found.U[operator.mine, :]) if isinstance(operator, Gathered) else found
+    if ranks := ranks_holding(operator):
+        ranks.require_alike(k=k, which=which, rtol=rtol, maxiter=maxiter, basis_size=basis_size, seed=seed)
+    with bound(operator, device, like, adjoint=True, partitioned=True) as (A, origin):
+        request = Request.checked(A.shape, operator.dtype, k, which, rtol, maxiter, basis_size, progress)
+        return singular_triplets(A, request, whole_number(seed, "seed"), origin)

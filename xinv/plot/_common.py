@@ -4,8 +4,6 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
-from xinv._core.docs import filled_from
-
 _AXES = """ax : matplotlib.axes.Axes, optional
     Where to draw. By default it is a new figure.
 
@@ -14,14 +12,6 @@ Returns
 matplotlib.axes.Axes"""
 _NAMES = """names : sequence of str, optional
     The label of each axis of the grid. One that starts with "depth" points down."""
-plot_docstring = filled_from(
-    ax=_AXES,
-    names=_NAMES,
-    section="""axis : int, default 1
-    In three dimensions, the axis that the slice cuts.
-at : float, optional
-    Where it cuts. By default in the middle.""",
-)
 
 
 def axes_for(ax: Axes | None) -> Axes:

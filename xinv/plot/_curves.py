@@ -10,10 +10,12 @@ from xinv._appraisal.diagnosis import Diagnosis
 from xinv._core.checks import as_array, host_reals
 from xinv._core.protocols import HostArray
 from xinv._core.result import Result
-from xinv._inversion.data import checked_sigma
+from xinv._core.space import host_space
 from xinv._inversion.fit import Fit
-from xinv.plot._common import axes_for, plot_docstring, require
-from xinv_portable.backend import to_numpy
+from xinv._inversion.tradeoff import point_on
+from xinv._objective.data import checked_sigma
+from xinv.plot._common import axes_for, require
+from xinv_portable.arrays import to_numpy
 
 
 def _logarithmic(ax: Axes, *values: HostArray) -> None:
@@ -22,7 +24,6 @@ def _logarithmic(ax: Axes, *values: HostArray) -> None:
         ax.set_yscale("log", nonpositive="mask")
 
 
-@plot_docstring
 def convergence(result: Result | Mapping[str, Result], *, ax: Axes | None = None) -> Axes:
     """The residual at each step, over the first. For least squares, also that of the normal equations.
 
@@ -30,7 +31,12 @@ def convergence(result: Result | Mapping[str, Result], *, ax: Axes | None = None
     ----------
     result : Result, or dict of them
         From a solver. The keys of a dict label the curves.
-    {ax}
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default it is a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
 
     Examples
     --------
@@ -55,7 +61,6 @@ def convergence(result: Result | Mapping[str, Result], *, ax: Axes | None = None
     return ax
 
 
-@plot_docstring
 def tradeoff(fit: Fit, *, rules: bool = False, ax: Axes | None = None) -> Axes:
     """Roughness against misfit, as far as the run has found them, with the fit marked.
 
@@ -65,7 +70,12 @@ def tradeoff(fit: Fit, *, rules: bool = False, ax: Axes | None = None) -> Axes:
         From `xinv.invert`.
     rules : bool, default False
         Also mark the damping that each rule picks, which may extend the run.
-    {ax}
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default it is a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
 
     Examples
     --------
@@ -78,15 +88,15 @@ def tradeoff(fit: Fit, *, rules: bool = False, ax: Axes | None = None) -> Axes:
     if (curve := fit.tradeoff) is None or fit.damp is None:
         raise ValueError("fit has no damping to trade; for truncated SVD see xinv.appraisal.truncation_tradeoff")
     marks, ax = {"fit": fit.damp} | (curve.choices if rules else {}), axes_for(ax)
-    here = curve._point(fit.damp)
-    points = np.array([curve._point(damp) for damp in sorted([*curve.damp, fit.damp])])
+    here = point_on(curve, fit.damp)
+    points = np.array([point_on(curve, damp) for damp in sorted([*curve.damp, fit.damp])])
     # The curve's far ends would squeeze the part that matters into a corner.
     shown = (points[:, 1] >= here.roughness / 100) & (rules | (points[:, 1] <= 1000 * here.roughness))
     ax.plot(*points[shown].T, ".-", color="0.35")
     for (name, damp), marker in zip(marks.items(), "osD^", strict=False):
         if damp is not None:
             style = {"markersize": 9} if name == "fit" else {"markersize": 12, "fillstyle": "none"}
-            ax.plot(*curve._point(damp), marker, label=f"{name}: damping {damp:.3g}", **style)
+            ax.plot(*point_on(curve, damp), marker, label=f"{name}: damping {damp:.3g}", **style)
     if here.misfit > 0 and here.roughness > 0:
         ax.set(xscale="log", yscale="log")
         _plain_ticks(ax, points[shown, 0])
@@ -105,7 +115,6 @@ def _plain_ticks(ax: Axes, values: HostArray) -> None:
         ax.xaxis.set_minor_locator(ticker.NullLocator())
 
 
-@plot_docstring
 def spectrum(values: Diagnosis | Any, *, ax: Axes | None = None) -> Axes:
     """Singular values against their index.
 
@@ -113,7 +122,12 @@ def spectrum(values: Diagnosis | Any, *, ax: Axes | None = None) -> Axes:
     ----------
     values : Diagnosis or array
         From `xinv.appraisal.diagnose`, or the values themselves.
-    {ax}
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default it is a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
 
     Examples
     --------
@@ -129,7 +143,6 @@ def spectrum(values: Diagnosis | Any, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-@plot_docstring
 def picard(diagnosis: Diagnosis, *, ax: Axes | None = None) -> Axes:
     """The singular values, the data's coefficients, and their ratio. Where the ratio starts to grow, noise rules.
 
@@ -137,7 +150,12 @@ def picard(diagnosis: Diagnosis, *, ax: Axes | None = None) -> Axes:
     ----------
     diagnosis : Diagnosis
         From `xinv.appraisal.diagnose`, with data.
-    {ax}
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default it is a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
 
     Examples
     --------
@@ -158,7 +176,6 @@ def picard(diagnosis: Diagnosis, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-@plot_docstring
 def residuals(fit: Fit, *, sigma: Any = None, ax: Axes | None = None) -> Axes:
     """A histogram of the residuals, beside the normal curve that they should follow.
 
@@ -168,7 +185,12 @@ def residuals(fit: Fit, *, sigma: Any = None, ax: Axes | None = None) -> Axes:
         The fit.
     sigma : float or array of shape (m,), optional
         The errors, by which the residuals are then divided. Without them the curve has the residuals' own spread.
-    {ax}
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default it is a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
 
     Examples
     --------
@@ -179,7 +201,7 @@ def residuals(fit: Fit, *, sigma: Any = None, ax: Axes | None = None) -> Axes:
     """
     require(fit, Fit, "fit")
     values = to_numpy(as_array(fit.residuals, "fit.residuals"))
-    values = values if sigma is None else values / checked_sigma(sigma, len(values))
+    values = values if sigma is None else values / checked_sigma(sigma, host_space(len(values)))[0]
     values = np.sqrt(2) * np.concatenate([values.real, values.imag]) if values.dtype.kind == "c" else values
     spread = 1.0 if sigma is not None else float(np.sqrt(np.mean(values**2))) or 1.0
     reach, ax = max(4 * spread, np.quantile(np.abs(values), 0.99)), axes_for(ax)

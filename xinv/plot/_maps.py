@@ -11,7 +11,7 @@ from matplotlib.colors import LogNorm
 from xinv._appraisal.diagonals import Estimate
 from xinv._core.checks import host_reals, real_number, whole_number
 from xinv._inversion.fit import Fit
-from xinv.plot._common import axes_for, plot_docstring, require
+from xinv.plot._common import axes_for, require
 from xinv.tomography import Grid, SphericalGrid, hit_count
 from xinv.tomography._sphere import Arcs
 
@@ -79,7 +79,6 @@ def _map(
     return ax
 
 
-@plot_docstring
 def model(
     grid: Grid,
     values: Any,
@@ -101,11 +100,20 @@ def model(
         The model.
     label : str
         For the colour bar.
-    {names}
-    {section}
+    names : sequence of str, optional
+        The label of each axis of the grid. One that starts with "depth" points down.
+    axis : int, default 1
+        In three dimensions, the axis that the slice cuts.
+    at : float, optional
+        Where it cuts. By default in the middle.
     **colours
         For ``pcolormesh``, such as ``cmap``, ``vmin`` and ``vmax``.
-    {ax}
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default it is a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
 
     Examples
     --------
@@ -118,7 +126,6 @@ def model(
     return _map(grid, values, label, names, axis, at, ax, {"cmap": "viridis"} | colours)
 
 
-@plot_docstring
 def errors(
     grid: Grid,
     values: Any,
@@ -140,11 +147,20 @@ def errors(
         As from `xinv.posterior_std` or `xinv.resolution`.
     label : str
         For the colour bar.
-    {names}
-    {section}
+    names : sequence of str, optional
+        The label of each axis of the grid. One that starts with "depth" points down.
+    axis : int, default 1
+        In three dimensions, the axis that the slice cuts.
+    at : float, optional
+        Where it cuts. By default in the middle.
     **colours
         For ``pcolormesh``.
-    {ax}
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default it is a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
 
     Examples
     --------
@@ -158,7 +174,6 @@ def errors(
     return _map(grid, values, label, names, axis, at, ax, {"cmap": "magma"} | colours)
 
 
-@plot_docstring
 def coverage(
     grid: Grid,
     G: Any,
@@ -176,9 +191,18 @@ def coverage(
         The cells.
     G : matrix, or array of shape (n,)
         The ray matrix, or its `~xinv.tomography.hit_count`.
-    {names}
-    {section}
-    {ax}
+    names : sequence of str, optional
+        The label of each axis of the grid. One that starts with "depth" points down.
+    axis : int, default 1
+        In three dimensions, the axis that the slice cuts.
+    at : float, optional
+        Where it cuts. By default in the middle.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default it is a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
 
     Examples
     --------
@@ -192,7 +216,6 @@ def coverage(
     return _map(grid, np.where(hits > 0, hits, np.nan), "rays through the cell", names, axis, at, ax, colours)
 
 
-@plot_docstring
 def rays(
     grid: Grid,
     sources: Any,
@@ -210,10 +233,16 @@ def rays(
         Of two or three dimensions.
     sources, receivers : array of shape (rays, axes)
         As for `~xinv.tomography.ray_matrix`.
-    {names}
+    names : sequence of str, optional
+        The label of each axis of the grid. One that starts with "depth" points down.
     axis : int, default 1
         In three dimensions, the axis to look along.
-    {ax}
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default it is a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
 
     Examples
     --------

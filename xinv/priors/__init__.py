@@ -4,7 +4,7 @@
 stacks their L.
 """
 
-from xinv.priors._base import Prior
+from xinv._objective.prior import Prior
 from xinv.priors._covariance import covariance, exponential_covariance, smoother
 from xinv.priors._roughness import damping, roughness
 from xinv.priors._smoothness import smoothness

@@ -1,20 +1,19 @@
 """Priors given by their covariance, or by a factor of it."""
 
-from functools import reduce
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from xinv._core.checks import host_reals, real_number
-from xinv._core.protocols import HostArray
+from xinv._objective.data import inverse_factor
+from xinv._objective.prior import Inverse, Prior
 from xinv._operators.base import Operator
-from xinv._operators.binding import home_of, workbench
+from xinv._operators.binding import bound
 from xinv._operators.convert import coerce
-from xinv.priors._base import Inverse, Prior, host_operator
-from xinv.priors._root import root_of
+from xinv._operators.queries import is_matrix_free, product_cost
+from xinv.priors._root import as_dense, root_of
+from xinv.priors._symmetric import Dense, Stationary
 from xinv.tomography import Grid
-from xinv_portable.backend import to_numpy
 
 _LARGEST_DENSE = 10_000
 
@@ -29,8 +28,11 @@ class Covariance(Prior):
         self._C, self._default_damp, self._S = C, default_damp, S
         self._L: Operator | None = None
 
-    def _inverse(self, size: int) -> Inverse:
+    def _inverse(self, size: int, on_host: bool) -> Inverse:
         return Inverse(self._C, np.zeros((size, 0)))
+
+    def _inverse_cost(self, size: int) -> tuple[float, float]:
+        return 0.0, product_cost(self._C)
 
     def _root(self, size: int) -> Operator:
         if self._S is None:
@@ -44,19 +46,8 @@ class Covariance(Prior):
                     f"bounds under a {self._description} prior need its dense inverse, "
                     f"so at most {_LARGEST_DENSE:,} parameters; use roughness or smoothness"
                 )
-            dense = to_numpy(self._C @ home_of(self._C).asarray(np.eye(size), np.dtype(float)))
-            self._L = coerce(inverse_factor(dense, f"with bounds, the {self._description}"), "L")
+            self._L = coerce(inverse_factor(as_dense(self._C), f"with bounds, the {self._description}"), "L")
         return self._L
-
-
-def inverse_factor(matrix: HostArray, name: str) -> HostArray:
-    """The inverse of the lower Cholesky factor of a covariance."""
-    if np.abs(matrix - matrix.conj().T).max(initial=0) > 1e-6 * np.abs(matrix).max(initial=0):
-        raise ValueError(f"{name} must be symmetric")
-    try:
-        return scipy.linalg.solve_triangular(np.linalg.cholesky(matrix), np.eye(len(matrix)), lower=True)
-    except np.linalg.LinAlgError:
-        raise ValueError(f"{name} must be positive definite") from None
 
 
 def covariance(C: Any) -> Prior:
@@ -65,7 +56,8 @@ def covariance(C: Any) -> Prior:
     Parameters
     ----------
     C : matrix or operator
-        Symmetric and positive semi-definite. It is only multiplied by, never inverted.
+        Symmetric and positive semi-definite. It is only multiplied by, with two exceptions that invert it as a dense
+        matrix: bounds, and variances so unlike that products alone fail the check of the answer.
 
     Returns
     -------
@@ -80,9 +72,9 @@ def covariance(C: Any) -> Prior:
     operator = coerce(C, "C")
     if operator.shape[0] != operator.shape[1]:
         raise ValueError(f"C must be square, not of shape {operator.shape}")
-    if not operator._matrix_free:
-        with workbench(operator, None, None, 0, adjoint=False) as bench:
-            if not bench.is_hermitian():
+    if not is_matrix_free(operator):
+        with bound(operator, None, None, adjoint=False) as (bound_C, _):
+            if not bound_C.is_hermitian():
                 raise ValueError("C must be symmetric")
     return Covariance("covariance", operator, 1.0)
 
@@ -115,7 +107,8 @@ def exponential_covariance(cells: Any, length: Any, sigma: float = 1.0) -> Opera
     Parameters
     ----------
     cells : Grid, or array of shape (n, axes)
-        On an even grid, masked or not, it is applied by FFT at any size. Otherwise it is dense, for up to 10,000 cells.
+        On an even grid, masked or not, it is applied by transforms, at any size. Otherwise it is dense, for up to
+        10,000 cells.
     length : float or sequence of float
         The correlation length, or one for each axis.
     sigma : float, default 1
@@ -140,28 +133,9 @@ def exponential_covariance(cells: Any, length: Any, sigma: float = 1.0) -> Opera
     if points.ndim != 2 or lengths.shape not in ((), points.shape[1:]) or (lengths <= 0).any():
         raise ValueError("length must be positive: one number, or one for each axis of cells")
     if isinstance(cells, Grid) and all(np.allclose(np.diff(e), e[1] - e[0], rtol=1e-9, atol=0) for e in cells.edges):
-        return _by_fft(cells, np.array([edges[1] - edges[0] for edges in cells.edges]) / lengths, variance)
+        mask = np.ones(cells.shape, bool) if cells.mask is None else cells.mask
+        spacings = np.array([edges[1] - edges[0] for edges in cells.edges]) / lengths
+        return Stationary(mask, spacings, lambda distances: variance * np.exp(-distances))
     if len(points) > _LARGEST_DENSE:
         raise ValueError(f"cells are no even grid, so the covariance is dense, and limited to {_LARGEST_DENSE:,} cells")
-    dense = variance * np.exp(-cdist(points / lengths, points / lengths))
-    return host_operator(len(points), lambda vectors: dense @ vectors)
-
-
-def _by_fft(grid: Grid, spacings: HostArray, variance: float) -> Operator:
-    """The matrix is a corner of a circulant one on a grid of twice the size."""
-    from scipy import fft
-
-    padded = [fft.next_fast_len(2 * cells - 1, real=True) for cells in grid.shape]
-    offsets = [
-        spacing * np.minimum(np.arange(n), n - np.arange(n)) for spacing, n in zip(spacings, padded, strict=True)
-    ]
-    spectrum = fft.rfftn(variance * np.exp(-np.sqrt(reduce(np.add.outer, [offset**2 for offset in offsets])))).real
-    corner = tuple(map(slice, grid.shape))
-
-    def convolve(vector: HostArray) -> HostArray:
-        image = np.nan_to_num(grid.unravel(vector))
-        return grid._in_model(fft.irfftn(spectrum * fft.rfftn(image, padded), padded)[corner])
-
-    C = host_operator(grid.size, lambda vectors: np.stack([convolve(vector) for vector in vectors.T], axis=1))
-    C._remember("diagonal", lambda: np.full(grid.size, variance))
-    return C
+    return Dense(variance * np.exp(-cdist(points / lengths, points / lengths)), variance)

@@ -1,16 +1,23 @@
 """The covariance form of a sparse L, from a factorisation of L'L."""
 
-from functools import cache
+import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from xinv._core.protocols import HostArray
-from xinv._operators.base import Operator
-from xinv.priors._base import MOST_NULL_VECTORS, Inverse, host_operator
+from xinv._core.protocols import HostArray, Ops, Vector
+from xinv._core.random import stream
+from xinv._objective.prior import Inverse
+from xinv._operators.convert import coerce
+from xinv.priors._symmetric import Function, Symmetric
+from xinv_portable.arrays import to_numpy
 
+MOST_NULL_VECTORS = 256
+LARGEST_ON_DEVICE = 2000
+"""Triangular solves would be serial on a device. So there the inverse is dense, or is done without."""
 _WIDEST_BAND, _MOST_CELLS = 1200, 2_000_000  # A factor costs about the cube of the band.
 _SHIFT = 2e-15
 _NULL = 1e-7  # Below this |L v|, with unit columns, L'L cannot tell v from its null space.
@@ -18,7 +25,12 @@ _INVERSE_STEPS = 3
 _MANY_VECTORS = 8
 
 
-def factored(L: Any) -> Inverse | None:
+def factor_cost(size: int) -> tuple[float, float]:
+    """Of the factorisation and of a solve, if the cells lie in a plane."""
+    return 3000 * size + 50 * size**1.5, 8 * size * math.log2(size + 1)
+
+
+def factored(L: Any, on_host: bool) -> Inverse | None:
     """None if the factor would be too large, or the null space too wide."""
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
@@ -43,16 +55,33 @@ def factored(L: Any) -> Inverse | None:
         pins = np.zeros(size)
         pins[scipy.linalg.qr(null.T, mode="r", pivoting=True)[1][: null.shape[1]]] = 1
         lu = _factorise(gram, pins)
-    return Inverse(_solver(lu, scales[:, None] / peak), np.linalg.qr(scales[:, None] * null)[0])
+    C = _Solver(lu, scales[:, None] / peak)
+    return Inverse(C if on_host else coerce(C.solve(np.eye(size)), "C"), np.linalg.qr(scales[:, None] * null)[0])
 
 
-def _solver(lu: Any, factors: HostArray) -> Operator:
-    from xinv_cpu.triangles import Triangles
+class _Solver(Symmetric):
+    """For back ends whose arrays NumPy can share."""
 
-    for_many = cache(lambda: Triangles(lu))  # A second copy of the factors, which only the appraisal needs.
-    return host_operator(
-        len(factors), lambda v: factors * (for_many() if v.shape[1] >= _MANY_VECTORS else lu).solve(factors * v)
-    )
+    def __init__(self, lu: Any, factors: HostArray) -> None:
+        super().__init__(len(factors), float(factors.max()) ** 2)
+        self._lu, self._factors = lu, factors
+
+    @cached_property
+    def _for_many(self) -> Any:
+        """A second copy of the factors, which only the appraisal needs."""
+        from xinv_cpu.triangles import Triangles
+
+        return Triangles(self._lu)
+
+    def solve(self, vectors: HostArray) -> HostArray:
+        solver = self._for_many if vectors.shape[1] >= _MANY_VECTORS else self._lu
+        return self._factors * solver.solve(self._factors * vectors)
+
+    def _function(self, ops: Ops) -> Function:
+        def apply(x: Vector) -> Vector:
+            return ops.view(self.solve(to_numpy(x).reshape(self.shape[0], -1)))
+
+        return apply
 
 
 def _factorise(gram: Any, shifts: HostArray) -> Any:
@@ -66,7 +95,7 @@ def _null_space(L: Any, solve: Any) -> HostArray | None:
     """By inverse iteration, on a block that grows until it holds more than the null space."""
     size, width = L.shape[1], 2
     while True:
-        block = np.random.default_rng(0).standard_normal((size, min(width, size)))
+        block = stream(0, "null space").standard_normal((size, min(width, size)))
         for _ in range(_INVERSE_STEPS):
             block = np.linalg.qr(solve(block))[0]
         images = L @ block

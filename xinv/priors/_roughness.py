@@ -1,67 +1,105 @@
 """Priors given by their L."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from xinv._core.checks import host_reals, real_number
+from xinv._core.protocols import HostArray
+from xinv._objective.prior import Inverse, Prior
 from xinv._operators.algebra import Identity
 from xinv._operators.base import Operator
 from xinv._operators.convert import coerce
 from xinv._operators.dense import diags
+from xinv._operators.queries import entries, is_matrix_free
 from xinv._operators.stacks import Stack
-from xinv.priors._base import Inverse, Prior
-from xinv.priors._factor import factored
+from xinv.priors._factor import LARGEST_ON_DEVICE, factor_cost, factored
 from xinv.tomography import Grid
 
 
 class Roughness(Prior):
-    """``penalty`` and ``inverse`` are functions of the model's size. By default the inverse comes from a factor."""
+    """Unless a subclass knows better, the inverse comes from a factor. It is kept for later calls, but not pickled."""
 
-    def __init__(
-        self,
-        description: str,
-        size: int | None,
-        penalty: Callable[[int], Operator],
-        inverse: Callable[[int], Inverse | None] | None = None,
-    ) -> None:
+    def __init__(self, description: str, size: int | None, L: Operator | None = None) -> None:
         super().__init__(description, size)
-        self._build_penalty, self._build_inverse = penalty, inverse
-        self._inverses: dict[int, Inverse | None] = {}
+        self._L = L
+        self._derived: dict[Any, Any] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_derived": {}}
 
     def _penalty(self, size: int) -> Operator:
-        return self._build_penalty(size)
+        if size not in self._derived:
+            self._derived[size] = self._build_penalty(size)
+        return self._derived[size]
 
-    def _inverse(self, size: int) -> Inverse | None:
-        if size not in self._inverses:
-            if self._build_inverse is not None:
-                self._inverses[size] = self._build_inverse(size)
-            else:
-                L = self._penalty(size)
-                self._inverses[size] = None if L._matrix_free else factored(L._matrix())
-        return self._inverses[size]
+    def _inverse(self, size: int, on_host: bool) -> Inverse | None:
+        if (size, on_host) not in self._derived:
+            self._derived[size, on_host] = self._build_inverse(size, on_host)
+        return self._derived[size, on_host]
+
+    def _build_penalty(self, size: int) -> Operator:
+        return self._L or Identity(size)
+
+    def _build_inverse(self, size: int, on_host: bool) -> Inverse | None:
+        if is_matrix_free(L := self._penalty(size)) or not (on_host or size <= LARGEST_ON_DEVICE):
+            return None
+        return factored(entries(L), on_host)
+
+    def _inverse_cost(self, size: int) -> tuple[float, float]:
+        return factor_cost(size)
 
     def __add__(self, other: Any) -> Prior:
         if not isinstance(other, Roughness):
             return super().__add__(other)
         if None not in (self._size, other._size) and self._size != other._size:
             raise ValueError(f"cannot add priors for {self._size} and {other._size} parameters")
-        return Roughness(
-            f"{self._description} + {other._description}",
-            other._size if self._size is None else self._size,
-            lambda size: Stack([self._penalty(size), other._penalty(size)], axis=0),
-        )
+        return _Sum(self, other)
 
     def __mul__(self, factor: Any) -> Prior:
-        factor = real_number(factor, "a prior's factor")
+        return _Multiple(self, real_number(factor, "a prior's factor"))
 
-        def inverse(size: int) -> Inverse | None:
-            if not factor or (plain := self._inverse(size)) is None:
-                return None
-            return Inverse((plain.C or Identity(size)) / factor**2, plain.null)
 
-        return Roughness(f"{factor:g} * {self._description}", self._size, lambda n: factor * self._penalty(n), inverse)
+class _Sum(Roughness):
+    def __init__(self, first: Roughness, second: Roughness) -> None:
+        size = second._size if first._size is None else first._size
+        super().__init__(f"{first._description} + {second._description}", size)
+        self._terms = first, second
+
+    def _build_penalty(self, size: int) -> Operator:
+        return Stack([term._penalty(size) for term in self._terms], axis=0)
+
+
+class _Multiple(Roughness):
+    def __init__(self, prior: Roughness, factor: float) -> None:
+        super().__init__(f"{factor:g} * {prior._description}", prior._size)
+        self._prior, self._factor = prior, factor
+
+    def _build_penalty(self, size: int) -> Operator:
+        return self._factor * self._prior._penalty(size)
+
+    def _build_inverse(self, size: int, on_host: bool) -> Inverse | None:
+        if not self._factor or (plain := self._prior._inverse(size, on_host)) is None:
+            return None
+        return Inverse((plain.C or Identity(size)) / self._factor**2, plain.null)
+
+    def _inverse_cost(self, size: int) -> tuple[float, float]:
+        return self._prior._inverse_cost(size)
+
+
+class _Damping(Roughness):
+    def __init__(self, weights: HostArray | None) -> None:
+        L = None if weights is None else diags(weights)
+        super().__init__("weighted " * bool(L) + "damping", L and L.shape[1], L)
+        self._weights = weights
+
+    def _build_inverse(self, size: int, on_host: bool) -> Inverse | None:
+        if self._weights is None or self._weights.all():
+            return Inverse(None if self._weights is None else diags(self._weights**-2.0), np.zeros((size, 0)))
+        return super()._build_inverse(size, on_host)
+
+    def _inverse_cost(self, size: int) -> tuple[float, float]:
+        return 0.0, size
 
 
 def damping(weights: Any = None) -> Prior:
@@ -84,17 +122,13 @@ def damping(weights: Any = None) -> Prior:
     array([4., 1.])
     """
     if weights is None:
-        return Roughness("damping", None, Identity, lambda size: Inverse(None, np.zeros((size, 0))))
+        return _Damping(None)
     if isinstance(weights, Grid):
         weights = np.sqrt(weights.volumes / weights.volumes.mean())
     weights = host_reals(weights, "weights").copy()
     if weights.ndim != 1 or (weights < 0).any():
         raise ValueError("weights must be a vector with no negative entry")
-
-    def inverse(size: int) -> Inverse:
-        return Inverse(diags(weights**-2.0), np.zeros((size, 0)))
-
-    return Roughness("weighted damping", len(weights), lambda size: diags(weights), inverse if weights.all() else None)
+    return _Damping(weights)
 
 
 def roughness(L: Any) -> Prior:
@@ -116,4 +150,4 @@ def roughness(L: Any) -> Prior:
     array([5., 5.])
     """
     operator = coerce(L, "L")
-    return Roughness("roughness", operator.shape[1], lambda size: operator)
+    return Roughness("roughness", operator.shape[1], operator)

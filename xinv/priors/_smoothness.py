@@ -1,18 +1,21 @@
 """Smoothness on a grid."""
 
 import math
-from functools import cache, reduce
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from xinv._core.cells import wraps
 from xinv._core.checks import host_reals, one_of, real_number
 from xinv._core.protocols import HostArray
+from xinv._objective.prior import Inverse, Prior
 from xinv._operators.base import Operator
 from xinv._operators.convert import coerce
-from xinv.priors._base import MOST_NULL_VECTORS, Inverse, Prior, host_operator
+from xinv.priors._factor import MOST_NULL_VECTORS
 from xinv.priors._roughness import Roughness
+from xinv.priors._symmetric import Separable
 from xinv.tomography import Grid
 
 _KINDS = {"first": "first differences", "second": "second differences", "neighbors": "neighbour mean"}
@@ -53,41 +56,53 @@ def smoothness(grid: Grid, kind: str = "first", *, weights: Any = None, damping:
     weights = np.ones(grid.ndim) if weights is None else host_reals(weights, "weights")
     if weights.shape != (grid.ndim,) or (weights < 0).any():
         raise ValueError(f"weights must be {grid.ndim} numbers, one an axis, and not negative")
-    widths = [np.abs(np.diff(edges)) / np.abs(np.diff(edges)).mean() for edges in grid.edges]
-    differences = [
-        weights[axis] * _differences(along, kind == "second", grid._wraps(axis)) for axis, along in enumerate(widths)
-    ]
-
-    @cache
-    def penalty(size: int) -> Operator:
-        active = np.ones(size, bool) if grid.mask is None else grid.mask.ravel()
-        roots = scipy.sparse.diags_array(np.sqrt(reduce(np.multiply.outer, widths)).ravel()[active])
-        blocks = [_along_axis(difference, axis, widths, active) for axis, difference in enumerate(differences)]
-        if kind == "neighbors":
-            blocks = [roots @ _less_neighbours(blocks, weights)]
-        return coerce(scipy.sparse.vstack(blocks + [damping * roots] * bool(damping), format="csr"), "L")
-
-    def inverse(size: int) -> Inverse | None:
-        return _diagonalised(differences, widths, damping)
-
-    separable = grid.mask is None and kind != "neighbors" and max(grid.shape) <= _LONGEST_AXIS
-    description = f"smoothness ({_KINDS[kind]}" + (f", damping {damping:g})" if damping else ")")
-    return Roughness(description, grid.size, penalty, inverse if separable else None)
+    return _Smoothness(grid, kind, weights.copy(), damping)
 
 
-def _differences(widths: HostArray, second: bool, wraps: bool) -> Any:
+class _Smoothness(Roughness):
+    def __init__(self, grid: Grid, kind: str, weights: HostArray, damping: float) -> None:
+        super().__init__(f"smoothness ({_KINDS[kind]}" + (f", damping {damping:g})" if damping else ")"), grid.size)
+        self._mask, self._kind, self._weights, self._damping = grid.mask, kind, weights, damping
+        self._widths = [np.abs(np.diff(edges)) / np.abs(np.diff(edges)).mean() for edges in grid.edges]
+        self._differences = [
+            weights[axis] * _differences(along, kind == "second", wraps(grid, axis))
+            for axis, along in enumerate(self._widths)
+        ]
+        self._is_separable = grid.mask is None and kind != "neighbors" and max(grid.shape) <= _LONGEST_AXIS
+
+    def _build_penalty(self, size: int) -> Operator:
+        active, widths = np.ones(size, bool) if self._mask is None else self._mask.ravel(), self._widths
+        roots = scipy.sparse.diags_array(np.sqrt(reduce(np.multiply.outer, widths)).ravel()[active], format="csr")
+        blocks = [_along_axis(difference, axis, widths, active) for axis, difference in enumerate(self._differences)]
+        if self._kind == "neighbors":
+            blocks = [roots @ _less_neighbours(blocks, self._weights)]
+        return coerce(scipy.sparse.vstack(blocks + [self._damping * roots] * bool(self._damping), format="csr"), "L")
+
+    def _build_inverse(self, size: int, on_host: bool) -> Inverse | None:
+        if not self._is_separable:
+            return super()._build_inverse(size, on_host)
+        return _diagonalised(self._differences, self._widths, self._damping)
+
+    def _inverse_cost(self, size: int) -> tuple[float, float]:
+        if not self._is_separable:
+            return super()._inverse_cost(size)
+        sides = np.array([len(along) for along in self._widths], float)
+        return 2 * np.sum(sides**3), size * (10 + 0.5 * sides.sum())
+
+
+def _differences(widths: HostArray, second: bool, closed: bool) -> Any:
     """Derivatives along one axis, each row weighed by the root of the length that it stands for."""
-    steps = _steps(len(widths), wraps)
+    steps = _steps(len(widths), closed)
     gaps = abs(steps) @ widths / 2
     slopes = scipy.sparse.diags_array(1 / gaps) @ steps
     if not second or not len(gaps):
         return scipy.sparse.diags_array(np.sqrt(gaps)) @ slopes
-    steps = _steps(len(gaps), wraps)
+    steps = _steps(len(gaps), closed)
     return scipy.sparse.diags_array((abs(steps) @ gaps / 2) ** -0.5) @ steps @ slopes
 
 
-def _steps(count: int, wraps: bool) -> Any:
-    identity, cells = scipy.sparse.eye_array(count, format="csr"), np.arange(count if wraps else count - 1)
+def _steps(count: int, closed: bool) -> Any:
+    identity, cells = scipy.sparse.eye_array(count, format="csr"), np.arange(count if closed else count - 1)
     return identity[(cells + 1) % count] - identity[cells]
 
 
@@ -107,8 +122,6 @@ def _less_neighbours(pairs: list[Any], weights: HostArray) -> Any:
 
 def _diagonalised(differences: list[Any], widths: list[HostArray], damping: float) -> Inverse | None:
     """On a full grid L'L is a Kronecker sum, which the eigenvectors of each axis diagonalise, at any size."""
-    from xinv_cpu.bases import along_axes
-
     bases, spectra = [], []
     for difference, along in zip(differences, widths, strict=True):
         _, values, right = np.linalg.svd(difference.toarray() / np.sqrt(along))
@@ -116,14 +129,9 @@ def _diagonalised(differences: list[Any], widths: list[HostArray], damping: floa
         values = values[: len(along) - 1]  # Around a closed axis the last is the constant's, and mere rounding.
         spectra.append(np.pad(values**2, (0, len(along) - len(values))))
     spectrum = reduce(np.add.outer, spectra) + damping**2
-    shape, size, modes = spectrum.shape, spectrum.size, np.argwhere(spectrum == 0)
+    shape, modes = spectrum.shape, np.argwhere(spectrum == 0)
     if len(modes) > MOST_NULL_VECTORS:
         return None
     null = [reduce(np.multiply.outer, (basis[:, i] for basis, i in zip(bases, mode, strict=True))) for mode in modes]
-    gains = np.divide(1, spectrum, out=np.zeros(shape), where=spectrum > 0).ravel()
-
-    def apply(vectors: HostArray) -> HostArray:
-        back = [basis.T for basis in bases]
-        return np.stack([along_axes(gains * along_axes(vector, bases), back) for vector in vectors.T], axis=1)
-
-    return Inverse(host_operator(size, apply), np.linalg.qr(np.reshape(null, (-1, math.prod(shape))).T)[0])
+    gains = np.divide(1, spectrum, out=np.zeros(shape), where=spectrum > 0)
+    return Inverse(Separable(bases, gains), np.linalg.qr(np.reshape(null, (-1, math.prod(shape))).T)[0])

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from xinv._core.protocols import HostArray
-from xinv._operators.binding import home_of
 from xinv._operators.convert import coerce
+from xinv._operators.queries import entries, home_of, is_matrix_free
 from xinv.tomography._grid import Grid
-from xinv_portable.backend import to_numpy
+from xinv_portable.arrays import to_numpy
 
 
 def hit_count(G: Any) -> HostArray:
@@ -30,9 +30,9 @@ def hit_count(G: Any) -> HostArray:
     array([1, 2, 0])
     """
     operator = coerce(G, "G")
-    if operator._matrix_free:
+    if is_matrix_free(operator):
         raise TypeError("G must be a matrix: the rays of a matrix-free operator cannot be counted")
-    matrix = operator._matrix()
+    matrix = entries(operator)
     if not matrix.has_canonical_format:
         matrix = matrix.copy()
         matrix.sum_duplicates()

@@ -1,18 +1,18 @@
 """Rectilinear grids."""
 
 import math
-from copy import copy
 from functools import reduce
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
+from xinv._core.cells import Cells, in_model
 from xinv._core.checks import as_array, host_reals
 from xinv._core.protocols import HostArray
-from xinv_portable.backend import to_numpy
+from xinv_portable.arrays import to_numpy
 
 
-class Grid:
+class Grid(Cells):
     """A rectilinear grid of cells, numbered in C order of its axes: the last axis varies fastest.
 
     Parameters
@@ -61,12 +61,12 @@ class Grid:
     def centers(self) -> HostArray:
         """The centre of each cell in the model, as (size, ndim)."""
         midpoints = np.meshgrid(*((along[:-1] + along[1:]) / 2 for along in self.edges), indexing="ij")
-        return np.stack([self._in_model(coordinate) for coordinate in midpoints], axis=1)
+        return np.stack([in_model(self, coordinate) for coordinate in midpoints], axis=1)
 
     @property
     def volumes(self) -> HostArray:
         """The length, area or volume of each cell in the model."""
-        return self._in_model(reduce(np.multiply.outer, (np.abs(np.diff(along)) for along in self.edges)))
+        return in_model(self, reduce(np.multiply.outer, (np.abs(np.diff(along)) for along in self.edges)))
 
     def unravel(self, model: Any) -> HostArray:
         """A model vector as a NumPy array of the grid's shape, with NaN in masked cells."""
@@ -78,31 +78,19 @@ class Grid:
         return image
 
     def _wraps(self, axis: int) -> bool:
-        """Whether the last cell along an axis lies beside the first."""
         return False
 
     def _sides(self) -> HostArray:
-        """The extent of each cell in the model along each axis, as (size, ndim)."""
         widths = np.meshgrid(*(np.abs(np.diff(along)) for along in self.edges), indexing="ij")
-        return np.stack([self._in_model(width) for width in widths], axis=1)
+        return np.stack([in_model(self, width) for width in widths], axis=1)
 
     def _distances(self, index: int) -> HostArray:
-        """From the centre of one cell to that of each."""
         centers = self.centers
         return np.linalg.norm(centers - centers[index], axis=1)
-
-    def _with_mask(self, mask: Any) -> Self:
-        grid = copy(self)
-        grid.mask = _checked_mask(mask, self.shape)
-        grid.size = int(grid.mask.sum())
-        return grid
 
     def _columns(self) -> HostArray:
         """The place in the model of each cell of the whole grid, or -1."""
         return np.arange(self.size) if self.mask is None else np.where(self.mask.ravel(), np.cumsum(self.mask) - 1, -1)
-
-    def _in_model(self, image: HostArray) -> HostArray:
-        return image.ravel() if self.mask is None else image[self.mask]
 
     def __repr__(self) -> str:
         kept = "" if self.mask is None else f", {self.size} in the model"

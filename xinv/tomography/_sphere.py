@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from xinv._core.cells import in_model
 from xinv._core.checks import real_number
 from xinv._core.protocols import HostArray
 from xinv.tomography._grid import Grid
@@ -50,7 +51,7 @@ class SphericalGrid(Grid):
     def volumes(self) -> HostArray:
         """The area of each cell in the model."""
         latitudes, longitudes = map(np.radians, self.edges)
-        return self.radius**2 * self._in_model(np.abs(np.outer(np.diff(np.sin(latitudes)), np.diff(longitudes))))
+        return self.radius**2 * in_model(self, np.abs(np.outer(np.diff(np.sin(latitudes)), np.diff(longitudes))))
 
     def _wraps(self, axis: int) -> bool:
         return bool(axis == 1 and self.shape[1] > 2 and np.ptp(self.edges[1]) >= 360 - _ON_EDGE)

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xinv._core.checks import one_of, real_number
-from xinv._inversion.path import Path
-from xinv._inversion.problem import Problem
+from xinv._minimise.path import Path
+from xinv._objective.problem import Problem
 
 RULES = {"chi2": "chi-square", "lcurve": "the L-curve's corner", "gcv": "generalised cross-validation"}
 
-_HIGHEST = 1e9  # Times the path's scale: the data no longer move the model.
 _TOP = 100.0
+_DOMINANT = -1.9  # The roughness falls with a slope of -2 once the damping exceeds every singular value.
 _LOOK_AHEAD = 2.0  # On a costly path, a minimum stands once the search has gone this far below it.
 _HOPE_DECADES = 3.0
 _SHARP = 1.0  # A corner of this curvature counts even if the curve's end, which is a mere point, bends more.
@@ -39,9 +39,8 @@ class Choice(NamedTuple):
 def checked_damp(damp: Any, problem: Problem, rules: tuple[str, ...] = tuple(RULES)) -> float | str:
     """A number, or the name of a rule that the problem allows."""
     if damp is None:
-        damp = problem.default_damp or ("chi2" if problem.weighting.stated or "gcv" not in rules else "gcv")
-    if problem.spread is not None:
-        problem.spread.ranks.require_alike(damp=damp)
+        damp = "chi2" if problem.weighting.stated or "gcv" not in rules else "gcv"
+    problem.context.require_alike(damp=damp)
     if not isinstance(damp, str):
         return real_number(damp, "damp")
     if one_of(damp, "damp, if it is no number,", rules) == "chi2" and not problem.weighting.stated:
@@ -49,13 +48,13 @@ def checked_damp(damp: Any, problem: Problem, rules: tuple[str, ...] = tuple(RUL
     return damp
 
 
-def choose(path: Path, damp: float | str) -> Choice:
+def choose(path: Path, damp: float | str, freedom: Callable[[float], float]) -> Choice:
     """The damping that a number or a rule stands for."""
     if not isinstance(damp, str):
         return Choice(damp)
     if damp == "chi2":
-        return match_misfit(path, path.problem.expected_misfit)
-    return corner(path) if damp == "lcurve" else cross_validate(path)
+        return match_misfit(path, path.problem.census[1])
+    return corner(path) if damp == "lcurve" else cross_validate(path, freedom)
 
 
 def match_misfit(path: Path, target: float) -> Choice:
@@ -63,17 +62,17 @@ def match_misfit(path: Path, target: float) -> Choice:
     from scipy.optimize import brentq
 
     def excess(damp: float) -> float:
-        return (path.point(damp).misfit / target) ** 2 - 1
+        return (path.point(damp, target).misfit / target) ** 2 - 1
 
     stride = max(path.stride, 1.5)
     low = high = path.scale
     while excess(high) <= 0:
-        if high > _HIGHEST * path.scale:
+        if high > path.span[1] * path.scale or path.cut_short:
             return Choice(high, _ALREADY_FITS.format(1 + excess(high)))
         low, high = high, high * stride**2
     visited = [(low, excess(low))]
     while visited[-1][1] > 0:
-        if low < path.depth * path.scale or path.starved or (path.costly and _hopeless(visited, stride)):
+        if low < path.span[0] * path.scale or path.cut_short or (path.costly and _hopeless(visited, stride)):
             least = 1 + visited[-1][1]
             damp = next(damp for damp, value in visited if 1 + value <= 1.001 * least)
             return Choice(damp, _CANNOT_FIT.format(least))
@@ -84,6 +83,8 @@ def match_misfit(path: Path, target: float) -> Choice:
             low, high = low / stride, high * stride
         damp = math.exp(brentq(lambda t: excess(math.exp(t)), math.log(low), math.log(high), xtol=path.precision))
         path.settle(damp)
+        if abs(excess(damp)) <= path.precision:
+            break
     return Choice(damp)
 
 
@@ -118,17 +119,17 @@ def corner(path: Path) -> Choice:
     return Choice(damp)
 
 
-def cross_validate(path: Path) -> Choice:
+def cross_validate(path: Path, freedom: Callable[[float], float]) -> Choice:
     """The minimum of ``chi2 / (N - trace R)^2``."""
-    count = np.count_nonzero(path.problem.row_weights)
+    count = path.problem.census[0]
 
     def score(damp: float) -> float:
-        freedom = path.freedom(damp)
-        return 2 * math.log(max(path.point(damp).misfit / freedom, 1e-300)) if freedom > 1e-6 else math.inf
+        left = freedom(damp)
+        return 2 * math.log(max(path.point(damp).misfit / left, 1e-300)) if left > 1e-6 else math.inf
 
     def resolved_more(best: float, damp: float) -> bool:
         # In a gap of the spectrum the score rises a little too, but nothing more is resolved.
-        return bool(count - path.freedom(damp) > 1.1 * (count - path.freedom(best)) + 2)
+        return bool(count - freedom(damp) > 1.1 * (count - freedom(best)) + 2)
 
     damp, edge = _minimise(path, score, resolved_more)
     if edge == "upper":
@@ -150,7 +151,9 @@ def _minimise(
     from scipy.optimize import minimize_scalar
 
     dampings, scores, damp = [], [], _TOP * path.scale
-    while damp >= path.depth * path.scale and not path.starved and math.isfinite(value := score(damp)):
+    while damp < path.span[1] * path.scale / 10 and path.sensitivity(damp) > _DOMINANT and not path.cut_short:
+        damp *= 10
+    while damp >= path.span[0] * path.scale and not path.cut_short and math.isfinite(value := score(damp)):
         dampings.append(damp)
         scores.append(value)
         best = int(np.argmin(scores))

@@ -1,0 +1,1 @@
+"""What an inversion minimises: the data, the prior, their terms, and the check of an answer."""

@@ -1,0 +1,72 @@
+"""The questions that other packages put to an operator."""
+
+from typing import Any
+
+import numpy as np
+
+from xinv._core.checks import as_array
+from xinv._core.placement import Residence, backend_of, host_backend
+from xinv._core.protocols import Backend, HostArray, Ops, Product
+from xinv._core.scaling import exponent_of
+from xinv._operators.base import Operator
+
+
+def is_matrix_free(operator: Operator) -> bool:
+    """Whether only its products are known."""
+    return operator._matrix_free
+
+
+def entries(operator: Operator) -> Any:
+    """Of one that is not matrix-free, as a SciPy CSR array. It may be the caller's, and so must stay unchanged."""
+    return operator._matrix()
+
+
+def stored_entries(operator: Operator) -> int:
+    """How many its matrices store."""
+    return operator._nonzeros()
+
+
+def product_cost(operator: Operator) -> float:
+    """Roughly, as the entries of a sparse matrix that would take as long."""
+    return operator._cost()
+
+
+def known_diagonal(operator: Operator) -> HostArray | None:
+    """The diagonal, if it is to be had cheaply."""
+    return operator._diagonal()
+
+
+def residences(operator: Operator, name: str) -> list[tuple[str, Residence]]:
+    """Where its parts live, for `choose_backend`."""
+    return [(name, home) for home in operator._residences()]
+
+
+def home_of(operator: Operator, like: Any = None) -> Backend:
+    """Where ``like`` lives, else the operator, else NumPy."""
+    if like is not None:
+        return backend_of(as_array(like, "like"))
+    return next((home.backend for home in operator._residences() if home.backend is not None), host_backend())
+
+
+def has_entries_on_host(operator: Operator) -> bool:
+    """Whether `entries` would fetch nothing from a device."""
+    return not operator._matrix_free and operator._is_on_host()
+
+
+def product_with(operator: Operator, ops: Ops, scale: float = 1.0) -> Product:
+    """Its forward product, times ``scale``."""
+    return operator._linear_map(ops, scale).apply
+
+
+def check_and_measure(operator: Operator, ops: Ops, name: str, adjoint: bool, least: float = 0.0) -> tuple[int, int]:
+    """Refuse one that cannot give its products. Returns the binary exponent of its size, and the products taken."""
+    single = ops if ops.columns == 1 else ops.backend.ops(ops.dtype, 1)
+    tested = operator._vet(single, name, forward=True, adjoint=adjoint)
+    magnitude, probed = operator._measure(single, name)
+    limit = np.finfo(ops.dtype).maxexp - 4
+    return int(np.clip(exponent_of(max(magnitude, least)), -limit, limit)), tested + probed
+
+
+def placed(operator: Operator, backend: Backend) -> Operator:
+    """An equal operator whose dense parts are copied to a device once, and not each time that it is bound."""
+    return operator if backend.on_host else operator._prepare(backend, None)
