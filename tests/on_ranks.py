@@ -3,14 +3,17 @@
 import os
 import sys
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
+import scipy.optimize
 from mpi4py import MPI
 
 import xinv
 from cases import error, lapack, normal
 from libraries import Library, host
+from xinv._core.ranks import Ranks
 from xinv.distributed import RowPartitioned
 
 comm = MPI.COMM_WORLD
@@ -88,16 +91,80 @@ def check_inversion_and_appraisal():
     assert host(xinv.appraisal.data_resolution(fit).value) == pytest.approx((G @ covariance @ G.T).diagonal()[mine])
 
 
-def check_that_solves_with_the_hessian_gather_no_data():
-    options = {"damp": 1, "misfit": "huber", "prior": xinv.priors.smoothness(xinv.tomography.Grid(range(13)))}
-    A, whole = spread(), xinv.invert(G, 3 * d, sigma=sigma, **options)
-    fit = xinv.invert(A, own(3 * d), sigma=sigma[mine], **options)
-    expected = xinv.appraisal.covariance_column(whole, 0)
+def check_the_other_inversions():
+    grid, positive = xinv.tomography.Grid(range(13)), np.abs(G)
+    data, covariance = G @ np.arange(12.0) + sigma * d, np.diag(sigma**2) + 0.1
+    smooth, correlated = (
+        xinv.priors.smoothness(grid),
+        xinv.priors.covariance(xinv.priors.exponential_covariance(grid, 2, 5)),
+    )
+    for invert, matrix, values, options in (
+        (xinv.invert, G, data, {"prior": smooth, "misfit": "huber", "sigma": None, "damp": 1}),
+        (xinv.invert, G, data, {"prior": correlated, "misfit": 1.5}),
+        (xinv.invert, G, data, {"prior": smooth, "bounds": (1, 9), "damp": 1}),
+        (xinv.invert, G, data, {"prior": smooth, "sigma": None}),
+        (xinv.invert, G, data, {"sigma": None, "data_covariance": covariance, "damp": 1}),
+        (xinv.invert_truncated, G, data, {"rank": 5}),
+        (xinv.invert_early, G, data, {"sigma": 2}),
+        (xinv.invert_sparse, G, data, {"damp": 30}),
+        (xinv.invert_entropy, positive, positive @ np.arange(1.0, 13) + sigma * d, {"sigma": 1}),
+    )[:: 1 if lib.name == "numpy" else 4]:
+        whole = invert(matrix, values, **{"sigma": sigma} | options)
+        fit = invert(spread(matrix), own(values), **{"sigma": sigma[mine]} | options)
+        assert error(fit.model, whole.model) < 1e-5
+        assert fit.noise == pytest.approx(whole.noise, rel=1e-4)
+
+
+def check_more_parameters_than_data():
+    wide = normal((60, 90))
+    fit = xinv.invert(spread(wide), own(d), damp=2)
+    R = np.linalg.solve(wide.T @ wide + 4 * np.eye(90), wide.T @ wide)
+    assert error(fit.model, lapack(wide, d, 2)) < 1e-7
+    assert fit.noise == pytest.approx(np.linalg.norm(d - wide @ lapack(wide, d, 2)) / (60 - np.trace(R)) ** 0.5)
+    assert error(xinv.resolution(fit).value, R.diagonal()) < 1e-9
+    assert error(xinv.svds(spread(wide), 2).s, np.linalg.svd(wide)[1][:2]) < 1e-9
+    assert error(xinv.appraisal.diagnose(spread(wide), own(d)).picard, np.abs(np.linalg.svd(wide)[0].T @ d)) < 1e-8
+
+
+def check_gauss_newton():
+    data = G @ np.exp(np.linspace(0, 1, 12)) + 0.1 * d
+    fit = xinv.invert_nonlinear(
+        lambda m: own(G @ np.exp(host(m))),
+        lambda m: spread(G * np.exp(host(m))),
+        own(data),
+        lib.array(np.zeros(12)),
+        sigma=0.1,
+        damp=2,
+    )
+    best = scipy.optimize.least_squares(lambda m: np.r_[(G @ np.exp(m) - data) / 0.1, 2 * m], np.zeros(12), xtol=1e-14)
+    assert fit.converged
+    assert error(fit.model, best.x) < 1e-6
+
+
+def check_that_no_rank_gathers_data():
+    """No exchange is as long as the data, and a longer run makes no more gathers."""
+    tall, data = normal((3000, 40)) * np.geomspace(1, 1e-3, 40), normal(3000, seed=1)
+    rows, post, exchanges = slice(comm.rank, None, comm.size), Ranks._post, []
+    A, local = RowPartitioned(lib.sparse(tall[rows])), lib.array(data[rows])
+    prior = xinv.priors.smoothness(xinv.tomography.Grid(range(41)))
+
+    def gathers(call):
+        exchanges.clear()
+        call()
+        assert max(exchange.size for exchange in exchanges if exchange.dtype != "|u1") < 3000
+        return sum(exchange.counts is not None for exchange in exchanges)
+
     with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(
+            Ranks, "_post", lambda self, exchange, values: exchanges.append(exchange) or post(self, exchange, values)
+        )
         patch.setattr("xinv._appraisal.appraised._SMALL", 0)
-        assert error(xinv.appraisal.covariance_column(fit, 0), expected) < 1e-5
-        patch.setattr(A._ranks, "join", None)
-        assert error(xinv.appraisal.covariance_column(fit, 0), expected) < 1e-5
+        assert gathers(lambda: xinv.svds(A, 1)) == gathers(lambda: xinv.svds(A, 12))
+        for misfit in ("l2", "huber")[: 2 if lib.name == "numpy" else 1]:
+            inversion = partial(xinv.invert, A, local, sigma=1, prior=prior, misfit=misfit)
+            assert gathers(partial(inversion, damp=1e4)) == gathers(partial(inversion, damp=1))
+        fit = inversion(damp=1)
+        assert gathers(lambda: xinv.appraisal.covariance_column(fit, 0)) == 0
 
 
 def check_that_errors_reach_every_rank():

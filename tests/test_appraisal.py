@@ -142,7 +142,8 @@ def test_the_sparse_factor_with_many_fronts_and_entries_that_cancel():
     G = scipy.sparse.vstack([G, np.pad([[1.0, 1.0]], ((0, 0), (0, grid.size - 2)))], format="csr")
     prior = priors.smoothness(grid)
     fit = xinv.invert(G, normal(901), sigma=1, prior=prior, damp=1)
-    L = prior._penalty(grid.size) @ np.eye(grid.size)
+    cube = np.eye(grid.size).reshape(side, side, -1)
+    L = np.vstack([np.diff(cube, axis=axis).reshape(-1, grid.size) for axis in (0, 1)])
     exact = formulas(G.toarray(), L.T @ L)
     for name, function in DIAGONALS.items():
         assert function(fit).value == pytest.approx(diagonal(exact, name), rel=1e-9, abs=1e-13)

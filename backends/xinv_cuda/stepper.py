@@ -54,7 +54,10 @@ class GraphStepper:
         logs = []
         while count > 0:
             batch = self.enqueue(min(count, _UNCAPTURED_STEPS if self._graph is None else RING_STEPS))
-            logs.append(self._ops.fetch(self._program.ring)[(self._steps + np.arange(-batch, 0)) % RING_STEPS])
+            ring, first = self._program.ring, (self._steps - batch) % RING_STEPS
+            wrapped = first + batch - RING_STEPS
+            rows = cupy.concatenate([ring[first:], ring[:wrapped]]) if wrapped > 0 else ring[first : first + batch]
+            logs.append(self._ops.fetch(rows))
             count -= batch
             stopped = logs[-1][:, self._outcome].all(axis=1)
             if stopped.any():

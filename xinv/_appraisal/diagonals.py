@@ -78,7 +78,7 @@ def estimate(appraised: AppraisedFit, kind: Kind, budget: Any, seed: Any, progre
             value, error = probe(engine, kind, left, seed, context.maxiter)
         xp = array_namespace(value)
         if is_variance:
-            value = xp.sqrt(xp.clip(value, min=0.0))
+            value = xp.sqrt(xp.maximum(value, xp.zeros_like(value)))
             value, error = unit * value, xp.where(value > 0, unit * error / (2 * value), xp.zeros_like(value))
         if kind == "posterior":
             value = xp.where(engine.unconstrained, xp.full_like(value, xp.inf), value)

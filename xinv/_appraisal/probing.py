@@ -79,7 +79,7 @@ def probe(engine: Iterative, kind: Kind, budget: int, seed: int, maxiter: int) -
             value, of_gram = value + known, gram * known**2
     # The variance is itself estimated, so the bar is widened by Student's t until two bars hold the truth as often as
     # two standard deviations would. Squares have long tails, so each probe counts as a third of a degree of freedom.
-    sampling = xp.clip(variance, min=0.0) * float(stdtrit(max(count / 3, 1), ndtr(2)) / 2) ** 2 / max(count - 1, 1)
+    sampling = space.clip(variance, low=0.0) * float(stdtrit(max(count / 3, 1), ndtr(2)) / 2) ** 2 / max(count - 1, 1)
     unfinished = effort.error * (2 if kind in ("posterior", "noise") else 1) * value
     return value, xp.sqrt(sampling + (gram_error * of_gram) ** 2 + unfinished**2)
 

@@ -134,7 +134,7 @@ def correlation(fit: Fit, index: int, *, kind: str = "posterior", budget: int | 
         is_own = appraised.unit_vector(index)[: appraised.problem.size, :] != 0
         std = xp.where(is_own, own, space.reals(found)[:, None] / (appraised.error_unit or 1.0))
         ratios = column * space.quotient(1.0, std * own)
-        return appraised.export(ratios / xp.clip(xp.abs(ratios), min=1.0))
+        return appraised.export(ratios / space.clip(xp.abs(ratios), low=1.0))
 
 
 @collective

@@ -1,6 +1,6 @@
 """Where a vector lives: its back end's primitives and, under MPI, the ranks that each hold a part of it."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -10,6 +10,8 @@ from xinv._core.placement import backend_of, host_backend
 from xinv._core.protocols import Array, Ops, Scalar, Vector
 from xinv._core.ranks import Ranks
 from xinv_portable.arrays import to_numpy
+
+_PIECE = 8192
 
 
 class Space:
@@ -56,6 +58,13 @@ class Space:
         moved = self.xp.broadcast_to(self.ops.backend.asarray(array, dtype), (self.length,))
         return self.xp.asarray(moved, copy=True)
 
+    def map(self, function: Callable[..., Array], *arrays: Array) -> Array:
+        """A function of each entry, written in the array API. NumPy takes it in pieces that stay in the cache."""
+        if not isinstance(arrays[0], np.ndarray) or len(arrays[0]) <= _PIECE:
+            return function(*arrays)
+        pieces = (slice(first, first + _PIECE) for first in range(0, len(arrays[0]), _PIECE))
+        return np.concatenate([function(*(array[piece] for array in arrays)) for piece in pieces], axis=-1)
+
     def total(self, partial: Scalar) -> Scalar:
         """Completes a sum over this rank's entries."""
         return self.ops.scalar(self.ranks.sum(self.ops.read(partial))) if self.ranks else partial
@@ -86,8 +95,8 @@ class Space:
     def geometric_mean(self, values: Array) -> Scalar:
         """Of the positive ones, or 1 if there are none. Not for a space that is spread over ranks."""
         xp, positive = self.xp, self.reals(values > 0)
-        logs = xp.sum(xp.log(values + (1 - positive)))
-        return self.ops.from_array(xp.exp(logs / xp.clip(xp.sum(positive), min=1.0)))
+        logs = xp.sum(self.map(lambda values, positive: xp.log(values + (1 - positive)), values, positive))
+        return self.ops.from_array(xp.exp(logs / self.clip(xp.sum(positive), 1.0)))
 
     def median(self, values: Array, among: Array | None, count: int) -> Scalar:
         """Of the ``count`` values for which ``among`` is true. None of them is negative."""
@@ -106,6 +115,12 @@ class Space:
         """Scalars on the host, for one wait."""
         self.ops.prefetch(*scalars)
         return [float(self.ops.read(scalar)[0]) for scalar in scalars]
+
+    def clip(self, values: Array, low: float | None = None, high: float | None = None) -> Array:
+        """The array API's own, as CuPy gets it, makes the host wait."""
+        xp = self.xp
+        values = values if low is None else xp.maximum(values, xp.full_like(values, low))
+        return values if high is None else xp.minimum(values, xp.full_like(values, high))
 
     def quotient(self, above: Array | float, below: Array) -> Array:
         """Entry by entry, and 0 where the divisor is."""

@@ -9,7 +9,6 @@ from xinv._minimise.newton import least_knee
 from xinv._minimise.routes import Routes
 from xinv._objective.objective import Objective
 from xinv._objective.problem import Problem
-from xinv._objective.terms import quadratic_penalty
 
 
 @dataclass
@@ -69,7 +68,7 @@ class Reweighted:
 
     @cached_property
     def routes(self) -> Routes:
-        return Routes(Objective(self._linear, quadratic_penalty(self._linear, self._objective.penalty.prior)))
+        return Routes(Objective.under(self._linear, self._objective.penalty.prior))
 
     def linear(self, damp: float) -> Linear:
         misfit, box, space, assumes, active = self._objective.misfit, self._objective.box, self._linear.A.domain, [], 0

@@ -15,7 +15,7 @@ from xinv._minimise.rules import RULES, Choice, checked_damp
 from xinv._objective.objective import Objective
 from xinv._objective.prior import BoundPrior
 from xinv._objective.problem import Problem
-from xinv._objective.terms import Box, Misfit, quadratic_penalty
+from xinv._objective.terms import Box, Misfit
 
 _MOST_REFITS, _SETTLED = 12, 0.02
 
@@ -75,15 +75,12 @@ class Inversion:
             rest = space.zeros()[problem.size :] + math.inf
             lower, upper = ((limit - problem.reference) / problem.model_unit for limit in self.bounds)
             box = Box(space.xp.concat([lower, -rest]), space.xp.concat([upper, rest]))
-        objective = Objective(
-            problem, quadratic_penalty(problem, self.prior, bounded=box is not None), self.misfit, box
-        )
-        start = start if start is not None and start.shape[0] == objective.penalty.length else None
+        objective = Objective.under(problem, self.prior, self.misfit, box)
         if objective.is_quadratic or not self._needs_linear_problem(damp):
             return Solved(routes := Routes(objective, start), damp, *routes.fit(damp))
         # The L-curve and cross-validation are linear ideas, and without errors Huber's knee needs a unit. All three
         # come from the reweighted problem without bounds, in turn with the model, until they settle.
-        linear, before = Routes(Objective(problem, quadratic_penalty(problem, self.prior))), (math.nan, math.nan)
+        linear, before = Routes(Objective.under(problem, self.prior)), (math.nan, math.nan)
         for _ in range(_MOST_REFITS):
             if self._needs_spread and math.isnan(before[0]):
                 residual = problem.b - problem.A.forward(Solved(linear, damp, *linear.fit(damp)).unknowns)

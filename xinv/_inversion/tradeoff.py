@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from xinv._core.protocols import HostArray
+from xinv._minimise.path import ROUGHEST
 from xinv._minimise.routes import Routes
 from xinv._objective.objective import Point
 
@@ -90,7 +91,7 @@ def widen(curve: Tradeoff) -> None:
     with curve._context.working():
         if curve._routes.objective.is_quadratic and curve._damp and len(curve._known_dampings()) == 1:
             for factor in (3.0, 9.0, 27.0, 1 / 3):
-                curve._routes.solves.solve(factor * curve._damp, 1e-4)
+                curve._routes.solves.solve(factor * curve._damp, ROUGHEST)
 
 
 def point_on(curve: Tradeoff, damp: float) -> Point:

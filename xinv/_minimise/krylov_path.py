@@ -19,6 +19,7 @@ _ROUGH = 1e-2  # A bound on the model's error while searching. The errors of the
 _TRACE_ERROR = 1e-3
 _STRICTEST = 1e-4  # Of rtol |A| |r|. Below it the damping no longer bounds the error usefully.
 _CHEAP_STEPS = 300
+_WIDE_OF_THE_AIM = 300.0
 
 
 class KrylovPath(Path):
@@ -70,9 +71,9 @@ class KrylovPath(Path):
             x = x + self._free @ space.array(problem.A.range.totals(parts))
         x = space.xp.concat([x, dual]) if isinstance(objective.penalty, Covariance) else x
         gradient = objective.gradient(x, objective.weight(damp), rtol)
-        error, blur, *norms = space.numbers(gradient.error, gradient.blur, *gradient.norms)
+        error, excess, blur, *norms = space.numbers(gradient.error, gradient.excess, gradient.blur, *gradient.norms)
         point = objective.point(*norms)
-        if error <= 1:
+        if error <= 1 and (excess <= _WIDE_OF_THE_AIM or self.cut_short or isinstance(objective.penalty, Covariance)):
             return Solution(x, Status.CONVERGED if blur <= 1 else Status.STAGNATED, point)
         if self.cut_short:
             return Solution(x, Status.MAX_ITERATIONS, point)

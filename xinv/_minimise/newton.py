@@ -13,6 +13,7 @@ from xinv._objective.terms import Entropy, Smooth
 
 _MOST_ROUNDS = 1000
 _FORCING = 0.05  # By this factor an inner solve shrinks the gradient, until the tolerance is near.
+_LOOSE_FORCING = 0.4  # The same, while the bounds cut the steps short.
 _LEAST_CURVATURE = 1e-2  # Of a datum's weight.
 _KNEE_STEP = 3.0
 _NEAR_L1, _SMALL_MODEL = 1.1, 100
@@ -27,10 +28,10 @@ def least_knee(objective: Objective, spread: float, tolerance: float) -> float:
     if misfit.huber:
         return misfit.huber * objective.standard_deviation
     # The largest datum is of order one.
-    return max(0.1 * context.rtol, 10 * context.eps, spread * (tolerance**0.375 if _is_rough(objective) else tolerance))
+    return max(0.1 * context.rtol, 10 * context.eps, spread * (tolerance**0.375 if is_rough(objective) else tolerance))
 
 
-def _is_rough(objective: Objective) -> bool:
+def is_rough(objective: Objective) -> bool:
     """Near l1, a large problem's last digits would cost far more than all the others."""
     misfit = objective.misfit
     return not misfit.huber and misfit.p < _NEAR_L1 and objective.problem.A.shape[1] > _SMALL_MODEL
@@ -45,51 +46,55 @@ class Newton:
         self.hessian = Hessian(objective.problem.A, objective.penalty, weighted=objective.misfit.p < 2)
 
     def solve(self, damp: float, x: Vector, tolerance: float, watch: Watch) -> Solution:
-        objective, hessian, problem = self.objective, self.hessian, self.objective.problem
+        objective, hessian, problem, box = self.objective, self.hessian, self.objective.problem, self.objective.box
         space, ops, quadratic, most = problem.A.domain, hessian.ops, objective.is_quadratic, problem.context.maxiter
-        weight, is_lp = objective.weight(damp), objective.misfit.degree < 2
-        hessian.weight.set(weight)
-        x, spread, pull = x if objective.box is None else objective.box.project(space.xp, x), 0.0, None
+        weight, is_lp, xp = objective.weight(damp), objective.misfit.degree < 2, space.xp
+        x, spread, pull, blocked = x if box is None else box.project(xp, x), 0.0, None, False
         if is_lp:  # Near l1 the weights are unbounded, so the knee comes down gradually.
             residual = problem.b - problem.A.forward(self._penalty.unknowns(x))
             (spread,) = space.numbers(objective.robust_spread(objective.sizes(residual)))
         knee, accepted, reach, before = max(spread, least_knee(objective, spread, tolerance)), 1.0, 1.0, math.inf
+        hessian.weight.set(weight)
         for rounds in range(min(most, _MOST_ROUNDS), -1, -1):
             at_last_knee = knee <= 2 * least_knee(objective, spread, tolerance)
-            gradient = objective.gradient(x, weight, tolerance**0.75 if _is_rough(objective) else tolerance, knee)
+            gradient = objective.gradient(x, weight, tolerance**0.375 if is_rough(objective) else tolerance, knee)
             done = (gradient.error <= 1.0) & ((gradient.excess <= 2.0) | (gradient.excess > 0.5 * before))
             median = objective.robust_spread(objective.sizes(gradient.residual)) if is_lp else 0.0
-            findings = done, accepted, median, gradient.excess, gradient.blur, *gradient.norms
-            ops.prefetch(*findings)
-            last = not rounds or not most or interruption.obeyed()
-            if not last and ops.might_hold(ops.where(done, 0.0, 1.0)):
-                reduction = ops.maximum(ops.div(0.3, ops.maximum(gradient.excess, 3.0)), 0.0 if quadratic else _FORCING)
-                curvatures = self._prepare(x, weight, gradient, pull, knee)
-                value = gradient.value if quadratic else 0.0
+            ops.prefetch(*(findings := (done, accepted, median, gradient.excess, gradient.error, gradient.blur)))
+            ops.prefetch(*gradient.norms)
+            if not (last := not rounds or not most or interruption.obeyed()) and ops.might_hold(done == 0):
+                forcing = _FORCING if box is None else ops.where(accepted == 1, _FORCING, _LOOSE_FORCING)
+                reduction = ops.maximum(ops.div(0.3, ops.maximum(gradient.excess, 3.0)), 0.0 if quadratic else forcing)
+                curvatures, value = self._prepare(x, weight, gradient, pull, blocked, knee), quadratic * gradient.value
                 step = hessian.solve(gradient.downhill, ops.where(done, 2.0, reduction), most, value, watch)
                 most -= hessian.steps * quadratic
-            done, accepted, spread, excess, blur, *norms = space.numbers(*findings)
+            done, accepted, spread, excess, error, blur = space.numbers(*findings)
             reach = 1.0 if accepted else reach * _SHRINK**_TRIALS
-            stalled = reach < space.eps**0.5 or not math.isfinite(excess) or (quadratic and excess > 0.7 * before)
+            stalled = reach < space.eps**0.75 or not math.isfinite(excess) or (quadratic and excess > 0.7 * before)
             if (done and at_last_knee) or stalled or last:
                 status = Status.MAX_ITERATIONS if last else Status.STAGNATED
-                return Solution(
-                    x, Status.CONVERGED if done and at_last_knee and blur <= 1 else status, objective.point(*norms)
-                )
+                status = Status.CONVERGED if at_last_knee and max(error, blur) <= 1 else status
+                return Solution(x, status, objective.point(*space.numbers(*gradient.norms)))
+            if not at_last_knee and (done or accepted == 1):
+                knee_after = max(knee / _KNEE_STEP, least_knee(objective, spread, tolerance))
+            else:
+                knee_after = knee
             if quadratic:
                 x = x + step
             elif not done:
-                if gradient.free is not None:  # The others go straight to their bounds.
-                    step = space.xp.where(gradient.free, step, space.quotient(gradient.downhill, gradient.diagonal))
+                if box is not None:  # The others go straight to their bounds. One that the step pushes on stays there.
+                    blocked = (
+                        ((x <= box.lower) & (step < 0)) | ((x >= box.upper) & (step > 0)) | (blocked & (accepted < 1))
+                    )
+                    step = xp.where(gradient.free, step, space.quotient(gradient.downhill, gradient.diagonal))
                 x, accepted, change = self._search(x, step, weight, gradient, knee, reach)
-                if curvatures is not None:
-                    pull = gradient.weights * gradient.residual - curvatures * change
-            before = excess if at_last_knee else math.inf
-            if not at_last_knee:
-                knee = max(knee / _KNEE_STEP, least_knee(objective, spread, tolerance))
+                pull = None if curvatures is None else gradient.weights * gradient.residual - curvatures * change
+            before, knee = excess if at_last_knee else math.inf, knee_after
         raise AssertionError("the last round returns")
 
-    def _prepare(self, x: Vector, weight: float, gradient: Gradient, pull: Vector | None, knee: float) -> Array | None:
+    def _prepare(
+        self, x: Vector, weight: float, gradient: Gradient, pull: Vector | None, blocked: Array, knee: float
+    ) -> Array | None:
         """Set the Hessian and its preconditioner. Returns the curvature of each datum's misfit."""
         objective, A, xp = self.objective, self.objective.problem.A, self.objective.problem.A.domain.xp
         if isinstance(self._penalty, Entropy):
@@ -97,14 +102,16 @@ class Newton:
             self.hessian.scaling.set(x)
         elif gradient.diagonal is not None:
             scaling = jacobi_scaling(A, gradient.diagonal, damped=weight > (UNDAMPED * objective.balance[0]) ** 2)
-            self.hessian.scaling.set(scaling if gradient.free is None else scaling * A.domain.reals(gradient.free))
+            self.hessian.scaling.set(
+                scaling if gradient.free is None else scaling * A.domain.reals(gradient.free & (blocked == 0))
+            )
         if (curvatures := gradient.weights) is None:
             return None
         if pull is not None and A.ops.dtype.kind != "c":
             # The true curvature would overshoot, and the weights alone converge slowly. So the one gives way to the
             # other as far as the last step predicted each datum's pull (Chan, Golub and Mulet, 1999).
-            agreement = xp.clip(A.range.quotient(pull, curvatures * gradient.residual), -1.0, 1.0)
-            share = xp.clip(1 - (2 - objective.misfit.p) * agreement, min=_LEAST_CURVATURE)
+            agreement = A.domain.clip(A.range.quotient(pull, curvatures * gradient.residual), -1.0, 1.0)
+            share = A.domain.clip(1 - (2 - objective.misfit.p) * agreement, low=_LEAST_CURVATURE)
             curvatures = xp.where(objective.sizes(gradient.residual) > knee, share * curvatures, curvatures)
         self.hessian.curvatures.set(curvatures)
         return curvatures

@@ -11,7 +11,7 @@ from xinv._core.result import Status
 from xinv._objective.hessian import Watch
 from xinv._objective.objective import Objective, Point
 
-_ROUGHEST, _ROUGH_SHARE = 1e-4, 1e-3
+ROUGHEST, _ROUGH_SHARE = 1e-4, 1e-3
 _KEPT = 4
 
 
@@ -101,7 +101,7 @@ class Solves(Path):
         return solution
 
     def point(self, damp: float, target: float | None = None) -> Point:
-        needed = _ROUGHEST if target else 0.0
+        needed = ROUGHEST if target else 0.0
         while True:
             if damp in self._points:
                 tolerance, point = self._points[damp]

@@ -6,8 +6,8 @@ to cost less leads, and once it proves slow, the other may try with a share of t
 Costs are counted in entries of a sparse product, and never timed, so that a call takes the same route every time.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -16,22 +16,21 @@ from xinv._core import interruption
 from xinv._core.protocols import HostArray, Vector
 from xinv._minimise.admm import Admm
 from xinv._minimise.krylov_path import KrylovPath
-from xinv._minimise.newton import UNDAMPED, Newton
-from xinv._minimise.path import Path, Solution, Solves
+from xinv._minimise.newton import UNDAMPED, Newton, is_rough
+from xinv._minimise.path import ROUGHEST, Path, Solution, Solves
 from xinv._minimise.rules import Choice, choose
 from xinv._minimise.stacked import StackedPath
 from xinv._objective.objective import Objective, Point
-from xinv._objective.terms import Covariance, Roughness, Sparsity
+from xinv._objective.terms import Covariance, Sparsity
 from xinv._objective.trace import Spectrum, spectrum_of
 from xinv._operators.queries import product_cost
 
 _KRYLOV_STEPS, _STACKED_STEPS = 150, 200  # What each is expected to take.
-_SOLVES = {"chi2": 2.5, "lcurve": 25.0, "gcv": 25.0}  # What a rule costs on the stacked route, in solves.
+_SOLVES = {"chi2": 1.5, "lcurve": 50.0, "gcv": 50.0}  # How much dearer a rule makes the stacked route.
 _STEP_OVERHEAD = 1e5
-_CHEAP = 2e9  # A second or two. A run that cannot cost more needs no rival.
+_CHEAP, _BRIEF = 2e9, 3e8  # A second or two, and a moment.
 _KRYLOV_SHARE, _FIRST_TRIAL = 0.2, 0.25
-_OVERDAMPED, _MIXED = 1e4, 1e4  # Of the balance.
-_LARGEST_INVERTED = 3000
+_OVERDAMPED = 1e4  # Of the balance.
 
 
 class _Overtaken(Exception):
@@ -47,7 +46,8 @@ class Routes:
 
     def __init__(self, objective: Objective, start: Vector | None = None, scale: float | None = None) -> None:
         self.objective, self.problem, self._warm = objective, objective.problem, start is not None
-        start = self.problem.context.ops.zeros(objective.penalty.length) if start is None else start
+        if start is None or start.shape[0] != objective.penalty.length:  # A covariance has no use for a mere model.
+            start = self.problem.context.ops.zeros(objective.penalty.length)
         self.solves: Solves
         if objective.is_quadratic:
             self.solves = StackedPath(objective, start)
@@ -58,6 +58,7 @@ class Routes:
             self.solves = Solves(
                 objective, scale or objective.damp_unit * objective.balance[0], Newton(objective), start
             )
+            self.solves.precision = 1e-3 if is_rough(objective) else self.solves.precision
         self._krylov: KrylovPath | None = None
         self._may_use_krylov, self._krylov_leads = objective.is_quadratic, None
         self._work = self._tried = 0.0
@@ -122,7 +123,9 @@ class Routes:
             return self._krylov_leads
         expected = self._krylov_cost(min(_KRYLOV_STEPS, *self.problem.A.shape))
         cheaper = expected <= _SOLVES.get(damp, 1.0) * _STACKED_STEPS * self._stacked_step
-        return self._krylov is not None or (cheaper and (isinstance(damp, str) or not self._warm))
+        if isinstance(damp, str):
+            return self._krylov is not None or cheaper or expected <= _CHEAP / 2
+        return self._krylov is not None or (cheaper and not self._warm)
 
     def _is_bound_to(self, path: Path, damp: float | str) -> bool:
         return not self._may_use_krylov or (path is self._krylov and self._needs_krylov(damp))
@@ -136,21 +139,23 @@ class Routes:
     def _supervise(self, rule: float | str, damp: float, steps: int, progress: float) -> None:
         """Called as the leader works. Gives the other route its trial when one is due."""
         if self._krylov is not None and self._krylov.on_progress is not None:
-            self._work = self._krylov_cost(self._krylov.run.steps) - self._krylov_cost(0)
+            taken = self._krylov.run.steps
+            self._work += self._krylov_cost(taken) - self._krylov_cost(taken - steps)
             allowed = self._work / _SOLVES.get(rule, 1.0) / self._stacked_step
             # A stacked trial starts anew each time, so each gets twice the steps of the last.
-            if self._work > 2 * _STACKED_STEPS * self._stacked_step and allowed > max(2 * self._tried, 50):
-                self._tried = allowed
-                self._try(self.solves, damp, allowed)
+            if self._work > _BRIEF and allowed > max(2 * self._tried, _STACKED_STEPS / 2):
+                self._tried, stacked = allowed, self.solves
+                first = (stacked.scale, ROUGHEST) if isinstance(rule, str) else (damp, 0.0)  # As a search would begin.
+                self._try(stacked, lambda: stacked.solve(*first), allowed)
         elif self._may_use_krylov:
             self._work += steps * self._stacked_step
             allowed = _KRYLOV_SHARE * self._work / max(progress, _FIRST_TRIAL)
             done = self._krylov.run.steps if self._krylov else 0
             further = max(int(_FIRST_TRIAL * _KRYLOV_STEPS) - done, done // 4, 16)
             if self._krylov_cost(done + further) <= allowed and self._make_krylov():
-                self._try(self._krylov, damp, further)
+                self._try(self._krylov, lambda: self._krylov.settle(damp), further)
 
-    def _try(self, path: Path, damp: float, steps: float) -> None:
+    def _try(self, path: Path, task: Callable[[], object], steps: float) -> None:
         def spend(damp: float, taken: int, progress: float) -> None:
             nonlocal steps
             if (steps := steps - taken) <= 0:
@@ -159,7 +164,7 @@ class Routes:
         path.on_progress, path.cut_short = spend, False
         try:
             with suppress(_OutOfWork):
-                path.settle(damp)
+                task()
                 if not path.cut_short:
                     raise _Overtaken
         finally:
@@ -167,20 +172,11 @@ class Routes:
 
     def _leaves_krylov(self, damp: float | str, choice: Choice) -> bool:
         """Where the prior's say differs vastly among the unknowns, the run loses directions, and its curve misleads."""
-        (typical, greatest), objective = self.objective.balance, self.objective
-        odd = choice.trouble or objective.weight(choice.damp) > (1e3 * typical) ** 2
-        if interruption.obeyed() or not (
-            self._krylov.unreliable or (isinstance(damp, str) and odd and greatest > _MIXED * typical)
-        ):
+        objective = self.objective
+        odd = choice.trouble or objective.weight(choice.damp) > (1e3 * objective.balance[0]) ** 2
+        misled = self._krylov.unreliable or (isinstance(damp, str) and odd and objective.is_lopsided)
+        if not misled or interruption.obeyed() or isinstance(objective.penalty, Covariance):
             return False
-        if isinstance(objective.penalty, Covariance):
-            try:
-                if self.problem.size > _LARGEST_INVERTED or objective.penalty.prior.L is None:
-                    return False
-            except ValueError:  # The covariance is singular.
-                return False
-            self.objective = replace(objective, penalty=Roughness(self.problem, objective.penalty.prior))
-            self.__dict__.pop("_spectrum", None)
         self.solves = StackedPath(self.objective, self.problem.A.domain.zeros())
         self._krylov, self._may_use_krylov = None, False
         return True

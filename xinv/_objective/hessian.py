@@ -129,12 +129,18 @@ class Hessian:
 
 
 def jacobi_scaling(A: BoundOperator, diagonal: Array, *, damped: bool) -> Array:
-    """One over a diagonal that comes from few probes, whose scatter would only slow a solve if it were followed.
+    """A multiple of one over a diagonal that comes from few probes, whose scatter would only slow a solve.
 
     Undamped, scaling would change which minimiser is the shortest. So then only gross differences are evened out.
     """
     space, xp = A.domain, A.domain.xp
     typical = space.ops.to_array(space.geometric_mean(diagonal) if damped else space.max(diagonal))
-    low, high = (typical / _DEAD_ZONE, typical * _DEAD_ZONE) if damped else (typical * _GROSS, typical)
-    unusual = (diagonal > 0) & ((diagonal < low) | (diagonal > high))
-    return space.quotient(1.0, xp.where(unusual, diagonal, typical + xp.zeros_like(diagonal)))
+
+    def scaling(diagonal: Array) -> Array:
+        logs = xp.log(xp.where(diagonal > 0, diagonal / typical, xp.ones_like(diagonal)))
+        if not damped:
+            return xp.exp(-logs * space.reals(logs < math.log(_GROSS)))
+        # Within the dead zone an entry counts as typical, and from twice as far as what it is.
+        return xp.exp(-logs * space.clip(xp.abs(logs) / math.log(_DEAD_ZONE) - 1, 0.0, 1.0))
+
+    return space.map(scaling, diagonal)

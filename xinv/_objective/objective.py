@@ -2,11 +2,15 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
+
+import numpy as np
 
 from xinv._core.options import default_rtol
 from xinv._core.protocols import Array, Scalar, Vector
+from xinv._core.space import Space
+from xinv._objective.prior import BoundPrior
 from xinv._objective.problem import Problem
 from xinv._objective.terms import Box, Covariance, Entropy, Misfit, Penalty, Roughness, Smooth
 
@@ -15,6 +19,7 @@ _AIM = 0.01  # Of the tolerance, for the root mean square of the gradient. The m
 _PRIOR_SHARE = 1e3  # The aim resolves the prior's force too, even where that of the data is this much greater.
 _BLUR = 1e-4  # Of the residual: the most that rounding a model may move its data.
 _CLIP, _CLIPPED_SQUARE = 2.0, 0.920537  # The second is the mean of min(z^2, _CLIP^2) for a standard normal z.
+_LOPSIDED, _LARGEST_INVERTED = 1e4, 3000
 MEDIAN_TO_STD = 1.4826
 
 
@@ -59,6 +64,22 @@ class Objective:
     spread: float | None = None
     """The standard deviation of the residuals, as `sizes` gives them, if the errors do not state it."""
 
+    @staticmethod
+    def under(problem: Problem, prior: BoundPrior, misfit: Misfit = Misfit(), box: Box | None = None) -> "Objective":  # noqa: B008
+        """A covariance is inverted for bounds, and where its variances are too unlike for products alone."""
+        if not prior.has_L and box is None:
+            objective, space = Objective(problem, Covariance(problem, prior), misfit), problem.A.domain
+            if problem.size > _LARGEST_INVERTED or not objective.is_lopsided:
+                return objective
+            variances = space.quotient(objective.penalty.column_norms, problem.column_norms)
+            typical, greatest = space.numbers(space.geometric_mean(variances), space.max(variances))
+            try:
+                if greatest < _LOPSIDED**2 * typical or not prior.L:
+                    return objective
+            except ValueError:  # The covariance is singular.
+                return objective
+        return Objective(problem, Roughness(problem, prior), misfit, box)
+
     @property
     def is_quadratic(self) -> bool:
         return self.misfit.p == 2 and self.box is None and self.penalty.is_quadratic
@@ -88,6 +109,11 @@ class Objective:
             ratios = space.xp.sqrt(of_data * penalty.column_norms)
         typical, greatest = space.numbers(space.geometric_mean(ratios), space.max(ratios))
         return typical, greatest
+
+    @property
+    def is_lopsided(self) -> bool:
+        """Whether the prior leaves some unknowns far freer than the others."""
+        return self.balance[1] > _LOPSIDED * self.balance[0]
 
     def sizes(self, residual: Vector) -> Array:
         """The magnitudes of the residuals without their row weights, and 0 for data that have none."""
@@ -122,41 +148,37 @@ class Objective:
             pull, mean_weight = weights * residual, data.sum(weights) * (1 / data.size)
             rounding = data.norm(weights * problem.b) + data.norm(weights) * extent * data.size**-0.5
             # Chi-square is taken with large residuals clipped, and scaled to keep its mean.
-            clipped = xp.minimum(sizes, xp.full_like(sizes, _CLIP * self.standard_deviation))
+            clipped = data.clip(sizes, high=_CLIP * self.standard_deviation)
             misfit = data.norm(problem.weighted(clipped)) * _CLIPPED_SQUARE**-0.5
         downhill, pull_norm = problem.A.adjoint(pull) - weight * force, data.norm(pull)
         value, diagonal, free, slopes = value + weight * roughness, None, None, downhill
 
+        # The prior's force on each unknown is to be measured against its column times one number, its rounding another.
         if isinstance(penalty, Covariance):  # Where C is singular, only C times the gradient must vanish.
-            slopes, of_data, of_prior = penalty.prior.C.forward(downhill), penalty.column_norms, 0.0
-            prior_rounding = weight * xp.abs(unknowns)
+            slopes, of_data, of_prior = penalty.prior.C.forward(downhill), penalty.column_norms, xp.abs(unknowns)
+            prior_pull, prior_rounding = 0.0, weight
         elif isinstance(penalty, Roughness):
-            lengths = penalty.column_norms
-            diagonal = factor(mean_weight) * of_data**2 + weight * lengths**2
-            of_prior = factor(weight * ops.sqrt(roughness)) * lengths
-            prior_rounding = factor(weight * space.norm(lengths * unknowns)) * lengths
+            of_prior, typical = penalty.column_norms, factor(mean_weight)
+            diagonal = space.map(lambda data, prior: typical * data * data + weight * prior * prior, of_data, of_prior)
+            prior_pull, prior_rounding = weight * ops.sqrt(roughness), weight * space.norm(of_prior * unknowns)
         else:  # A cell counts by its size, or by that to which it would grow.
-            reach = x * xp.exp(xp.clip(downhill / weight, 0.0, -4 * math.log(space.eps))) / xp.max(x)
-            slopes, of_prior, prior_rounding = downhill * xp.clip(reach, max=1.0), weight, weight * (1 + xp.abs(force))
+            reach = x * xp.exp(space.clip(downhill / weight, 0.0, -4 * math.log(space.eps))) / xp.max(x)
+            slopes, of_prior = downhill * space.clip(reach, high=1.0), 1 + xp.abs(force)
+            prior_pull = prior_rounding = weight
         if self.box is not None:
             stiffness = xp.where(diagonal > 0, diagonal, xp.ones_like(diagonal))
             slopes = Box(*(stiffness * (limit - x) for limit in self.box)).project(xp, downhill)
             free = slopes == downhill
-
-        floor = _ROUNDING * eps * (factor(rounding) * of_data + prior_rounding)
-        of_data = factor(pull_norm) * of_data
-        strict = xp.where(
-            of_prior + 0 * of_data > 0, xp.minimum(of_data, _PRIOR_SHARE * of_prior + 0 * of_data), of_data
+        pulls, floors = (
+            map(factor, (pull_norm, prior_pull)),
+            (factor(_ROUNDING * eps * r) for r in (rounding, prior_rounding)),
         )
-        aim = tolerance * min(1.0, _AIM * space.length**0.5) * (strict + of_prior)
-        excess = space.norm(space.quotient(xp.abs(slopes), aim + floor))
-        error = space.max(space.quotient(xp.abs(slopes), tolerance * (of_data + of_prior) + floor))
+        ratios = space.map(partial(_ratios, space, tolerance, *pulls, *floors), slopes, of_data, of_prior)
+        excess, error = space.norm(ratios[0, :]), space.max(ratios[1, :])
+
         if isinstance(penalty, Covariance) and weight:  # g' C g / weight bounds what the objective could still lose.
             bound = ops.div(ops.sqrt(abs(space.dot(downhill, slopes))), tolerance * ops.sqrt(weight * value))
-            excess, error = (
-                ops.where(bound < excess, bound, excess),
-                ops.where(0.01 * bound < error, 0.01 * bound, error),
-            )
+            excess, error = (ops.where(new < old, new, old) for new, old in ((bound, excess), (0.01 * bound, error)))
         elif self.box is None and not isinstance(penalty, Entropy):
             # Under heavy damping the floor hides what the prior leaves free. The slope along x itself does not.
             allowed = tolerance**0.5 * (pull_norm * data.norm(predicted) + weight * roughness)
@@ -164,7 +186,17 @@ class Objective:
             error = ops.maximum(error, ops.div(along, allowed + _ROUNDING * eps * rounding * b_norm))
         # The floor grows with the model, so a model that is large enough to drown its own residual is no answer.
         blur = ops.div(eps * extent, _BLUR * residual_norm + 100 * default_rtol(problem.context.dtype, True) * b_norm)
-        error = ops.where(ops.isfinite(value + space.dot(downhill, downhill)), error, math.inf)
+        error = ops.where(ops.isfinite(value + excess), error, math.inf)
         return Gradient(
             residual, weights, force, downhill, diagonal, free, value, excess, error, blur, (misfit, roughness)
         )
+
+
+def _ratios(space: Space, tolerance: float, *arguments: Array) -> Array:
+    """Each slope over the aim, and over what is allowed."""
+    (data_pull, prior_pull, data_floor, prior_floor, slopes, of_data, of_prior), xp = arguments, space.xp
+    floor = data_floor * of_data + prior_floor * of_prior + float(np.finfo(space.real).tiny)
+    data, prior, sizes = data_pull * of_data, prior_pull * of_prior, xp.abs(slopes)
+    strict = xp.where(prior > 0, xp.minimum(data, _PRIOR_SHARE * prior), data)
+    aim = tolerance * min(3.0, _AIM * space.length**0.5) * (strict + prior)
+    return xp.stack([sizes / (aim + floor), sizes / (tolerance * (data + prior) + floor)])

@@ -13,6 +13,7 @@ from xinv._core.protocols import Array, Ops, Scalar, Vector
 from xinv._core.random import stream
 from xinv._objective.prior import BoundPrior
 from xinv._objective.problem import Problem
+from xinv._operators.queries import has_entries_on_host
 
 Curvature = Callable[[Scalar, Vector, Vector], tuple[Vector, Scalar]]
 """Maps a weight, p and q to q plus the weighted Hessian times p, and the inner product of that with p."""
@@ -119,6 +120,8 @@ class Roughness(Smooth):
     def column_norms(self) -> Array:
         if self.prior.is_plain:
             return self.space.xp.ones_like(self.problem.column_norms)
+        if has_entries_on_host(self.prior.L.local) and (squares := self.prior.L.exact_column_squares()) is not None:
+            return self.space.xp.sqrt(squares)
         return self.prior.L.column_norms(stream(self.problem.context.seed, "columns of L"))
 
     def force(self, x: Vector) -> tuple[Vector, Scalar]:
@@ -220,8 +223,3 @@ class Sparsity(Penalty):
         """The proximal map."""
         xp, sizes = self.space.xp, self.space.xp.abs(z)
         return xp.where(sizes > threshold, z * (1 - self.space.quotient(threshold, sizes)), xp.zeros_like(z))
-
-
-def quadratic_penalty(problem: Problem, prior: BoundPrior, *, bounded: bool = False) -> Roughness | Covariance:
-    """Bounds need an L, even if that means inverting a covariance."""
-    return Roughness(problem, prior) if prior.has_L or bounded else Covariance(problem, prior)

@@ -42,9 +42,12 @@ def spectrum_of(objective: Objective) -> Spectrum | None:
     rank = int(xp.sum(space.reals(values > level * values[0])))
     if by_pair:
         balance = objective.balance[0]
-        K = xp.concat([R, balance * prior.L.range.triangular_factor(prior.L.dense())], axis=0)
-        left, values, _ = xp.linalg.svd(K / _lengths(space, K), full_matrices=False)
-        left = left[: R.shape[0], :] * space.reals(values > level * values[0])
+        K = xp.concat([R, balance * prior.L.dense()], axis=0)
+        left, triangle = xp.linalg.qr(K := K / _lengths(space, K))
+        if K.shape[0] < columns or xp.min(xp.abs(xp.linalg.diagonal(triangle))) < level**0.5:
+            turn, values, _ = xp.linalg.svd(triangle, full_matrices=False)  # Some models escape both A and L.
+            left = left @ (turn * space.reals(values > level * values[0]))
+        left = left[: R.shape[0], :]
         cosines = to_numpy(xp.linalg.svdvals(left))[:rank].astype(float)
         sines = np.sqrt(np.where(cosines < 1 - 64 * space.eps, 1 - cosines**2, 0.0))
         return Spectrum(balance * cosines / sines)
@@ -57,7 +60,7 @@ def spectrum_of(objective: Objective) -> Spectrum | None:
     Q, T = xp.linalg.qr(space.adjoint_of(R / lengths))
     Q = lengths[:, None] * Q
     variances, axes = xp.linalg.eigh(space.adjoint_of(Q) @ prior.C.forward(Q))
-    values = xp.linalg.svdvals(xp.sqrt(xp.clip(variances, min=0.0))[:, None] * (space.adjoint_of(axes) @ T))
+    values = xp.linalg.svdvals(xp.sqrt(space.clip(variances, low=0.0))[:, None] * (space.adjoint_of(axes) @ T))
     variances, values = to_numpy(xp.stack([variances, values])).astype(float)
     blurred = variances[0] < 1e3 * space.eps * variances[-1]
     values = values[: rank - free]

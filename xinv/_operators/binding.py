@@ -15,7 +15,7 @@ from xinv._core.space import Space
 from xinv._operators import queries
 from xinv._operators.adjoint_check import adjoint_tolerance
 from xinv._operators.base import NOT_PARTITIONED, Operator
-from xinv._operators.norms import row_norms
+from xinv._operators.norms import column_squares
 from xinv._operators.partitioned import own_rows, row_space, summed
 from xinv_portable.arrays import to_numpy
 
@@ -100,7 +100,7 @@ class BoundOperator:
         if not self.has_entries or queries.stored_entries(self.local) > MOST_ENTRIES:
             return None
         if queries.has_entries_on_host(self.local):
-            return self.domain.reals(row_norms(self.entries().T.tocsr()) ** 2)
+            return self.domain.reals(column_squares(self.entries()))
         if (squares := self.local._squared()) is None:
             return None
         weights = self.range.zeros() + (1 if self.row_factors is None else self.row_factors**2)
@@ -108,9 +108,13 @@ class BoundOperator:
 
     def entries(self) -> Any:
         """If it `has_entries`, as a SciPy CSR array in double precision."""
-        factors = np.ones(self.range.length) if self.row_factors is None else to_numpy(self.row_factors)
-        factors = np.ldexp(factors.astype(float), -self.exponent)
-        return scipy.sparse.diags_array(factors) @ queries.entries(self.local)
+        matrix, scale = queries.entries(self.local), np.ldexp(1.0, -self.exponent)
+        if self.row_factors is not None:
+            scale = np.repeat(scale * to_numpy(self.row_factors).astype(float), np.diff(matrix.indptr))
+        scaled = scipy.sparse.csr_array((matrix.data * scale, matrix.indices, matrix.indptr), shape=matrix.shape)
+        if not scaled.has_canonical_format:  # The indices may be the caller's, and must not be sorted in place.
+            (scaled := scaled.copy()).sum_duplicates()
+        return scaled
 
     def dense(self, *, on_host: bool = False) -> Array:
         """The rank's own rows as a dense matrix: from its entries, or from products on its shorter side."""

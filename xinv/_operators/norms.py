@@ -1,4 +1,4 @@
-"""The lengths of a matrix's rows."""
+"""The lengths of a matrix's rows and columns."""
 
 from typing import Any
 
@@ -22,3 +22,10 @@ def row_norms(matrix: Any, order: int = 2) -> HostArray:
 def reciprocal(values: HostArray, otherwise: float = 0.0) -> HostArray:
     """``1 / values``, with a stand-in where they are zero."""
     return np.divide(1, values, out=np.full(len(values), otherwise), where=values != 0)
+
+
+def column_squares(matrix: Any) -> HostArray:
+    """The squared length of each column of a CSR matrix of order one, without repeated entries."""
+    return type(matrix)(
+        ((matrix.data * matrix.data.conj()).real, matrix.indices, matrix.indptr), shape=matrix.shape
+    ).sum(axis=0)

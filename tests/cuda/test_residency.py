@@ -1,0 +1,58 @@
+"""A whole inversion keeps its vectors on the device, and seldom makes the host wait."""
+
+import cupy
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+import xinv
+from benchmarks.residency import CALLS, counted, survey
+from cases import error
+from libraries import host
+from xinv._cli import main
+from xinv._core.progress import ProductCounter
+from xinv_cuda import stepper
+
+
+@pytest.mark.parametrize("case", CALLS)
+def test_waits_and_transfers(softgpu, case):
+    found, counts = counted(softgpu, case, 8, 12)
+    assert counts.waits <= 40 + found.products / 8
+    assert counts.vectors <= 10 + found.products / 50
+    expected = CALLS[case](survey(8, 12, np))()
+    for name, tolerance in (("model", 1e-4), ("value", 1e-4), ("s", 1e-10)):
+        if hasattr(found, name):
+            assert isinstance(getattr(found, name), cupy.ndarray)
+            assert error(getattr(found, name), host(getattr(expected, name))) < tolerance
+
+
+@pytest.mark.parametrize("case", ["Huber", "bounds", "l1 penalty", "entropy"])
+def test_a_call_traces_its_step_once(softgpu, case, monkeypatch):
+    traced, trace = [], stepper.GraphStepper.__init__
+    monkeypatch.setattr(stepper.GraphStepper, "__init__", lambda *arguments: traced.append(1) or trace(*arguments))
+    assert CALLS[case](survey(3, 5, cupy))().converged
+    assert len(traced) == 1
+
+
+def test_arrenaes_from_the_command_line(softgpu, data, tmp_path, monkeypatch):
+    products, add = [], ProductCounter.add
+    monkeypatch.setattr(ProductCounter, "add", lambda self, count: products.append((self, count)) or add(self, count))
+    monkeypatch.chdir(tmp_path)
+    arguments = ["invert", str(data / "arrenaes" / "picks.csv"), "--grid", "0:5:20,0.875:12.125:45", "--device", "cuda"]
+    with (
+        softgpu.options(pool=True),
+        cupy.cuda.using_allocator(cupy.cuda.MemoryPool().malloc),
+        softgpu.counters() as counts,
+    ):
+        done = CliRunner().invoke(main, arguments, catch_exceptions=False)
+    assert done.exit_code == 0, done.output
+    fit, table = xinv.Fit.load("picks.fit.npz"), np.genfromtxt("picks.model.csv", delimiter=",", names=True)
+    assert fit.damp == pytest.approx(16.568369, abs=1e-6)
+    assert (fit.model.min(), fit.model.max()) == pytest.approx((6.232288, 7.609160), abs=1e-6)
+    assert (table["posterior_std"].min(), table["posterior_std"].max()) == pytest.approx((0.042473, 0.076956), abs=1e-6)
+    assert table["resolution"].sum() == pytest.approx(9.200537, abs=1e-6)
+    # The first counter is that of G, and the second solve for the report adds to it.
+    with_G = sum(count for counter, count in products if counter is products[0][0])
+    print(counts, with_G, fit.products)
+    assert counts.syncs <= 40 + with_G / 8
+    assert counts.bytes_to_host <= 8 * 900 * (10 + with_G / 50)
