@@ -51,7 +51,7 @@ def test_it_matches_double_precision(single, case):
     fit, expected = (invert(array(G), array(D), **{"sigma": SIGMA} | options) for array in (single, np.asarray))
     assert (fit.converged, fit.model.dtype) == (True, np.float32)
     assert error(fit.model, expected.model) < 2e-3
-    assert fit.noise == pytest.approx(expected.noise, rel=1e-2)
+    assert (fit.noise or 0) == pytest.approx(expected.noise or 0, rel=1e-2)
 
 
 def test_a_function_and_its_appraisal(single):

@@ -15,7 +15,7 @@ from xinv._core.checks import as_array, one_of, real_number, working_dtype
 from xinv._core.loop import Method
 from xinv._core.options import Options
 from xinv._core.placement import backend_of
-from xinv._core.protocols import Array, Dtype
+from xinv._core.protocols import Array, CallerArray, Dtype
 from xinv._core.ranks import ranks_holding
 from xinv._core.result import Status, StepInfo, warn_caller
 from xinv._core.scaling import length
@@ -46,13 +46,13 @@ _REASONS = (
 
 def _operator(value: Any, name: str) -> Operator:
     if not hasattr(value, "matvec") and len(getattr(value, "shape", (0, 0))) < 2:
-        value = as_array(value, name).reshape(1, -1)
+        value = as_array(value, name).reshape((1, -1))
     if ranks_holding(operator := coerce(value, name)):
         raise TypeError(NOT_PARTITIONED)
     return operator
 
 
-def _vector(value: Any, name: str, size: int, dtype: Dtype, like: Array = None) -> Array:
+def _vector(value: Any, name: str, size: int, dtype: Dtype, like: Array | None = None) -> Array:
     """SciPy takes numbers, rows and columns too."""
     array = as_array(value, name)
     if math.prod(array.shape) != size or (size and max(array.shape, default=1) != size):
@@ -206,8 +206,8 @@ def cg(
     atol: float = 0.0,
     maxiter: int | None = None,
     M: Any = None,
-    callback: Callable[[Array], Any] | None = None,
-) -> tuple[Array, int]:
+    callback: Callable[[CallerArray], Any] | None = None,
+) -> tuple[CallerArray, int]:
     """Solve ``A x = b`` for a Hermitian definite ``A``, as `scipy.sparse.linalg.cg` does.
 
     Parameters

@@ -39,16 +39,16 @@ class CpuOps(InPlaceOps):
     def flat(self, vector: Vector) -> Array:
         return vector.reshape(-1).view(self._real)
 
-    def axpby(self, a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
+    def axpby(self, a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector | None = None) -> tuple[Vector, Scalar]:
         return self._axpby(a, x, b, y, partner)
 
     def dot(self, x: Vector, y: Vector) -> Scalar:
-        return self._fold(vectors.dot(self.team.board(y.size), self.flat(x), self.flat(y), self._sums))
+        return self._fold(vectors.dot(self.team.board(len(y) * self.columns), self.flat(x), self.flat(y), self._sums))
 
     def advance(
         self, alpha: Scalar, x: Vector, a: Scalar, z: Vector, b: Scalar, p: Vector
     ) -> tuple[Vector, Scalar, Vector]:
-        board = self.team.board(x.size)
+        board = self.team.board(len(x) * self.columns)
         if self.width == 1:
             return x, vectors.advance(board, alpha, x, a, z, b, p, self._sums), p
         flat, per_lane = self.flat, self.per_lane
@@ -76,7 +76,7 @@ class CpuOps(InPlaceOps):
         return lambda x: np.stack([bases.along_axes(column, transposed) for column in x.T], axis=1)
 
     def function(self, apply: Callable[[Vector], Array], length: int) -> Product:
-        def product(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
+        def product(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector | None = None) -> tuple[Vector, Scalar]:
             return self.axpby(a, np.ascontiguousarray(apply(x)), b, y, partner)
 
         return product
@@ -99,17 +99,21 @@ class CpuOps(InPlaceOps):
     def _product(self, kernel: Kernel, matrix: Sequence[Any], work: int) -> Product:
         board, sums, flat, per_lane = self.team.board, self._sums, self.flat, self.per_lane
 
-        def plain(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
+        def plain(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector | None = None) -> tuple[Vector, Scalar]:
             return y, kernel(board(work or len(y)), *matrix, a, x, b, y, y if partner is None else partner, sums)
 
-        def interleaved(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
+        def interleaved(
+            a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector | None = None
+        ) -> tuple[Vector, Scalar]:
             other = flat(y if partner is None else partner)
-            total = kernel(board(work or y.size), *matrix, per_lane(a), flat(x), per_lane(b), flat(y), other, sums)
+            total = kernel(
+                board(work or len(y) * self.columns), *matrix, per_lane(a), flat(x), per_lane(b), flat(y), other, sums
+            )
             return y, self._fold(total)
 
         return plain if self.width == 1 else interleaved
 
-    def per_lane(self, coefficient: Scalar) -> Array:
+    def per_lane(self, coefficient: Any) -> Array:
         """A coefficient for each place in the period."""
         if np.ndim(coefficient) == 0:
             return np.full(len(self._column_at), coefficient, np.float64)

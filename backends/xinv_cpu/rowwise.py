@@ -157,7 +157,7 @@ class ScatteredRows:
         scatter, extra = (_scatter_vector, ()) if ops.width == 1 else (_scatter_block, (ops.width, conjugate))
         matrix = self._arrays + extra
 
-        def product(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
+        def product(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector | None = None) -> tuple[Vector, Scalar]:
             ops.axpby(0.0, y, b, y)
             factor = a if ops.width == 1 else ops.per_lane(a)
             scatter(ops.team.board(self._work), matrix, factor, ops.flat(x), ops.flat(y), flat_spares)

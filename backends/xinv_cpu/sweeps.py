@@ -56,7 +56,7 @@ class CpuSweep:
         def sweep(b: Vector, z: Vector) -> Vector:
             board = ops.team.board(0 if levels is None else work)
             for start, end in ranges:
-                _sweep(board, matrix, start, end, share, b.reshape(-1, ops.columns), z.reshape(-1, ops.columns))
+                _sweep(board, matrix, start, end, share, b.reshape((-1, ops.columns)), z.reshape((-1, ops.columns)))
             return z
 
         return sweep

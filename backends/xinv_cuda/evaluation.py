@@ -11,7 +11,7 @@ import numpy as np
 
 from xinv_cuda.launcher import WARP, Kernel, Launch, generated_kernel, source_of
 from xinv_cuda.symbols import COPY, OPERATORS, Formula, Symbol, as_known
-from xinv_portable.types import Array, Scalar
+from xinv_portable.types import Scalar
 
 _CONSTANT, _SUM = -1, -2
 _NUMBERS = {code: number for number, code in enumerate(OPERATORS)}
@@ -19,7 +19,7 @@ _NUMBERS = {code: number for number, code in enumerate(OPERATORS)}
 
 @cache
 def _interpreter() -> Kernel:
-    """An instruction is four integers: what to do, and the rows of its operands, a constant's bits, or a sum's place."""
+    """An instruction is four integers: what to do, and its operands' rows, a constant's bits, or a sum's place."""
     operands = [f"ROW(words[{place}])" for place in (1, 2, 3)]
     cases = "\n            ".join(
         f"case {number}: value = {code.format(*operands)}; break;" for code, number in _NUMBERS.items()
@@ -47,7 +47,7 @@ class _Program:
     def __init__(self) -> None:
         self.instructions: list[tuple[int, ...]] = []
         self._rows: dict[int, int] = {}
-        self._arrays: list[Array] = []  # They must outlive the launch, which has only their addresses.
+        self._arrays: list[cupy.ndarray] = []  # They must outlive the launch, which has only their addresses.
 
     def add(self, *words: int) -> int:
         self.instructions.append((*words, 0, 0)[:4])
@@ -68,12 +68,12 @@ class _Program:
                 raise TypeError("a step cannot read its scalars on the host")
         return self._rows[id(scalar)]
 
-    def _sum(self, parts: Array) -> int:
+    def _sum(self, parts: cupy.ndarray) -> int:
         self._arrays.append(parts)
         return self.add(_SUM, parts.data.ptr, parts.shape[1])
 
 
-def evaluate(scalars: Sequence[Scalar], columns: int) -> Array:
+def evaluate(scalars: Sequence[Scalar], columns: int) -> cupy.ndarray:
     """The scalars as the rows of a new array on the device, in which the symbols among them then stay."""
     program = _Program()
     for row in [program.row_of(scalar) for scalar in scalars]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import cupy
@@ -14,7 +15,9 @@ from xinv_cuda.program import RING_STEPS, Action, Operation
 from xinv_cuda.stepper import GraphStepper
 from xinv_cuda.symbols import Sum, Symbol, as_known
 from xinv_portable.host import InPlaceOps
-from xinv_portable.types import Array, Product, Scalar, Vector
+from xinv_portable.types import Product, Scalar
+
+_is_tracing: ContextVar[bool] = ContextVar("is_tracing", default=False)
 
 
 class CudaOps(InPlaceOps):
@@ -28,10 +31,10 @@ class CudaOps(InPlaceOps):
         self.hypot, self.maximum, self.isfinite = symbols.HYPOT, symbols.MAXIMUM, symbols.ISFINITE
         self.lanes = min(1 << (columns - 1).bit_length(), BLOCK)
         self._trace: list[Operation] | None = None
-        self._running: Scalar = None
+        self._running: Scalar = 1.0
         self._wanted: list[Symbol] = []
 
-    def zeros(self, length: int) -> Vector:
+    def zeros(self, length: int) -> cupy.ndarray:
         return cupy.zeros(self.shape(length), self.dtype)
 
     def read(self, scalar: Scalar) -> np.ndarray[Any, Any]:
@@ -43,7 +46,7 @@ class CudaOps(InPlaceOps):
     def prefetch(self, *scalars: Scalar) -> None:
         self._wanted += [scalar for scalar in map(as_known, scalars) if isinstance(scalar, Symbol)]
 
-    def fetch(self, array: Array) -> np.ndarray[Any, Any]:
+    def fetch(self, array: cupy.ndarray) -> np.ndarray[Any, Any]:
         """An array of doubles on the host. The scalars from `prefetch` come along, in the same wait."""
         wanted, self._wanted = self._wanted, []
         if not wanted:
@@ -55,10 +58,10 @@ class CudaOps(InPlaceOps):
         return values[: array.size].reshape(array.shape)
 
     def might_hold(self, condition: Scalar) -> bool:
-        return isinstance(condition := as_known(condition), Symbol) or bool(np.any(condition))
+        return isinstance(condition := as_known(condition), Symbol) or bool(self.read(condition).any())
 
     def hold(self, value: Scalar, held: Scalar | None) -> Scalar:
-        held = Sum(cupy.empty((self.columns, 1))) if held is None else held
+        held = held if isinstance(held, Sum) else Sum(cupy.empty((self.columns, 1)))
         cupy.copyto(held.parts, evaluate([value], self.columns).T)
         return held
 
@@ -67,43 +70,49 @@ class CudaOps(InPlaceOps):
             return super().to_array(self.scalar(scalar))
         return self._finished([scalar])[0].astype(np.finfo(self.dtype).dtype, copy=False)
 
-    def from_array(self, array: Array) -> Scalar:
+    def from_array(self, array: cupy.ndarray) -> Scalar:
         return Sum(array.astype(np.float64).reshape(self.columns, 1))
 
-    def dot(self, x: Vector, y: Vector) -> Scalar:
+    def dot(self, x: cupy.ndarray, y: cupy.ndarray) -> Scalar:
         return self.reduce(self._vector_kernel("dot"), len(y), (len(y), x, y), ())[0]
 
-    def axpby(self, a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
+    def axpby(
+        self, a: Scalar, x: cupy.ndarray, b: Scalar, y: cupy.ndarray, partner: cupy.ndarray | None = None
+    ) -> tuple[cupy.ndarray, Scalar]:
         return y, self.reduce(self._vector_kernel("axpby"), len(y), (len(y), x, y, partner), (a, b))[0]
 
     def advance(
-        self, alpha: Scalar, x: Vector, a: Scalar, z: Vector, b: Scalar, p: Vector
-    ) -> tuple[Vector, Scalar, Vector]:
+        self, alpha: Scalar, x: cupy.ndarray, a: Scalar, z: cupy.ndarray, b: Scalar, p: cupy.ndarray
+    ) -> tuple[cupy.ndarray, Scalar, cupy.ndarray]:
         return x, self.reduce(self._vector_kernel("advance"), len(x), (len(x), x, z, p), (alpha, a, b))[0], p
 
     def descend(
-        self, alpha: Scalar, p: Vector, x: Vector, q: Vector, r: Vector
-    ) -> tuple[Vector, Scalar, Vector, Scalar]:
+        self, alpha: Scalar, p: cupy.ndarray, x: cupy.ndarray, q: cupy.ndarray, r: cupy.ndarray
+    ) -> tuple[cupy.ndarray, Scalar, cupy.ndarray, Scalar]:
         arguments = len(x), p, x, len(r), q, r
         x2, r2 = self.reduce(self._vector_kernel("descend"), max(len(x), len(r)), arguments, (alpha,), sums=2)
         return x, x2, r, r2
 
-    def diagonal(self, entries: Array, *, conjugate: bool) -> Product:
+    def diagonal(self, entries: cupy.ndarray, *, conjugate: bool) -> Product:
         entries, scale = cupy.ascontiguousarray(entries), kernel("vectors.cu", "diagonal", entries.dtype, self.dtype)
 
-        def product(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
+        def product(
+            a: Scalar, x: cupy.ndarray, b: Scalar, y: cupy.ndarray, partner: cupy.ndarray | None = None
+        ) -> tuple[cupy.ndarray, Scalar]:
             return y, self.reduce(scale, len(y), (len(y), entries, conjugate, x, y, partner), (a, b))[0]
 
         return product
 
-    def function(self, apply: Callable[[Vector], Array], length: int) -> Product:
+    def function(self, apply: Callable[[cupy.ndarray], cupy.ndarray], length: int) -> Product:
         return self.library_product(lambda x, out: cupy.copyto(out, apply(x)), length)
 
-    def library_product(self, apply: Callable[[Vector, Vector], Any], length: int) -> Product:
+    def library_product(self, apply: Callable[[cupy.ndarray, cupy.ndarray], Any], length: int) -> Product:
         """The product with ``apply(x, out)``, which calls CuPy and so cannot be captured."""
         result = self.zeros(length)
 
-        def product(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
+        def product(
+            a: Scalar, x: cupy.ndarray, b: Scalar, y: cupy.ndarray, partner: cupy.ndarray | None = None
+        ) -> tuple[cupy.ndarray, Scalar]:
             self.submit(lambda: [lambda: apply(x, result)])
             return self.axpby(a, result, b, y, partner)
 
@@ -115,10 +124,12 @@ class CudaOps(InPlaceOps):
     @contextmanager
     def tracing(self, running: Scalar) -> Iterator[list[Operation]]:
         self._trace, self._running = [], running
+        token = _is_tracing.set(True)
         try:
             yield self._trace
         finally:
-            self._trace = self._running = None
+            _is_tracing.reset(token)
+            self._trace, self._running = None, 1.0
 
     def while_running(self, coefficient: Scalar) -> Scalar:
         """A matrix product's coefficient: zero in columns that have stopped, so that they skip the matrix."""
@@ -131,6 +142,8 @@ class CudaOps(InPlaceOps):
         if self._trace is not None:
             self._trace.append(Operation(coefficients, sums, build))
             return
+        if _is_tracing.get():
+            raise TypeError("a step used a product that was bound to other primitives, and would run only once")
         arguments: list[Any] = []
         coefficients = list(map(as_known, coefficients))
         on_device = iter(self._finished([scalar for scalar in coefficients if isinstance(scalar, Symbol)]))
@@ -167,7 +180,7 @@ class CudaOps(InPlaceOps):
         )
         return totals
 
-    def _finished(self, scalars: Sequence[Symbol]) -> list[Array]:
+    def _finished(self, scalars: Sequence[Symbol]) -> list[cupy.ndarray]:
         """Each as an array on the device, with an entry a column."""
         if open_ones := [scalar for scalar in scalars if scalar.parts is None or scalar.parts.shape[1] > 1]:
             evaluate(open_ones, self.columns)

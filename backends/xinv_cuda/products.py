@@ -8,7 +8,7 @@ import numpy as np
 from xinv_cuda.launcher import WARP, Launch, blocks_for, kernel
 from xinv_cuda.ops import CudaOps
 from xinv_cuda.rows import DeviceRows, column_counts
-from xinv_portable.types import Product, Scalar, Vector
+from xinv_portable.types import Product, Scalar
 
 _LONGEST_TURNS = 128  # A row is split where each of its lanes would take more entries than this.
 _SHORTEST_PIECE = 256
@@ -52,7 +52,9 @@ class RowProduct:
         piece_sums = ops.zeros(self.pieces)
         split = self._longest, len(self._long_rows), self._long_rows, self._first_pieces, piece_sums
 
-        def product(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
+        def product(
+            a: Scalar, x: cupy.ndarray, b: Scalar, y: cupy.ndarray, partner: cupy.ndarray | None = None
+        ) -> tuple[cupy.ndarray, Scalar]:
             a = ops.while_running(a)
             if self.pieces:
                 pieces = self.pieces, self._bounds, *entries, x, piece_sums
@@ -86,7 +88,9 @@ class ScatterProduct:
         scatter = kernel("scatter.cu", "scatter_terms", rows.dtype, ops.dtype, rows.indices.dtype)
         runs = -(-len(rows.data) // (_SCATTER_RUN * group // ops.lanes))
 
-        def product(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
+        def product(
+            a: Scalar, x: cupy.ndarray, b: Scalar, y: cupy.ndarray, partner: cupy.ndarray | None = None
+        ) -> tuple[cupy.ndarray, Scalar]:
             a = ops.while_running(a)
             ops.submit(lambda: [clear])
             ops.reduce(kernel("scatter.cu", "vector_peaks", ops.dtype), len(x), (len(x), x, peaks), (), sums=0)

@@ -7,7 +7,6 @@ import numpy as np
 import scipy.sparse
 
 from xinv_cuda.launcher import Launch, blocks_for, kernel
-from xinv_portable.types import Array
 
 _SORTED_AT_ONCE = 1 << 23  # Entries. Sorting takes some 30 bytes for each, so it is done in parts.
 
@@ -15,9 +14,9 @@ _SORTED_AT_ONCE = 1 << 23  # Entries. Sorting takes some 30 bytes for each, so i
 class DeviceRows(NamedTuple):
     """A CSR matrix with contiguous arrays and one index type. Entries may be unsorted and repeated."""
 
-    data: Array
-    indices: Array
-    indptr: Array
+    data: cupy.ndarray
+    indices: cupy.ndarray
+    indptr: cupy.ndarray
     shape: tuple[int, int]
 
     @property
@@ -28,7 +27,7 @@ class DeviceRows(NamedTuple):
         return scipy.sparse.csr_array((self.data.get(), self.indices.get(), self.indptr.get()), shape=self.shape)
 
 
-def device_rows(data: Array, indices: Array, indptr: Array, shape: tuple[int, int]) -> DeviceRows:
+def device_rows(data: cupy.ndarray, indices: cupy.ndarray, indptr: cupy.ndarray, shape: tuple[int, int]) -> DeviceRows:
     """Checked CSR arrays on the current device, copied only if they must be."""
     narrow = max(*shape, len(data)) < 2**31 and not (isinstance(indices, cupy.ndarray) and indices.itemsize == 8)
     index = np.int32 if narrow else np.int64
@@ -37,7 +36,7 @@ def device_rows(data: Array, indices: Array, indptr: Array, shape: tuple[int, in
     return DeviceRows(data, indices, indptr, shape)
 
 
-def column_counts(columns: Array, size: int) -> Array:
+def column_counts(columns: cupy.ndarray, size: int) -> cupy.ndarray:
     """How often each column occurs."""
     counts = cupy.zeros(size, np.uint64)
     Launch(

@@ -53,7 +53,7 @@ ISFINITE = _operator("isfinite({})", np.isfinite)
 class Symbol:
     """A number for each right-hand side. A bare symbol is a field of a step's state."""
 
-    parts: Array | None = None
+    parts: Any = None
     """Once it is on the device: as (columns, count) partial sums."""
     value: Any = None
     """Once the host has read it."""

@@ -8,7 +8,7 @@ import numpy as np
 from xinv_portable.types import Array
 
 
-def to_numpy(array: Array) -> np.ndarray[Any, Any]:
+def to_numpy(array: Any) -> np.ndarray[Any, Any]:
     """An array of any library as a NumPy array, sharing memory where it can."""
     if isinstance(array, np.ndarray):
         return array
@@ -23,7 +23,7 @@ def to_numpy(array: Array) -> np.ndarray[Any, Any]:
     return np.from_dlpack(array, device="cpu")
 
 
-def assign(array: Array, rows: Any, values: Array) -> Array:
+def assign(array: Any, rows: Any, values: Array) -> Array:
     """``array[rows] = values``, in place where the library allows it. The caller rebinds."""
     if compat.is_jax_array(array):
         return array.at[rows].set(values)

@@ -45,7 +45,7 @@ class PortableBackend:
             )
         return getattr(self.xp, dtype.name)
 
-    def asarray(self, array: Array, dtype: np.dtype[Any]) -> Array:
+    def asarray(self, array: Any, dtype: np.dtype[Any]) -> Array:
         if compat.array_namespace(array) is not self.xp or compat.device(array) != self.device:
             # PyTorch takes neither read-only memory nor negative strides.
             array = np.require(to_numpy(array), dtype, ["C", "W"])

@@ -7,6 +7,7 @@ from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from xinv_portable.arrays import to_numpy
 from xinv_portable.types import Array, Product, Scalar, Vector
@@ -24,7 +25,7 @@ def _sqrt(a: float) -> float:
     return math.sqrt(a) if a >= 0.0 else math.nan
 
 
-def divide_columns(a: Scalar, b: Scalar) -> Scalar:
+def divide_columns(a: ArrayLike, b: ArrayLike) -> NDArray[np.float64]:
     """``a / b``, or 0 where ``b`` is."""
     return np.where(b == 0, 0.0, np.divide(a, np.where(b == 0, 1.0, b)))
 
@@ -41,16 +42,24 @@ class HostOps(ABC):
         self.backend = backend
         self.dtype = dtype
         self.columns = columns
+        self._siblings: dict[int, Any] = {}
         single = columns == 1
-        self.where: Callable[[Scalar, Scalar, Scalar], Scalar] = _where if single else np.where
-        self.div: Callable[[Scalar, Scalar], Scalar] = _div if single else divide_columns
-        self.sqrt: Callable[[Scalar], Scalar] = _sqrt if single else np.sqrt
-        self.hypot: Callable[[Scalar, Scalar], Scalar] = math.hypot if single else np.hypot
-        self.maximum: Callable[[Scalar, Scalar], Scalar] = max if single else np.fmax
-        self.isfinite: Callable[[Scalar], Scalar] = math.isfinite if single else np.isfinite
+        self.where: Callable[..., Any] = _where if single else np.where
+        self.div: Callable[..., Any] = _div if single else divide_columns
+        self.sqrt: Callable[..., Any] = _sqrt if single else np.sqrt
+        self.hypot: Callable[..., Any] = math.hypot if single else np.hypot
+        self.maximum: Callable[..., Any] = max if single else np.fmax
+        self.isfinite: Callable[..., Any] = math.isfinite if single else np.isfinite
 
     @abstractmethod
-    def axpby(self, a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]: ...
+    def axpby(
+        self, a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector | None = None
+    ) -> tuple[Vector, Scalar]: ...
+
+    def with_columns(self, columns: int) -> Any:
+        if columns != self.columns and columns not in self._siblings:
+            self._siblings[columns] = self.backend.ops(self.dtype, columns)
+        return self._siblings.get(columns, self)
 
     def shape(self, length: int) -> tuple[int, ...]:
         return (length,) if self.columns == 1 else (length, self.columns)
@@ -65,13 +74,13 @@ class HostOps(ABC):
     def prefetch(self, *scalars: Scalar) -> None:  # noqa: B027
         """The scalars are on the host already."""
 
-    def might_hold(self, condition: Scalar) -> bool:
+    def might_hold(self, condition: Any) -> bool:
         return bool(condition if self.columns == 1 else np.any(condition))
 
     def hold(self, value: Scalar, held: Scalar | None) -> Scalar:
         return value
 
-    def to_array(self, scalar: Scalar) -> Any:
+    def to_array(self, scalar: Any) -> Any:
         if np.ndim(scalar) == 0:
             return float(scalar)
         return self.backend.asarray(scalar, np.finfo(self.dtype).dtype)
@@ -137,7 +146,7 @@ class InPlaceOps(HostOps):
             lambda x, out: xp.minimum(xp.maximum(x, lower, out=out), upper, out=out), len(lower)
         )
 
-    def dense(self, matrix: Array, *, transpose: bool, conjugate: bool) -> Product:
+    def dense(self, matrix: Any, *, transpose: bool, conjugate: bool) -> Product:
         xp = self.backend.xp
         if not (matrix.flags.c_contiguous or matrix.flags.f_contiguous):
             matrix = matrix.copy()  # Or it would be copied for every product.
@@ -169,7 +178,7 @@ class HostStepper:
     def advance(self, count: int) -> np.ndarray[Any, Any]:
         logs = []
         state, step = self.state, self._step
-        stopped: Callable[[Scalar], Any] = bool if self._columns == 1 else np.all
+        stopped: Callable[..., Any] = bool if self._columns == 1 else np.all
         # Columns that have stopped are masked, and whatever overflows is reported as a status.
         with np.errstate(all="ignore"):
             for _ in range(count):

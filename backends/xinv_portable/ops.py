@@ -44,7 +44,7 @@ class PortableOps(HostOps):
         return *self.axpby(alpha, p, 1.0, x), self._times(a, z) + self._times(b, p)
 
     def function(self, apply: Callable[[Vector], Array], length: int) -> Product:
-        def product(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
+        def product(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector | None = None) -> tuple[Vector, Scalar]:
             return self.axpby(a, apply(x), b, y, partner)
 
         return product
@@ -64,11 +64,11 @@ class PortableOps(HostOps):
         factors = entries if self.columns == 1 else entries[:, None]
         return self.function(lambda x: factors * x, entries.shape[0])
 
-    def axpby(self, a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
+    def axpby(self, a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector | None = None) -> tuple[Vector, Scalar]:
         y = self._times(a, x) + self._times(b, y)
         return y, self.dot(y if partner is None else partner, y)
 
-    def _times(self, coefficient: Scalar, x: Vector) -> Vector:
+    def _times(self, coefficient: Any, x: Vector) -> Vector:
         if np.ndim(coefficient) == 0:
             if coefficient == 1:
                 return x

@@ -53,6 +53,5 @@ def test_arrenaes_from_the_command_line(softgpu, data, tmp_path, monkeypatch):
     assert table["resolution"].sum() == pytest.approx(9.200537, abs=1e-6)
     # The first counter is that of G, and the second solve for the report adds to it.
     with_G = sum(count for counter, count in products if counter is products[0][0])
-    print(counts, with_G, fit.products)
     assert counts.syncs <= 40 + with_G / 8
     assert counts.bytes_to_host <= 8 * 900 * (10 + with_G / 50)

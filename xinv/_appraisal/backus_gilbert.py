@@ -7,7 +7,7 @@ import numpy as np
 
 from xinv._core.cells import cell_sides, distances_from
 from xinv._core.checks import host_reals, whole_number
-from xinv._core.protocols import Array
+from xinv._core.protocols import CallerArray
 from xinv._core.result import Status, warn_caller
 from xinv._core.space import host_space
 from xinv._inversion.solving import Inversion
@@ -26,8 +26,8 @@ from xinv_portable.arrays import to_numpy
 class Kernels:
     """The result of `backus_gilbert`."""
 
-    coefficients: Array = field(repr=False)
-    kernel: Array = field(repr=False)
+    coefficients: CallerArray = field(repr=False)
+    kernel: CallerArray = field(repr=False)
     spread: Any
     variance: Any
 

@@ -1,5 +1,7 @@
 """The inverse Hessian of a small or a truncated problem, as a dense factor."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import scipy.linalg
 
@@ -49,9 +51,10 @@ class Dense(Exact):
             return squares(F @ TF.conj().T).sum(axis=1)
         if self._image is not None:
             return squares(self._image).sum(axis=1)
-        return sum(squares(self.fetched(self.A.forward(part))).sum(axis=1) for part in self._in_batches(F))
+        images = (self.fetched(self.A.forward(part)) for part in self._in_batches(F))
+        return sum((squares(image).sum(axis=1) for image in images), np.zeros(self.rows))
 
-    def _in_batches(self, columns: HostArray) -> map:
+    def _in_batches(self, columns: HostArray) -> Iterator[Array]:
         return map(self.space.array, np.array_split(columns, -(-self.rows * columns.shape[1] // MOST_ENTRIES), axis=1))
 
     def _qr(self) -> tuple[HostArray, HostArray]:
@@ -84,7 +87,7 @@ class Dense(Exact):
 
     def _with_covariance(self) -> tuple[HostArray, HostArray, HostArray]:
         S = self.prior.root.dense(on_host=True)
-        S = np.asarray(np.linalg.qr(S.conj().T, mode="r")).conj().T
+        S = np.asarray(np.linalg.qr(np.conj(S).T, mode="r")).conj().T
         F, TF, free = self._inverse_factor(np.vstack([self._T @ S, self.weight**0.5 * np.eye(S.shape[1])]))
         return S @ F, TF, scipy.linalg.orth(S @ free) if free.shape[1] else self.free
 

@@ -175,8 +175,8 @@ def diagnose(
         fits = least <= max(allowed, (context.rtol if rank is None else 100 * level) * length(np.append(parts, rest)))
         consistent = bool(fits) if fits or known else None
     condition = float(s[0] / s[-1]) if above == len(s) else math.inf
-    picard, least = (None, None) if d is None else (np.abs(parts), least)
-    return Diagnosis((rows, columns), s, complete, rank, condition, picard, *_decay(s[:above]), least, consistent)
+    picard, misfit = (None, None) if d is None else (np.abs(parts), least)
+    return Diagnosis((rows, columns), s, complete, rank, condition, picard, *_decay(s[:above]), misfit, consistent)
 
 
 def _decay(values: HostArray) -> tuple[str | None, float | None]:

@@ -10,7 +10,7 @@ from xinv._appraisal.engine import Engine, Kind
 from xinv._appraisal.iterative import Iterative
 from xinv._appraisal.probing import LEAST_BUDGET, probe
 from xinv._core.checks import one_of, real_number, whole_number
-from xinv._core.protocols import Array
+from xinv._core.protocols import CallerArray
 from xinv._core.ranks import collective
 from xinv._inversion.fit import Fit
 
@@ -42,8 +42,8 @@ class Estimate:
     (array([0.2]), True, 'the damping is known; the errors are as stated')
     """
 
-    value: Array
-    error: Array
+    value: CallerArray
+    error: CallerArray
     exact: bool
     products: int
     assumes: str
@@ -215,7 +215,7 @@ def confidence_interval(
     budget: int | None = None,
     seed: int = 0,
     progress: bool = False,
-) -> tuple[Array, Array]:
+) -> tuple[CallerArray, CallerArray]:
     """An interval about each parameter. Without stated errors it is widened by Student's t.
 
     Parameters

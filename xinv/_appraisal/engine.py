@@ -1,7 +1,7 @@
 """What every way of applying the inverse Hessian offers."""
 
 from abc import ABC, abstractmethod
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
@@ -24,12 +24,8 @@ class Engine(ABC):
         self.free = np.zeros((self.size, 0))
         """Orthonormal directions that neither the data nor the prior constrain."""
         if linear.routes is not None:
-            objective = linear.routes.objective
-            self.penalty, self.prior, self.weight = (
-                objective.penalty,
-                objective.penalty.prior,
-                objective.weight(linear.damp),
-            )
+            self.penalty, self.weight = linear.objective.quadratic, linear.objective.weight(linear.damp)
+            self.prior = self.penalty.prior
             self.has_L = isinstance(self.penalty, Roughness)
 
     @abstractmethod
@@ -41,7 +37,10 @@ class Engine(ABC):
         return self.A.forward(self.respond(None, combinations))
 
     def right_side(self, data: Array | None, forces: Array | None) -> Array:
-        return (0 if data is None else self.A.adjoint(data)) + (0 if forces is None else forces)
+        if data is None:
+            assert forces is not None
+            return forces
+        return self.A.adjoint(data) if forces is None else self.A.adjoint(data) + forces
 
     @property
     def unconstrained(self) -> Array:
@@ -63,6 +62,6 @@ class Exact(Engine):
         return to_numpy(block).astype(np.result_type(self.space.ops.dtype, float), copy=False)
 
 
-def squares(values: Array) -> Array:
+def squares(values: Array) -> Any:
     """The squared modulus."""
     return abs(values) ** 2

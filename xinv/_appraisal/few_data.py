@@ -21,7 +21,7 @@ class FewData(Exact):
 
     def __init__(self, linear: Linear, C: BoundOperator) -> None:
         super().__init__(linear)
-        self._C, self._A = C, self.A.dense(on_host=True)
+        self._C, self._A = C, np.asarray(self.A.dense(on_host=True))
         AC = self._times_C(self._A.conj().T).conj().T
         system = AC @ self._A.conj().T
         if self.weight < _LEAST_SHARE * system.diagonal().real.max():
@@ -31,7 +31,7 @@ class FewData(Exact):
 
     @classmethod
     def affordable(cls, linear: Linear) -> Self | None:
-        A, (rows, size), prior = linear.problem.A, linear.problem.A.shape, linear.routes.objective.penalty.prior
+        A, (rows, size), prior = linear.problem.A, linear.problem.A.shape, linear.objective.quadratic.prior
         if not linear.damp or rows > _MOST_DATA or rows * size > _MOST_ENTRIES or A.range.ranks:
             return None
         prior = prior if prior.inverse_of_model or A.ops.backend.on_host or not prior.L.has_entries else prior.on_host()
@@ -49,7 +49,7 @@ class FewData(Exact):
     def respond(self, data: Array | None, forces: Array | None = None) -> Array:
         start = 0 if forces is None else self._times_C(self.fetched(forces)) / self.weight
         rest = (0 if data is None else self.fetched(data)) - (0 if forces is None else self._A @ start)
-        return self.space.array(start + self._B.conj().T @ self._solve(rest))
+        return self.space.array(start + self._B.conj().T @ self._solve(np.asarray(rest)))
 
     def gain_adjoint(self, combinations: Array) -> Array:
         return self.space.array(self._solve(self._B @ self.fetched(combinations), "C"))

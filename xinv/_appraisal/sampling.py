@@ -7,7 +7,7 @@ import numpy as np
 from xinv._appraisal.appraised import AppraisedFit
 from xinv._core.checks import whole_number
 from xinv._core.options import Options
-from xinv._core.protocols import Array
+from xinv._core.protocols import Array, CallerArray
 from xinv._core.random import stream
 from xinv._core.ranks import collective
 from xinv._inversion.fit import Fit
@@ -18,8 +18,8 @@ from xinv._solvers.setup import run_bound
 
 
 def _from_prior(linear: Linear, generator: np.random.Generator, count: int) -> Array:
-    objective, context = linear.routes.objective, linear.problem.context
-    prior, damp = objective.penalty.prior, objective.weight(linear.damp) ** 0.5
+    objective, context = linear.objective, linear.problem.context
+    prior, damp = objective.quadratic.prior, objective.weight(linear.damp) ** 0.5
     if not prior.has_L:
         return prior.root.forward(prior.root.domain.random(generator, count)) / damp
     white = prior.L.range.random(generator, count)
@@ -33,7 +33,7 @@ def _from_prior(linear: Linear, generator: np.random.Generator, count: int) -> A
 
 
 @collective
-def sample_posterior(fit: Fit, count: int, *, seed: int = 0) -> Array:
+def sample_posterior(fit: Fit, count: int, *, seed: int = 0) -> CallerArray:
     """Random models that agree with the data and the prior. Their spread is `posterior_std`.
 
     Parameters
@@ -79,7 +79,7 @@ def sample_posterior(fit: Fit, count: int, *, seed: int = 0) -> Array:
         return fit.model + problem.context.export(appraised.error_unit * xp.concat(parts, axis=0))
 
 
-def sample_prior(fit: Fit, count: int, *, seed: int = 0) -> Array:
+def sample_prior(fit: Fit, count: int, *, seed: int = 0) -> CallerArray:
     """Random models that the prior expects at the fit's damping, whatever the data say.
 
     What the prior leaves free, such as the mean under plain smoothness, stays at the reference.
@@ -113,7 +113,7 @@ def sample_prior(fit: Fit, count: int, *, seed: int = 0) -> Array:
 
 
 @collective
-def recover(fit: Fit, model: Any, *, noise: bool = False, seed: int = 0) -> Array:
+def recover(fit: Fit, model: Any, *, noise: bool = False, seed: int = 0) -> CallerArray:
     """What the same inversion would return if this model were the truth.
 
     Parameters

@@ -28,10 +28,10 @@ class Sparse(Exact):
 
     @classmethod
     def affordable(cls, linear: Linear) -> Self | None:
-        objective, size = linear.routes.objective, linear.problem.A.shape[1]
+        objective, size = linear.objective, linear.problem.A.shape[1]
         if not isinstance(objective.penalty, Roughness) or size > _MOST_UNKNOWNS:
             return None
-        both = linear.problem.A, objective.penalty.prior.L
+        both = linear.problem.A, objective.quadratic.prior.L
         if not all(part.has_entries and part.local.dtype.kind != "c" for part in both):
             return None
         if sum(stored_entries(part.local) for part in both) > _MOST_NONZEROS:

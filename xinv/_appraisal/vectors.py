@@ -8,14 +8,14 @@ import numpy as np
 from xinv._appraisal.appraised import AppraisedFit
 from xinv._appraisal.diagonals import estimate
 from xinv._core.checks import host_vector, one_of
-from xinv._core.protocols import Array, HostArray
+from xinv._core.protocols import Array, CallerArray, HostArray
 from xinv._core.ranks import collective
 from xinv._inversion.fit import Fit
 from xinv_portable.arrays import to_numpy
 
 
 @collective
-def resolution_row(fit: Fit, index: int) -> Array:
+def resolution_row(fit: Fit, index: int) -> CallerArray:
     """The averaging kernel of a parameter: the weights with which its estimate mixes the true model.
 
     Parameters
@@ -41,7 +41,7 @@ def resolution_row(fit: Fit, index: int) -> Array:
 
 
 @collective
-def resolution_column(fit: Fit, index: int) -> Array:
+def resolution_column(fit: Fit, index: int) -> CallerArray:
     """The point-spread function of a parameter: the fit's image of a unit spike there.
 
     Parameters
@@ -66,7 +66,7 @@ def resolution_column(fit: Fit, index: int) -> Array:
 
 
 @collective
-def covariance_column(fit: Fit, index: int, *, kind: str = "posterior") -> Array:
+def covariance_column(fit: Fit, index: int, *, kind: str = "posterior") -> CallerArray:
     """The covariance of every parameter with one. The matrix is Hermitian, so its row is this column's conjugate.
 
     Parameters
@@ -102,7 +102,9 @@ def _covariance(appraised: AppraisedFit, index: int, kind: str) -> Array:
 
 
 @collective
-def correlation(fit: Fit, index: int, *, kind: str = "posterior", budget: int | None = None, seed: int = 0) -> Array:
+def correlation(
+    fit: Fit, index: int, *, kind: str = "posterior", budget: int | None = None, seed: int = 0
+) -> CallerArray:
     """The correlation of every parameter's error with that of one.
 
     Parameters
@@ -138,7 +140,7 @@ def correlation(fit: Fit, index: int, *, kind: str = "posterior", budget: int | 
 
 
 @collective
-def bias(fit: Fit, model: Any) -> Array:
+def bias(fit: Fit, model: Any) -> CallerArray:
     """The fit's mean error if this model were the truth: ``(R - I) (model - reference)``.
 
     Parameters
@@ -170,7 +172,7 @@ class Average:
     value: float
     posterior_std: float
     noise_std: float
-    kernel: Array = field(repr=False)
+    kernel: CallerArray = field(repr=False)
 
 
 @collective

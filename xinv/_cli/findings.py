@@ -74,15 +74,15 @@ class Findings:
 
 
 def _second_solve(linear: Linear, model: HostArray, progress: bool) -> tuple[Result, float]:
-    """By LSQR on the stacked system, which the fit itself never uses. Every rank takes an equal share of L."""
-    problem, objective = linear.problem, linear.routes.objective
-    A, L, weight, context = problem.A, objective.penalty.prior.L, objective.weight(linear.damp), problem.context
+    """By LSQR on the stacked system, a method that the fit never uses. Every rank takes an equal share of L."""
+    problem, objective = linear.problem, linear.objective
+    A, L, weight, context = problem.A, objective.quadratic.prior.L, objective.weight(linear.damp), problem.context
     ops, xp, ranks, ones = A.ops, A.range.xp, A.range.ranks, A.range.reals(np.ones(L.shape[0]))
     factor = (weight / (ranks.size if ranks else 1)) ** 0.5 * 2.0 ** (A.exponent - L.exponent)
     rows = Space(ops, A.range.length + L.shape[0], ranks, [0] * (ranks.size if ranks else 1))
     factors = None if A.row_factors is None else xp.concat([A.row_factors, ones])
     stacked = BoundOperator(Stack([A.local, factor * L.local], axis=0), rows, A.exponent, factors, A.counter)
-    diagonal = problem.column_norms**2 + weight * objective.penalty.column_norms**2
+    diagonal = problem.column_norms**2 + weight * objective.quadratic.column_norms**2
     scale, z = ops.diagonal(jacobi_scaling(A, diagonal, damped=True), conjugate=False), A.domain.zeros()
     options = Options(context.rtol, 0.0, context.maxiter, False, None, progress)
     result = run_bound(
@@ -90,7 +90,7 @@ def _second_solve(linear: Linear, model: HostArray, progress: bool) -> tuple[Res
     )
     x, history = problem.unknowns_of(model, "model"), result.history
     (distance,) = A.domain.numbers(ops.div(A.domain.norm(result.x - x), A.domain.norm(x)))
-    normal = history.normal_residual_norm * (problem.data_unit**2 / problem.model_unit)
+    normal = np.asarray(history.normal_residual_norm) * (problem.data_unit**2 / problem.model_unit)
     return replace(result, history=History(history.residual_norm * problem.data_unit, normal)), distance
 
 

@@ -60,7 +60,7 @@ def load(
     survey = read_survey(files[0], columns=roles) if len(files) == 1 else None
     d, errors = (survey.d, survey.sigma) if survey else read_data(files[1], roles)
     if sigma is not None:
-        errors = checked_sigma(number_or_file(sigma, "--sigma", len(d)), host_space(len(d)))[0]
+        errors = np.asarray(checked_sigma(number_or_file(sigma, "--sigma", len(d)), host_space(len(d)))[0])
     rank, size = (ranks.rank, ranks.size) if ranks else (0, 1)
     mine = slice(len(d) * rank // size, len(d) * (rank + 1) // size)
     grid = _grid(axes, survey) if axes else survey.grid(cell) if survey else None

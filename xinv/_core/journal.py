@@ -1,5 +1,7 @@
 """The history of a solve, and those who watch it."""
 
+from typing import Any
+
 import numpy as np
 
 from xinv._core import stopping
@@ -11,7 +13,7 @@ from xinv._core.stopping import Log
 from xinv._core.system import Norms, System, unpreconditioned
 
 
-def _data_residual(log: Log, damp: float) -> HostArray:
+def _data_residual(log: Any, damp: float) -> HostArray:
     return np.sqrt(np.maximum(log.residual**2 - damp**2 * log.x2, 0.0)) if damp else log.residual
 
 
@@ -27,7 +29,7 @@ class Journal:
 
     def add(self, logs: HostArray, running: HostArray) -> Log:
         """Take logs of shape (steps, fields, k). Returns each column's log at its stop, or else its latest."""
-        log = Log(*logs.transpose(1, 0, 2))
+        log = stopping.host_log(logs.transpose(1, 0, 2))
         last = np.minimum(np.count_nonzero(log.outcome == stopping.RUNNING, axis=0), len(logs) - 1)
         residual = _data_residual(log, self._system.damp)
         pairs, factor = np.stack([residual, log.normal], axis=-1), np.stack([log.pivot2, log.coupling2], axis=-1)

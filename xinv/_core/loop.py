@@ -93,10 +93,11 @@ def _run(
     running: HostArray,
     journal: Journal,
     observers: Observers,
-) -> tuple[Vector, Log]:
+) -> tuple[Vector, Any]:
     """Step until every column has stopped. Returns the iterate, and each column's last log."""
     last = np.array([system.ops.read(field) for field in first])
-    outcome, residual = Log(*last).outcome, Log(*last).residual  # Views, which follow ``last``.
+    log = stopping.host_log(last)
+    outcome, residual = log.outcome, log.residual  # These are views, which follow ``last``.
     asymmetry = None if options.fixed_count else method.asymmetry
     steps, checkpoint, milestone = 0, _BATCH, residual.copy()
     while running.any():
@@ -121,7 +122,7 @@ def _run(
             asymmetry = None
         if steps >= checkpoint:
             checkpoint, milestone = 2 * checkpoint, residual.copy()
-    return stepper.state.x, Log(*last)
+    return stepper.state.x, log
 
 
 def _result(method: Method, system: System, x: Vector, statuses: list[Status], journal: Journal) -> Result:

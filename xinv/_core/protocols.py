@@ -11,6 +11,7 @@ from xinv_portable.types import Array, Product, Scalar, Schedule, Storage, Vecto
 __all__ = [
     "Array",
     "Backend",
+    "CallerArray",
     "Dtype",
     "HostArray",
     "LinearMap",
@@ -28,6 +29,8 @@ __all__ = [
 
 Dtype: TypeAlias = np.dtype[Any]
 HostArray: TypeAlias = np.ndarray[Any, Any]
+CallerArray: TypeAlias = Any
+"""An array that a caller gives or gets. It is left open, so that their own library's methods pass a type check."""
 
 
 class Stepper(Protocol):
@@ -39,7 +42,7 @@ class Stepper(Protocol):
         """Go on from another state of the same form, without tracing the step again. Its vectors may be overwritten."""
 
     def enqueue(self, count: int) -> int:
-        """Take ``count`` steps without waiting for them. Returns how many, unless it is known that fewer were needed."""
+        """Take ``count`` steps without waiting for them. Returns how many, or fewer if it knows they sufficed."""
 
     def advance(self, count: int) -> HostArray:
         """Take ``count`` steps, or fewer once every column has stopped; return their logs as (steps, fields, k)."""
@@ -87,6 +90,9 @@ class Ops(Protocol):
     def from_array(self, array: Array) -> Scalar:
         """A scalar from a real array with an entry a column."""
 
+    def with_columns(self, columns: int) -> "Ops":
+        """The same primitives for so many columns, and each time the same object: a step can be traced on only one."""
+
     def shape(self, length: int) -> tuple[int, ...]: ...
 
     def zeros(self, length: int) -> Vector: ...
@@ -102,7 +108,9 @@ class Ops(Protocol):
     def join(self, parts: Sequence[Vector], vector: Vector) -> Vector:
         """Undo `split`, after primitives have updated the parts."""
 
-    def axpby(self, a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None, /) -> tuple[Vector, Scalar]:
+    def axpby(
+        self, a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector | None = None, /
+    ) -> tuple[Vector, Scalar]:
         """The identity as a `Product`."""
 
     def dot(self, x: Vector, y: Vector) -> Scalar:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xinv._core.protocols import Array, Dtype, HostArray
+from xinv._core.protocols import CallerArray, Dtype, HostArray
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -138,7 +138,7 @@ class Result:
     (array([1.5, 2. ]), True, 1)
     """
 
-    x: Array = field(repr=False)
+    x: CallerArray = field(repr=False)
     converged: bool
     status: Any
     iterations: Any
@@ -188,7 +188,7 @@ class StepInfo:
 
     iteration: int
     residual_norm: Any
-    x: Array
+    x: CallerArray
 
 
 def lanczos_factor(result: Any) -> LanczosFactor | None:

@@ -154,7 +154,7 @@ class Space:
         """An R with the singular values and the right vectors of a block, and no more rows than columns."""
         if self.ranks:
             factors = self.ranks.each(np.linalg.qr(to_numpy(block), mode="r"))
-            return self.array(np.linalg.qr(np.vstack(factors), mode="r"))
+            return self.array(np.asarray(np.linalg.qr(np.vstack(factors), mode="r")))
         return block if block.shape[0] <= block.shape[1] else self.xp.linalg.qr(block)[1]
 
     def root_mean_square(self, blocks: Iterable[Array]) -> Array:

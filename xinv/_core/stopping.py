@@ -1,8 +1,8 @@
 """The stopping rule as each step applies it, to the norms of its recurrence."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from xinv._core.protocols import Ops, Scalar
+from xinv._core.protocols import HostArray, Ops, Scalar
 
 # A column's outcome. The first that is not RUNNING stays.
 RUNNING, SMALL_RESIDUAL, STATIONARY, EXHAUSTED, NON_FINITE, INDEFINITE, BAD_PRECONDITIONER = map(float, range(7))
@@ -72,3 +72,8 @@ def record_least_squares(
         ops, log, where(descent > 0.0, RUNNING, BAD_PRECONDITIONER), met, residual + normal + gain + descent
     )
     return Log(outcome, log.remaining - 1.0, residual, normal, norm, x2, *factor)
+
+
+def host_log(fields: HostArray) -> Any:
+    """A `Log` whose fields are the rows of a host array."""
+    return Log(*fields)

@@ -22,7 +22,8 @@ class Point(NamedTuple):
     x: Vector
     r: Vector
     r2: Scalar
-    g: Vector
+    g: Any
+    """A vector, but None for a square system."""
     g2: Scalar
 
 

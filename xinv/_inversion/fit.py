@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from xinv._core import interruption
-from xinv._core.protocols import Array, HostArray, Vector
+from xinv._core.protocols import Array, CallerArray, HostArray, Vector
 from xinv._core.ranks import Distributed, Ranks, collective
 from xinv._core.result import Status, warn_caller
 from xinv._inversion.linear import Linear
@@ -32,7 +32,7 @@ _CAUSES = {
 class Fit(Distributed):
     """A model, and how it was found. It prints as a summary for a methods section.
 
-    It keeps using the caller's ``G``, for `noise`, `with_damp`, the trade-off and the appraisal. So leave that unchanged
+    It keeps using the caller's ``G``, for `noise`, `with_damp`, the trade-off and the appraisal. So leave ``G`` alone
     while the fit is in use. Threads may share a fit, and take turns on it.
 
     Attributes
@@ -74,15 +74,15 @@ class Fit(Distributed):
     Status: converged, after 15 products.
     """
 
-    model: Array
+    model: CallerArray
     damp: float | None
     rank: int | None
     chi2: float | None
     chi2_by_group: dict[Any, float]
-    residuals: Array
-    corrections: dict[str, Array]
+    residuals: CallerArray
+    corrections: dict[str, CallerArray]
     rejected: HostArray
-    weights: Array
+    weights: CallerArray
     tradeoff: Tradeoff | None
     converged: bool
     status: Status

@@ -28,6 +28,12 @@ class Linear:
     rank: int = 0
     cache: dict[Any, Any] = field(default_factory=dict)
 
+    @property
+    def objective(self) -> Objective:
+        """Truncation has none."""
+        assert self.routes is not None
+        return self.routes.objective
+
     def freedom(self) -> float:
         """``N - trace R``."""
         return self.routes.freedom(self.damp) if self.routes else self.problem.A.shape[0] - self.rank
@@ -68,7 +74,7 @@ class Reweighted:
 
     @cached_property
     def routes(self) -> Routes:
-        return Routes(Objective.under(self._linear, self._objective.penalty.prior))
+        return Routes(Objective.under(self._linear, self._objective.quadratic.prior))
 
     def linear(self, damp: float) -> Linear:
         misfit, box, space, assumes, active = self._objective.misfit, self._objective.box, self._linear.A.domain, [], 0

@@ -9,7 +9,7 @@ import numpy as np
 
 from xinv._core.checks import as_array, checked_bounds, host_vector, one_of, whole_number
 from xinv._core.placement import backend_of
-from xinv._core.protocols import Array, Vector
+from xinv._core.protocols import Array, CallerArray, Vector
 from xinv._core.ranks import fingerprint, ranks_holding
 from xinv._core.result import Status
 from xinv._inversion.fit import Fit
@@ -28,8 +28,8 @@ _LINEAR_ENOUGH = 0.5
 
 
 def invert_nonlinear(
-    forward: Callable[[Array], Array],
-    jacobian: Callable[[Array], Any],
+    forward: Callable[[CallerArray], CallerArray],
+    jacobian: Callable[[CallerArray], Any],
     d: Any,
     x0: Any,
     *,
@@ -167,7 +167,8 @@ def invert_nonlinear(
             solved = solved._replace(solution=solved.solution._replace(status=status))
             facts = {"model": m, "residuals": residuals, "trouble": trouble, "move": None}
             fit = inversion.as_fit(solved, f"{steps} Gauss-Newton steps ({strategy}) of ", **facts)
-    return replace(fit, _linear=(lambda: _near_the_model(fit._linear())) if jumping else None)
+    linear = fit._linear if jumping else None
+    return replace(fit, _linear=linear and (lambda: _near_the_model(linear())))
 
 
 def _near_the_model(linear: Linear) -> Linear:
@@ -186,7 +187,8 @@ def _search(
         return problem.weighting.whiten(values / problem.peak)
 
     def root_of_objective(model: Vector, r: Vector) -> Any:
-        roughness = penalty.force((model - problem.reference) / problem.model_unit)[1] if weight and measurable else 0.0
+        x = (model - problem.reference) / problem.model_unit
+        roughness = objective.quadratic.force(x)[1] if weight and measurable else 0.0
         return space.ops.sqrt(space.dot(r, r) + weight * roughness)
 
     r, predicted = whitened(residuals), problem.A.forward(step / problem.model_unit)

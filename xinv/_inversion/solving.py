@@ -34,7 +34,8 @@ class Solved(NamedTuple):
 
     def as_fit(self, method: str, rules: tuple[str, ...], **more: Any) -> Fit:
         routes, damp, choice, solution = self
-        facts = {"trouble": choice.trouble, "damp": choice.damp, "tradeoff": Tradeoff(routes, rules, choice.damp)}
+        tradeoff = Tradeoff(routes, rules, choice.damp)
+        facts: dict[str, Any] = {"trouble": choice.trouble, "damp": choice.damp, "tradeoff": tradeoff}
         return make_fit(
             routes.problem, self.unknowns, solution.status, (method, how_chosen(damp, choice)), **facts | more
         )
@@ -77,7 +78,8 @@ class Inversion:
             box = Box(space.xp.concat([lower, -rest]), space.xp.concat([upper, rest]))
         objective = Objective.under(problem, self.prior, self.misfit, box)
         if objective.is_quadratic or not self._needs_linear_problem(damp):
-            return Solved(routes := Routes(objective, start), damp, *routes.fit(damp))
+            routes = Routes(objective, start)
+            return Solved(routes, damp, *routes.fit(damp))
         # The L-curve and cross-validation are linear ideas, and without errors Huber's knee needs a unit. All three
         # come from the reweighted problem without bounds, in turn with the model, until they settle.
         linear, before = Routes(Objective.under(problem, self.prior)), (math.nan, math.nan)
@@ -87,14 +89,10 @@ class Inversion:
                 objective = replace(
                     objective, spread=space.numbers(objective.robust_spread(objective.sizes(residual)))[0]
                 )
-            choice, routes = (
-                linear.fit(damp, solve=False)[0] if isinstance(damp, str) else Choice(damp),
-                Routes(objective, start),
-            )
-            solved, now = (
-                Solved(routes, damp, choice, routes.fit(choice.damp)[1]),
-                (choice.damp, objective.spread or 0.0),
-            )
+            choice = linear.choose(damp) if isinstance(damp, str) else Choice(damp)
+            routes = Routes(objective, start)
+            solved = Solved(routes, damp, choice, routes.fit(choice.damp)[1])
+            now = (choice.damp, objective.spread or 0.0)
             settled = all(abs(new - old) <= _SETTLED * old for new, old in zip(now, before, strict=True))
             if settled or self.misfit.p == 2 or interruption.obeyed():
                 break

@@ -42,7 +42,7 @@ class Tradeoff:
     def choices(self) -> dict[str, float | None]:
         """The damping that each rule picks, or None where it has no answer."""
         with self._context.working():
-            found = {rule: self._routes.fit(rule, solve=False)[0] for rule in self._rules}
+            found = {rule: self._routes.choose(rule) for rule in self._rules}
         return {rule: None if choice.trouble else choice.damp for rule, choice in found.items()}
 
     def _known_dampings(self) -> HostArray:

@@ -48,7 +48,7 @@ class Run:
     """
 
     def __init__(self, objective: Objective, excluded: Basis, b: Vector, memory: float) -> None:
-        A, prior = objective.problem.A, objective.penalty.prior
+        A, prior = objective.problem.A, objective.quadratic.prior
         self._A, self._products, self._excluded = A, A.counted(), excluded
         self._C = None if prior.is_plain else prior.C.maps(1)[1].apply
         self._input_eps, self._least_norm = (
@@ -125,6 +125,7 @@ class Run:
         bases = [self._right] if self._C is None else [self._models, self._right]
         totals = [ops.view(basis.combine(y[:stored])) if stored else self._A.domain.zeros() for basis in bases]
         for index, weight in enumerate(y[stored:].tolist()):
+            assert state is not None
             state = self._step(state, False)[0] if index else self._copied(state)
             pairs = zip((state.z, state.v), totals, strict=False)
             totals = [ops.axpby(ops.div(weight, state.alpha), vector, 1.0, total)[0] for vector, total in pairs]
@@ -136,7 +137,9 @@ class Run:
             return entries
         return np.append(entries[: 2 * blurred], 0.0)
 
-    def _solve(self, entries: HostArray, damp: float, places: int | slice, values: object) -> tuple[HostArray, float]:
+    def _solve(
+        self, entries: HostArray, damp: float, places: int | slice, values: HostArray | float
+    ) -> tuple[HostArray, float]:
         """With ``[[w, B], [B', -damp^2 / w]]``: tridiagonal once interleaved, and conditioned as B is."""
         weight = max(damp, 1e-8 * self.norm)
         bands, right = np.zeros((3, len(entries))), np.zeros(len(entries))
@@ -166,10 +169,10 @@ class Run:
         """Also returns ``<v, C v>`` as computed, which rounding or a wrong C can make negative."""
         ops, products, squares = self._A.ops, self._products, list[Scalar]()
 
-        def forward(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
+        def forward(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector | None = None) -> tuple[Vector, Scalar]:
             return self._excluded.project_out(*products.apply(a, x, b, y))
 
-        def adjoint(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
+        def adjoint(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector | None = None) -> tuple[Vector, Scalar]:
             v, v2 = products.adjoint(a, x, b, y)
             return self._right.project_out(v, v2, duals=self._models) if orthogonalise else (v, v2)
 

@@ -32,7 +32,7 @@ class KrylovPath(Path):
     def __init__(self, stacked: StackedPath) -> None:
         """``stacked`` finishes a model that fails the check."""
         objective, problem, self._stacked = stacked.objective, stacked.problem, stacked
-        A, self._null = problem.A, problem.A.domain.array(objective.penalty.prior.null)
+        A, self._null = problem.A, problem.A.domain.array(objective.quadratic.prior.null)
         self._free, images, _ = seen_null_space(problem, self._null)
         self._excluded = Basis(A.range, images.shape[1])
         for column in range(images.shape[1]):

@@ -15,6 +15,8 @@ _MOST_ROUNDS = 1000
 _FORCING = 0.05  # By this factor an inner solve shrinks the gradient, until the tolerance is near.
 _LOOSE_FORCING = 0.4  # The same, while the bounds cut the steps short.
 _LEAST_CURVATURE = 1e-2  # Of a datum's weight.
+_LP_FORCING = 0.005  # The same near l1, where a rough step is cut short by the line search.
+_CENTRED = 1.0  # The knee comes down once a step promises less than this much of the misfit below it.
 _KNEE_STEP = 3.0
 _NEAR_L1, _SMALL_MODEL = 1.1, 100
 _SHRINK, _TRIALS = 1 / 3, 5
@@ -53,47 +55,53 @@ class Newton:
         if is_lp:  # Near l1 the weights are unbounded, so the knee comes down gradually.
             residual = problem.b - problem.A.forward(self._penalty.unknowns(x))
             (spread,) = space.numbers(objective.robust_spread(objective.sizes(residual)))
-        knee, accepted, reach, before = max(spread, least_knee(objective, spread, tolerance)), 1.0, 1.0, math.inf
+        knee, reach, before = max(spread, least_knee(objective, spread, tolerance)), 1.0, math.inf
         hessian.weight.set(weight)
+        gain: Scalar = math.inf
+        accepted: Scalar = 1.0
         for rounds in range(min(most, _MOST_ROUNDS), -1, -1):
             at_last_knee = knee <= 2 * least_knee(objective, spread, tolerance)
             gradient = objective.gradient(x, weight, tolerance**0.375 if is_rough(objective) else tolerance, knee)
             done = (gradient.error <= 1.0) & ((gradient.excess <= 2.0) | (gradient.excess > 0.5 * before))
             median = objective.robust_spread(objective.sizes(gradient.residual)) if is_lp else 0.0
-            ops.prefetch(*(findings := (done, accepted, median, gradient.excess, gradient.error, gradient.blur)))
+            ops.prefetch(*(findings := (done, accepted, gain, median, gradient.excess, gradient.error, gradient.blur)))
             ops.prefetch(*gradient.norms)
             if not (last := not rounds or not most or interruption.obeyed()) and ops.might_hold(done == 0):
                 forcing = _FORCING if box is None else ops.where(accepted == 1, _FORCING, _LOOSE_FORCING)
+                forcing = _LP_FORCING if is_lp else forcing
                 reduction = ops.maximum(ops.div(0.3, ops.maximum(gradient.excess, 3.0)), 0.0 if quadratic else forcing)
                 curvatures, value = self._prepare(x, weight, gradient, pull, blocked, knee), quadratic * gradient.value
                 step = hessian.solve(gradient.downhill, ops.where(done, 2.0, reduction), most, value, watch)
                 most -= hessian.steps * quadratic
-            done, accepted, spread, excess, error, blur = space.numbers(*findings)
+            done, accepted, gain, spread, excess, error, blur = space.numbers(*findings)
             reach = 1.0 if accepted else reach * _SHRINK**_TRIALS
             stalled = reach < space.eps**0.75 or not math.isfinite(excess) or (quadratic and excess > 0.7 * before)
             if (done and at_last_knee) or stalled or last:
                 status = Status.MAX_ITERATIONS if last else Status.STAGNATED
                 status = Status.CONVERGED if at_last_knee and max(error, blur) <= 1 else status
                 return Solution(x, status, objective.point(*space.numbers(*gradient.norms)))
-            if not at_last_knee and (done or accepted == 1):
-                knee_after = max(knee / _KNEE_STEP, least_knee(objective, spread, tolerance))
-            else:
-                knee_after = knee
+            centred = done or gain <= _CENTRED * knee**objective.misfit.p * math.sqrt(min(problem.A.shape))
             if quadratic:
                 x = x + step
             elif not done:
-                if box is not None:  # The others go straight to their bounds. One that the step pushes on stays there.
-                    blocked = (
-                        ((x <= box.lower) & (step < 0)) | ((x >= box.upper) & (step > 0)) | (blocked & (accepted < 1))
-                    )
+                if gradient.free is not None and gradient.diagonal is not None:
+                    # The others go straight to their bounds.
                     step = xp.where(gradient.free, step, space.quotient(gradient.downhill, gradient.diagonal))
+                moving = step if gradient.free is None else step * space.reals(gradient.free)
+                gain = space.dot(gradient.downhill, self._penalty.unknowns(moving))
                 x, accepted, change = self._search(x, step, weight, gradient, knee, reach)
+                if box is not None:
+                    # One that a step pushes onto a bound stays there, until a whole step has been taken.
+                    pushed = ((x <= box.lower) & (step < 0)) | ((x >= box.upper) & (step > 0))
+                    blocked = (pushed | blocked) & (ops.to_array(accepted) < 1)
                 pull = None if curvatures is None else gradient.weights * gradient.residual - curvatures * change
-            before, knee = excess if at_last_knee else math.inf, knee_after
+            before = excess if at_last_knee else math.inf
+            if centred and not at_last_knee:
+                knee = max(knee / _KNEE_STEP, least_knee(objective, spread, tolerance))
         raise AssertionError("the last round returns")
 
     def _prepare(
-        self, x: Vector, weight: float, gradient: Gradient, pull: Vector | None, blocked: Array, knee: float
+        self, x: Vector, weight: float, gradient: Gradient, pull: Vector | None, blocked: Array | bool, knee: float
     ) -> Array | None:
         """Set the Hessian and its preconditioner. Returns the curvature of each datum's misfit."""
         objective, A, xp = self.objective, self.objective.problem.A, self.objective.problem.A.domain.xp
@@ -132,7 +140,7 @@ class Newton:
         def change_at(length: Scalar, move: Vector) -> Vector:
             return A.forward(move) if image is None else A.ops.to_array(length) * image
 
-        def helps(length: float) -> Scalar:
+        def helps(length: Scalar) -> Scalar:
             change = change_at(length, move := trial(length) - x)
             if robust:
                 rise = A.range.sum(objective.misfit_terms(r - change, knee) - terms)
@@ -141,5 +149,12 @@ class Newton:
             return rise + weight * penalty.rise(x, gradient.force, move) <= 4 * A.domain.eps * abs(gradient.value)
 
         accepted = backtrack(A.ops, helps, reach, _SHRINK, _TRIALS)
+        if objective.box is not None and gradient.free is not None:
+            # The step is sound as far as the first bound, which halving would never reach.
+            xp, (lower, upper) = A.domain.xp, objective.box
+            nearness = A.domain.quotient(step, xp.where(step > 0, upper, lower) - x) * A.domain.reals(gradient.free)
+            first = A.ops.div(1 + 4 * A.domain.eps, A.domain.max(nearness))
+            if A.ops.might_hold(further := (accepted < first) & (first < 1.0)):
+                accepted = A.ops.where(further & helps(A.ops.where(further, first, 0.0)), first, accepted)
         following = trial(accepted)
         return following, accepted, change_at(accepted, following - x) if robust else None

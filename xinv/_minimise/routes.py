@@ -2,7 +2,7 @@
 
 One Krylov run serves every damping, but its steps are dear, and there may be many. Solves of the stacked system have
 cheap steps, but each damping takes its own. Which needs fewer steps shows only on the way. So the route that promises
-to cost less leads, and once it proves slow, the other may try with a share of the work, and takes over if it gets there.
+to cost less leads. Once it proves slow, the other may try with a share of the work, and takes over if it gets there.
 Costs are counted in entries of a sparse product, and never timed, so that a call takes the same route every time.
 """
 
@@ -26,7 +26,8 @@ from xinv._objective.trace import Spectrum, spectrum_of
 from xinv._operators.queries import product_cost
 
 _KRYLOV_STEPS, _STACKED_STEPS = 150, 200  # What each is expected to take.
-_SOLVES = {"chi2": 1.5, "lcurve": 50.0, "gcv": 50.0}  # How much dearer a rule makes the stacked route.
+_SOLVES: dict[float | str, float] = {"chi2": 1.5, "lcurve": 50.0, "gcv": 50.0}
+"""How much dearer a rule makes the stacked route."""
 _STEP_OVERHEAD = 1e5
 _CHEAP, _BRIEF = 2e9, 3e8  # A second or two, and a moment.
 _KRYLOV_SHARE, _FIRST_TRIAL = 0.2, 0.25
@@ -60,13 +61,22 @@ class Routes:
             )
             self.solves.precision = 1e-3 if is_rough(objective) else self.solves.precision
         self._krylov: KrylovPath | None = None
-        self._may_use_krylov, self._krylov_leads = objective.is_quadratic, None
+        self._krylov_leads: bool | None = None
+        self._may_use_krylov = objective.is_quadratic
         self._work = self._tried = 0.0
         self._freedoms: dict[float, float] = {}
         self._chosen: dict[float, Point] = {}
 
-    def fit(self, damp: float | str, *, solve: bool = True) -> tuple[Choice, Solution | None]:
+    def fit(self, damp: float | str) -> tuple[Choice, Solution]:
         """The damping that a number or a rule stands for, and its solution."""
+        choice, solution = self._follow(damp, solve=True)
+        assert solution is not None
+        return choice, solution
+
+    def choose(self, rule: str) -> Choice:
+        return self._follow(rule, solve=False)[0]
+
+    def _follow(self, damp: float | str, *, solve: bool) -> tuple[Choice, Solution | None]:
         while True:
             path = self._leader(damp)
             path.cut_short, self._work, self._tried = False, 0.0, 0.0
@@ -80,7 +90,7 @@ class Routes:
                 continue
             finally:
                 path.on_progress = None
-            if path is not self._krylov or not self._leaves_krylov(damp, choice):
+            if not isinstance(path, KrylovPath) or not self._leaves_krylov(path, damp, choice):
                 self._chosen[choice.damp] = point
                 return choice, solution
 
@@ -107,13 +117,13 @@ class Routes:
         return spectrum_of(self.objective)
 
     def _leader(self, damp: float | str) -> Path:
-        if self._may_use_krylov and (self._needs_krylov(damp) or self._prefers_krylov(damp)) and self._make_krylov():
-            return self._krylov
+        if self._may_use_krylov and (self._needs_krylov(damp) or self._prefers_krylov(damp)):
+            return self._make_krylov() or self.solves
         return self.solves
 
     def _needs_krylov(self, damp: float | str) -> bool:
         """Only it knows the prior's null space, and which of many fitting models is the least rough."""
-        prior, (rows, columns) = self.objective.penalty.prior, self.problem.A.shape
+        prior, (rows, columns) = self.objective.quadratic.prior, self.problem.A.shape
         extreme = not isinstance(damp, str) and not UNDAMPED < damp / self.solves.scale < _OVERDAMPED
         is_cheap = self._krylov_cost(min(rows, columns)) <= _CHEAP
         return isinstance(self.objective.penalty, Covariance) or (extreme and not prior.is_plain) or is_cheap
@@ -130,11 +140,12 @@ class Routes:
     def _is_bound_to(self, path: Path, damp: float | str) -> bool:
         return not self._may_use_krylov or (path is self._krylov and self._needs_krylov(damp))
 
-    def _make_krylov(self) -> bool:
-        if self._krylov is None and self.objective.penalty.prior.inverse_of_model is not None:
+    def _make_krylov(self) -> KrylovPath | None:
+        if self._krylov is None and self.objective.quadratic.prior.inverse_of_model is not None:
+            assert isinstance(self.solves, StackedPath)
             self._krylov = KrylovPath(self.solves)
         self._may_use_krylov = self._krylov is not None
-        return self._may_use_krylov
+        return self._krylov
 
     def _supervise(self, rule: float | str, damp: float, steps: int, progress: float) -> None:
         """Called as the leader works. Gives the other route its trial when one is due."""
@@ -152,8 +163,8 @@ class Routes:
             allowed = _KRYLOV_SHARE * self._work / max(progress, _FIRST_TRIAL)
             done = self._krylov.run.steps if self._krylov else 0
             further = max(int(_FIRST_TRIAL * _KRYLOV_STEPS) - done, done // 4, 16)
-            if self._krylov_cost(done + further) <= allowed and self._make_krylov():
-                self._try(self._krylov, lambda: self._krylov.settle(damp), further)
+            if self._krylov_cost(done + further) <= allowed and (krylov := self._make_krylov()):
+                self._try(krylov, lambda: krylov.settle(damp), further)
 
     def _try(self, path: Path, task: Callable[[], object], steps: float) -> None:
         def spend(damp: float, taken: int, progress: float) -> None:
@@ -170,11 +181,11 @@ class Routes:
         finally:
             path.on_progress = None
 
-    def _leaves_krylov(self, damp: float | str, choice: Choice) -> bool:
+    def _leaves_krylov(self, path: KrylovPath, damp: float | str, choice: Choice) -> bool:
         """Where the prior's say differs vastly among the unknowns, the run loses directions, and its curve misleads."""
         objective = self.objective
         odd = choice.trouble or objective.weight(choice.damp) > (1e3 * objective.balance[0]) ** 2
-        misled = self._krylov.unreliable or (isinstance(damp, str) and odd and objective.is_lopsided)
+        misled = path.unreliable or (isinstance(damp, str) and odd and objective.is_lopsided)
         if not misled or interruption.obeyed() or isinstance(objective.penalty, Covariance):
             return False
         self.solves = StackedPath(self.objective, self.problem.A.domain.zeros())
@@ -189,9 +200,9 @@ class Routes:
 
     @cached_property
     def _stacked_step(self) -> float:
-        return self._data_cost + 2 * product_cost(self.objective.penalty.prior.L.local)
+        return self._data_cost + 2 * product_cost(self.objective.quadratic.prior.L.local)
 
     def _krylov_cost(self, steps: int) -> float:
         """With its set-up. Each step reads all the earlier vectors twice."""
-        setup, product = self.objective.penalty.prior.inverse_cost
+        setup, product = self.objective.quadratic.prior.inverse_cost
         return setup + steps * (self._data_cost + _STEP_OVERHEAD + product + 0.6 * steps * self.problem.A.shape[1])

@@ -37,7 +37,7 @@ class StackedPath(Solves):
         return super().solve(damp, tolerance, start)
 
     def sensitivity(self, damp: float) -> float:
-        penalty, space = self.objective.penalty, self.problem.A.domain
+        penalty, space = self.objective.quadratic, self.problem.A.domain
         force, value = penalty.force(self.solve(damp).x)
         response = self._respond(self.minimiser.hessian, damp, force)
         form, value = space.numbers(space.dot(force, penalty.unknowns(response)), value)
@@ -60,7 +60,7 @@ class StackedPath(Solves):
     @cached_property
     def _probing(self) -> tuple[Hessian, Array, Array]:
         A, probes = self.problem.A, trace_probes(self.problem)
-        return Hessian(A, self.objective.penalty, PROBES), probes, A.adjoint(probes)
+        return Hessian(A, self.objective.quadratic, PROBES), probes, A.adjoint(probes)
 
     def _respond(self, hessian: Hessian, damp: float, forces: Array) -> Array:
         weight, penalty = self.objective.weight(damp), self.objective.penalty

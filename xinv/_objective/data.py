@@ -98,7 +98,7 @@ class Weighting:
             values, self.unit = checked_sigma(sigma, space)
             self.factors = self.unit / values if space.ranks or as_array(sigma, "sigma").ndim else None
         self._groups = None if groups is None else labelled(groups, "groups", space)
-        self._members = None if groups is None else BoundOperator(coerce(self._groups[1], "groups"), space)
+        self._members = None if self._groups is None else BoundOperator(coerce(self._groups[1], "groups"), space)
         self.emphasis = None if group_weights is None else space.reals(np.sqrt(self._group_weights(group_weights)))
         """The factor on each row for its group."""
 

@@ -54,7 +54,7 @@ class Hessian:
         pull = ops.zeros(A.range.length if weighted else 0)
         C = penalty.prior.C.maps(columns)[1].apply if isinstance(penalty, Covariance) else None
 
-        def apply(a: Scalar, p: Vector, b: Scalar, q: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
+        def apply(a: Scalar, p: Vector, b: Scalar, q: Vector, partner: Vector | None = None) -> tuple[Vector, Scalar]:
             data, _ = local.apply(1.0, p[:size, ...], 0.0, image)
             data = curvatures(1.0, data, 0.0, pull)[0] if weighted else data
             return add_penalty(weight.value, p, whole.adjoint(1.0, data, 0.0, q)[0])

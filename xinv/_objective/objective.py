@@ -12,7 +12,7 @@ from xinv._core.protocols import Array, Scalar, Vector
 from xinv._core.space import Space
 from xinv._objective.prior import BoundPrior
 from xinv._objective.problem import Problem
-from xinv._objective.terms import Box, Covariance, Entropy, Misfit, Penalty, Roughness, Smooth
+from xinv._objective.terms import Box, Covariance, Entropy, Misfit, Penalty, Quadratic, Roughness, Smooth
 
 _ROUNDING = 10.0  # In units of eps: what a recomputed gradient may owe to rounding.
 _AIM = 0.01  # Of the tolerance, for the root mean square of the gradient. The model's error is larger than that.
@@ -64,6 +64,12 @@ class Objective:
     spread: float | None = None
     """The standard deviation of the residuals, as `sizes` gives them, if the errors do not state it."""
 
+    @property
+    def quadratic(self) -> Quadratic:
+        """The penalty, for a method that needs it to come from a prior."""
+        assert isinstance(self.penalty, Quadratic)
+        return self.penalty
+
     @staticmethod
     def under(problem: Problem, prior: BoundPrior, misfit: Misfit = Misfit(), box: Box | None = None) -> "Objective":  # noqa: B008
         """A covariance is inverted for bounds, and where its variances are too unlike for products alone."""
@@ -71,7 +77,7 @@ class Objective:
             objective, space = Objective(problem, Covariance(problem, prior), misfit), problem.A.domain
             if problem.size > _LARGEST_INVERTED or not objective.is_lopsided:
                 return objective
-            variances = space.quotient(objective.penalty.column_norms, problem.column_norms)
+            variances = space.quotient(objective.quadratic.column_norms, problem.column_norms)
             typical, greatest = space.numbers(space.geometric_mean(variances), space.max(variances))
             try:
                 if greatest < _LOPSIDED**2 * typical or not prior.L:
@@ -165,7 +171,7 @@ class Objective:
             reach = x * xp.exp(space.clip(downhill / weight, 0.0, -4 * math.log(space.eps))) / xp.max(x)
             slopes, of_prior = downhill * space.clip(reach, high=1.0), 1 + xp.abs(force)
             prior_pull = prior_rounding = weight
-        if self.box is not None:
+        if self.box is not None and diagonal is not None:
             stiffness = xp.where(diagonal > 0, diagonal, xp.ones_like(diagonal))
             slopes = Box(*(stiffness * (limit - x) for limit in self.box)).project(xp, downhill)
             free = slopes == downhill

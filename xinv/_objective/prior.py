@@ -83,7 +83,7 @@ class BoundPrior:
             raise ValueError(f"prior is for {prior._size} parameters, but G has {size} columns")
         self._prior, self._size, self.space = prior, size, space
         self.description, self.default_damp, self.has_L = prior._description, prior._default_damp, prior._has_penalty
-        given = prior._penalty(size) if self.has_L else self.inverse_of_model.C
+        given = prior._penalty(size) if self.has_L else self._inverse.C or Identity(size)
         if given.dtype.kind == "c" and space.ops.dtype.kind != "c":
             raise TypeError("prior is complex, so d must be complex too")
         exponent = check_and_measure(given, space.ops, "the prior", adjoint=False)[0] - 1
@@ -99,17 +99,21 @@ class BoundPrior:
         return self._prior._inverse(self._size, self.space.ops.backend.on_host)
 
     @property
+    def _inverse(self) -> Inverse:
+        assert self.inverse_of_model is not None
+        return self.inverse_of_model
+
+    @property
     def inverse_cost(self) -> tuple[float, float]:
         return self._prior._inverse_cost(self._size)
 
     @cached_property
     def C(self) -> BoundOperator:
-        """Only if there is an `inverse_of_model`."""
-        return self._bound(self.inverse_of_model.C or Identity(self._size), -2 * self._exponent)
+        return self._bound(self._inverse.C or Identity(self._size), -2 * self._exponent)
 
     @cached_property
     def null(self) -> HostArray:
-        return np.pad(self.inverse_of_model.null, ((0, self.space.length - self._size), (0, 0)))
+        return np.pad(self._inverse.null, ((0, self.space.length - self._size), (0, 0)))
 
     @cached_property
     def root(self) -> BoundOperator:

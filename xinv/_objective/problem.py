@@ -168,7 +168,7 @@ class Problem:
         space = self.G.range
         if self.row_weights is None:
             return space.size, space.size**0.5
-        count, squares = space.numbers(space.sum(self.used), space.sum(self.row_weights**2))
+        count, squares = space.numbers(space.sum(self.row_weights > 0), space.sum(self.row_weights**2))
         return round(count), squares**0.5
 
     @cached_property

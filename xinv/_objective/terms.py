@@ -109,12 +109,22 @@ class Smooth(Penalty, ABC):
         return x + step
 
 
-class Roughness(Smooth):
-    """``|L x|^2``."""
+class Quadratic(Smooth):
+    """The penalty of a prior. Its iterate has ``parts`` times as many entries as there are unknowns."""
+
+    parts = 1
 
     def __init__(self, problem: Problem, prior: BoundPrior) -> None:
-        super().__init__(problem, prior.space.length, prior.unit * problem.model_unit)
+        super().__init__(problem, self.parts * prior.space.length, prior.unit * problem.model_unit)
         self.prior = prior
+
+    @cached_property
+    @abstractmethod
+    def column_norms(self) -> Array: ...
+
+
+class Roughness(Quadratic):
+    """``|L x|^2``."""
 
     @cached_property
     def column_norms(self) -> Array:
@@ -139,12 +149,10 @@ class Roughness(Smooth):
         return lambda weight, p, q: L.adjoint(weight, L.apply(1.0, p, 0.0, image)[0], 1.0, q, p)
 
 
-class Covariance(Smooth):
+class Covariance(Quadratic):
     """``x' inv(C) x``. The iterate is x followed by a w with ``x = C w``, so that C is never inverted."""
 
-    def __init__(self, problem: Problem, prior: BoundPrior) -> None:
-        super().__init__(problem, 2 * prior.space.length, prior.unit * problem.model_unit)
-        self.prior = prior
+    parts = 2
 
     @cached_property
     def column_norms(self) -> Array:

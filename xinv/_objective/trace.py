@@ -28,7 +28,7 @@ class Spectrum(NamedTuple):
 
 def spectrum_of(objective: Objective) -> Spectrum | None:
     """None if the problem is too large. The columns are scaled to unit length first, so their units do not matter."""
-    problem, penalty = objective.problem, objective.penalty
+    problem, penalty = objective.problem, objective.quadratic
     (rows, columns), space, xp, prior = problem.A.shape, problem.A.domain, problem.A.domain.xp, penalty.prior
     by_pair = isinstance(penalty, Roughness) and columns <= _LARGEST_ORDER
     by_pair = by_pair and prior.L.shape[0] * columns <= _MOST_ENTRIES

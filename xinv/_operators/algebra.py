@@ -85,7 +85,7 @@ class Sum(Operator):
     def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
         first, second = (part._bind(ops, transpose=transpose, conjugate=conjugate) for part in self._parts)
 
-        def product(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
+        def product(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector | None = None) -> tuple[Vector, Scalar]:
             y, _ = first(a, x, b, y)
             return second(a, x, 1.0, y, partner)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from xinv._core.checks import as_array, check_vectors, is_sparse, peak, working_dtype
 from xinv._core.placement import Residence, backend_of, choose_backend
-from xinv._core.protocols import Array, Backend, Dtype, HostArray, LinearMap, Ops, Product, Storage
+from xinv._core.protocols import Array, Backend, CallerArray, Dtype, HostArray, LinearMap, Ops, Product, Storage
 from xinv._core.random import random_vector, stream
 from xinv._core.ranks import Distributed
 
@@ -114,10 +114,10 @@ class Operator(Distributed, ABC):
         """Both products, times ``scale``. The adjoint is bound on first use, as it may need storage of its own."""
         forward, backward = self._bind(ops), None
 
-        def apply(a: Any, x: Array, b: Any, y: Array, partner: Array = None) -> tuple[Array, Any]:
+        def apply(a: Any, x: Array, b: Any, y: Array, partner: Array | None = None) -> tuple[Array, Any]:
             return forward(a * scale, x, b, y, partner)
 
-        def adjoint(a: Any, x: Array, b: Any, y: Array, partner: Array = None) -> tuple[Array, Any]:
+        def adjoint(a: Any, x: Array, b: Any, y: Array, partner: Array | None = None) -> tuple[Array, Any]:
             nonlocal backward
             backward = backward or self._bind(ops, transpose=True, conjugate=True)
             return backward(a * scale, x, b, y, partner)
@@ -165,11 +165,11 @@ class Operator(Distributed, ABC):
             y, _ = product(1.0, ops.vector(x, columns), 0.0, ops.zeros(rows))
             return origin.asarray(backend.xp.reshape(y, (rows, *x.shape[1:])), dtype)
 
-    def matvec(self, x: Array) -> Array:
+    def matvec(self, x: CallerArray) -> CallerArray:
         """``A @ x``, under the name that SciPy looks for."""
         return self._apply(x, "x")
 
-    def rmatvec(self, x: Array) -> Array:
+    def rmatvec(self, x: CallerArray) -> CallerArray:
         """``A.H @ x``, under the name that SciPy looks for."""
         return self._apply(x, "x", transpose=True, conjugate=True)
 

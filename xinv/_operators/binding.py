@@ -59,7 +59,7 @@ class BoundOperator:
     def maps(self, columns: int) -> tuple[Ops, LinearMap, LinearMap]:
         """The primitives for so many columns, the two products, and the same without their sums over the ranks."""
         if columns not in self._maps:
-            ops = self.ops if columns == self.ops.columns else self.ops.backend.ops(self.ops.dtype, columns)
+            ops = self.ops.with_columns(columns)
             local = self.local._linear_map(ops, float(np.ldexp(1.0, -self.exponent)))
             local = local if self.row_factors is None else _weighted(local, ops, self.row_factors)
             self._maps[columns] = ops, summed(local, ops, self.range.ranks) if self.range.ranks else local, local
@@ -70,7 +70,9 @@ class BoundOperator:
         whole, counter = self.maps(columns)[1], self.counter
 
         def counting(product: Product) -> Product:
-            def apply(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
+            def apply(
+                a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector | None = None
+            ) -> tuple[Vector, Scalar]:
                 counter.add(columns)
                 return product(a, x, b, y, partner)
 

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from xinv._core.checks import peak, working_dtype
-from xinv._core.protocols import Array
+from xinv._core.protocols import HostArray
 from xinv_portable.arrays import to_numpy
 
 
@@ -75,7 +75,7 @@ def _check_compressed(matrix: Any, major: int, minor: int, name: str, word: str)
     return count
 
 
-def _check_indices(indices: Array, size: int, name: str, word: str) -> None:
+def _check_indices(indices: HostArray, size: int, name: str, word: str) -> None:
     if indices.dtype.kind not in "iu":
         raise ValueError(f"{name} is malformed: its {word} indices are {indices.dtype}, not integers")
     if len(indices):

@@ -190,14 +190,16 @@ def summed(local: LinearMap, ops: Ops, ranks: Ranks) -> LinearMap:
     def total(scalar: Scalar) -> Scalar:
         return sum_number(1.0, ops.axpby(scalar, one, 0.0, number)[0], 0.0, answer, one)[1]
 
-    def apply(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
+    def apply(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector | None = None) -> tuple[Vector, Scalar]:
         y, square = local.apply(a, x, b, y, partner)
         return y, total(square)
 
-    def adjoint(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
+    def adjoint(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector | None = None) -> tuple[Vector, Scalar]:
         return sum_vector(a, local.adjoint(1.0, x, 0.0, part)[0], b, y, partner)
 
-    def paired_apply(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
+    def paired_apply(
+        a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector | None = None
+    ) -> tuple[Vector, Scalar]:
         nonlocal gradient
         y, square = local.apply(a, x, b, y, partner)
         head, tail = ops.split(packet, [0, columns, columns + 1])
@@ -205,7 +207,9 @@ def summed(local: LinearMap, ops: Ops, ranks: Ranks) -> LinearMap:
         gradient, tail = ops.split(sum_both(1.0, filled, 0.0, received)[0], [0, columns, columns + 1])
         return y, ops.dot(one, tail)
 
-    def paired_adjoint(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
+    def paired_adjoint(
+        a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector | None = None
+    ) -> tuple[Vector, Scalar]:
         return ops.axpby(a, gradient, b, y, partner)
 
     return LinearMap(local.shape, apply, adjoint, total, LinearMap(local.shape, paired_apply, paired_adjoint))

@@ -60,7 +60,7 @@ def product_with(operator: Operator, ops: Ops, scale: float = 1.0) -> Product:
 
 def check_and_measure(operator: Operator, ops: Ops, name: str, adjoint: bool, least: float = 0.0) -> tuple[int, int]:
     """Refuse one that cannot give its products. Returns the binary exponent of its size, and the products taken."""
-    single = ops if ops.columns == 1 else ops.backend.ops(ops.dtype, 1)
+    single = ops.with_columns(1)
     tested = operator._vet(single, name, forward=True, adjoint=adjoint)
     magnitude, probed = operator._measure(single, name)
     limit = np.finfo(ops.dtype).maxexp - 4

@@ -29,13 +29,15 @@ class Stack(Operator):
         blocks = [block._bind(ops, transpose=transpose, conjugate=conjugate) for block in self._parts]
         bounds = self._bounds
 
-        def distribute(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
+        def distribute(
+            a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector | None = None
+        ) -> tuple[Vector, Scalar]:
             partners = [None] * len(blocks) if partner is None else ops.split(partner, bounds)
             pieces = zip(blocks, ops.split(y, bounds), partners, strict=True)
             parts, sums = zip(*(block(a, x, b, part, other) for block, part, other in pieces), strict=True)
             return ops.join(parts, y), sum(sums[1:], sums[0])
 
-        def collect(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
+        def collect(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector | None = None) -> tuple[Vector, Scalar]:
             for block, part in zip(blocks, ops.split(x, bounds), strict=True):
                 y, total = block(a, part, b, y, partner)
                 b = 1.0
@@ -58,7 +60,7 @@ class WithIdentity(Operator):
         block = self._parts[0]._bind(ops, transpose=transpose, conjugate=conjugate)
         rows, columns = ([0, size - self._size, size] for size in (self.shape[::-1] if transpose else self.shape))
 
-        def product(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
+        def product(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector | None = None) -> tuple[Vector, Scalar]:
             (x_head, x_tail), (head, tail) = ops.split(x, columns), ops.split(y, rows)
             partners = [None, None] if partner is None else ops.split(partner, rows)
             head, head_sum = block(a, x_head, b, head, partners[0])

@@ -24,7 +24,7 @@ class State(NamedTuple):
     x: Vector
     h: Vector
     hbar: Vector
-    g: Vector
+    g: Vector | None
     basis: golub_kahan.Bidiagonalisation
     alphabar: Scalar
     zetabar: Scalar

@@ -110,7 +110,7 @@ def iterate(method: Method, system: System, rules: Rules, origin: Array | None) 
             x=times_power_of_two(ops, ops.vector(origin, system.A.shape[1]), exponent - system.b_exponents)
         )
     x, steps = point.x, 0
-    last = _Log(0.0, rules.maxiter, norms.residual[0], norms.normal[0], 0.0, system.norm(x)[0] ** 2)
+    last: Any = _Log(0.0, rules.maxiter, norms.residual[0], norms.normal[0], 0.0, system.norm(x)[0] ** 2)
     if last.normal and rules.maxiter:
         log, zero = _Log(*map(ops.scalar, last)), ops.scalar(0.0)
         inner = method.start(ops, system.A, system.M, point, Log(*log[:-1]))._replace(log=None)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from xinv._core.checks import whole_number
-from xinv._core.protocols import Array, HostArray
+from xinv._core.protocols import CallerArray, HostArray
 from xinv._core.random import stream
 from xinv._operators.binding import bound
 from xinv._operators.convert import coerce
@@ -42,9 +42,9 @@ class _EigenSearch(Search):
 class Eigenpairs:
     """The result of `eigsh`."""
 
-    values: Array
-    vectors: Array = field(repr=False)
-    residual_norms: Array
+    values: CallerArray
+    vectors: CallerArray = field(repr=False)
+    residual_norms: CallerArray
     converged: bool
     products: int
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xinv._core.checks import as_array, finite_peak, whole_number, working_dtype
-from xinv._core.protocols import Array, Dtype, HostArray, Scalar, Vector
+from xinv._core.protocols import CallerArray, Dtype, HostArray, Scalar, Vector
 from xinv._core.random import stream
 from xinv._core.scaling import exponent_of, times_power_of_two
 from xinv._operators.binding import BoundOperator, bound, finite_numbers
@@ -80,7 +80,7 @@ class Tridiagonalization:
     diagonal: HostArray
     off_diagonal: HostArray
     remainder: float
-    basis: Array = field(repr=False)
+    basis: CallerArray = field(repr=False)
     products: int
     _dtype: Dtype = field(repr=False)
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from xinv._core.checks import one_of, real_number, whole_number
-from xinv._core.protocols import Array, Scalar
+from xinv._core.protocols import Array, CallerArray, Scalar
 from xinv._core.random import stream
 from xinv._operators.algebra import Chain, Identity
 from xinv._operators.base import Operator
@@ -24,7 +24,7 @@ _RUN_GAIN = 1e-2  # CGLS starts anew once its gradient has shrunk this much, bef
 class PseudoInverse(Chain):
     """``P Q'``, where the columns of Q are orthonormal and ``A P = Q``."""
 
-    def __init__(self, A: Operator, P: Array, Q: Array) -> None:
+    def __init__(self, A: Operator, P: CallerArray, Q: CallerArray) -> None:
         images = ArrayOperator(Q, "the left vectors")
         super().__init__(ArrayOperator(P, "the pseudo-inverse"), images.H)
         self.rank = int(Q.shape[1])

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from xinv._core.checks import whole_number
-from xinv._core.protocols import Array, Backend, HostArray, Scalar, Vector
+from xinv._core.protocols import Backend, CallerArray, HostArray, Scalar, Vector
 from xinv._core.random import stream
 from xinv._core.ranks import collective, ranks_holding
 from xinv._operators.binding import BoundOperator, bound, finite_numbers
@@ -75,7 +75,9 @@ class _SingularSearch(Search):
         self._state, self._drift = golub_kahan.Bidiagonalisation(u, beta, v, alpha, v, alpha), self.eps
         return [alpha]
 
-    def _next_left(self, a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector = None) -> tuple[Vector, Scalar]:
+    def _next_left(
+        self, a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector | None = None
+    ) -> tuple[Vector, Scalar]:
         ops, left = self.A.ops, self.bases[1]
         u, u2 = self._products.apply(a, x, b, y)
         norm = ops.sqrt(u2)
@@ -123,10 +125,10 @@ class _SingularSearch(Search):
 class SingularTriplets:
     """The result of `svds`."""
 
-    U: Array = field(repr=False)
-    s: Array
-    Vh: Array = field(repr=False)
-    residual_norms: Array
+    U: CallerArray = field(repr=False)
+    s: CallerArray
+    Vh: CallerArray = field(repr=False)
+    residual_norms: CallerArray
     converged: bool
     products: int
 

@@ -45,7 +45,7 @@ class _LanczosRoot(Symmetric):
         self._C = C
 
     def _function(self, ops: Ops) -> Function:
-        space = Space(ops.backend.ops(ops.dtype, 1), self.shape[0])
+        space = Space(ops.with_columns(1), self.shape[0])
         C = BoundOperator(self._C, space, check_and_measure(self._C, ops, "C", adjoint=False)[0])
 
         def times_root(vector: Vector) -> Vector:

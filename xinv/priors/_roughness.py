@@ -90,7 +90,7 @@ class _Multiple(Roughness):
 class _Damping(Roughness):
     def __init__(self, weights: HostArray | None) -> None:
         L = None if weights is None else diags(weights)
-        super().__init__("weighted " * bool(L) + "damping", L and L.shape[1], L)
+        super().__init__("weighted " * bool(L) + "damping", L.shape[1] if L else None, L)
         self._weights = weights
 
     def _build_inverse(self, size: int, on_host: bool) -> Inverse | None:
