@@ -7,14 +7,17 @@ CUDA ?= $(shell nvidia-smi --query-gpu=driver_version,compute_cap --format=csv,n
 GPU = $(addprefix .venv/.extra-,$(CUDA))
 SOFTGPU = $(or $(XINV_SOFTGPU),../shared/softgpu)
 
-.PHONY: demo test test-gpu test-softgpu test-oldest lint docs bench clean
+.PHONY: demo test test-slow test-gpu test-softgpu test-oldest lint docs bench clean
 .PRECIOUS: .venv/.group-% .venv/.extra-%
 
 demo: .venv/.extra-plot $(GPU)
 	.venv/bin/xinv demo --report build/demo
 
 test: .venv/.group-test
-	.venv/bin/python -m pytest -q --numprocesses auto --maxprocesses 4
+	.venv/bin/python -m pytest -q --numprocesses auto --maxprocesses 4 -m 'not slow'
+
+test-slow: .venv/.group-test
+	.venv/bin/python -m pytest -q --numprocesses auto --maxprocesses 4 -m slow
 
 test-gpu: .venv/.group-test $(GPU)
 	XINV_TEST_LIBRARIES=cupy .venv/bin/python -m pytest -q -m each_library

@@ -18,7 +18,7 @@ SECTIONS = {
     "preconditioners": "spectral.preconditioned",
     "australia": "inversion.australia",
     "appraisal": "inversion.from_the_file",
-    "large": "inversion.large",
+    "routes": "routes.ratios",
     "memory": "resources.memory",
     "growth": "resources.growth",
     "startup": "resources.startup",
@@ -28,6 +28,7 @@ SECTIONS = {
     "ranks": "ranks.scaling",
     "gpu": "gpu.times",
     "gpu-counts": "gpu.counts",
+    "residency": "gpu.residency",
 }
 
 parser = argparse.ArgumentParser(description=__doc__)

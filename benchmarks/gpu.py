@@ -65,11 +65,19 @@ def times():
 
 
 def counts():
+    on_the_software_device(__name__)
+
+
+def residency():
+    on_the_software_device("benchmarks.residency")
+
+
+def on_the_software_device(module):
     if not SOFTGPU.is_dir() or find_spec("cupy") is None:
         print(f"\nNo GPU counts: they need CuPy, and the software device in {SOFTGPU} or XINV_SOFTGPU.")
         return
     environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(SOFTGPU), *sys.path])}
-    subprocess.run([sys.executable, "-m", "softgpu", "-m", __name__], env=environment, check=True)
+    subprocess.run([sys.executable, "-m", "softgpu", "-m", module], env=environment, check=True)
 
 
 def count_table(steps=32):

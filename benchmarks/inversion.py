@@ -1,6 +1,5 @@
 """Inversion beside a plain SciPy script that makes a separate LSQR solve for every damping."""
 
-import time
 from functools import partial
 
 import numpy as np
@@ -9,9 +8,9 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 import xinv
-from benchmarks.measure import figure, peak_bytes, side_by_side, table, versus
-from benchmarks.problems import DATA, survey
-from xinv.tomography import SphericalGrid, ray_matrix
+from benchmarks.measure import figure, side_by_side, table, versus
+from benchmarks.problems import DATA
+from xinv.tomography import SphericalGrid
 
 DAMP = 162.055
 
@@ -160,33 +159,3 @@ def from_the_file():
             row[f"{label}, within two bars"] = "-" if bars is None else f"{np.mean(misses <= 2 * bars[seen]):.0%}"
         rows.append(row)
     table("Australia, from paths.csv to the model, its damping and both error maps", rows)
-
-
-def large():
-    grid, sources, receivers = survey(200_000, 100, 3)
-    G = xinv.asoperator(ray_matrix(grid, sources, receivers))
-    delays = G @ np.prod(np.sin(grid.centers / [9, 13, 17]), axis=1)
-    sigma = 0.05 * delays.std()
-    d = delays + sigma * np.random.default_rng(0).standard_normal(len(delays))
-
-    def timed(work):
-        started = time.perf_counter()
-        return work(), time.perf_counter() - started
-
-    fit, search = timed(lambda: xinv.invert(G, d, sigma=sigma, prior=xinv.priors.smoothness(grid)))
-    damp, products, model = fit.damp, fit.products, fit.model
-    peak = peak_bytes()
-    del fit
-    given, one = timed(lambda: xinv.invert(G, d, sigma=sigma, prior=xinv.priors.smoothness(grid), damp=damp).products)
-    stacked = xinv.vstack([G / sigma, damp * xinv.priors.smoothness(grid)._penalty(grid.size)])
-    result, plain = timed(lambda: xinv.lsqr(stacked, np.pad(d / sigma, (0, stacked.shape[0] - len(d)))))
-    np.testing.assert_allclose(result.x, model, atol=1e-3)
-    rows = [
-        ("invert, damp='chi2'", search, products),
-        ("invert at that damping", one, given),
-        ("lsqr on the stacked system", plain, result.products),
-    ]
-    table(
-        f"rays3d with smoothness(grid) and 5% noise. The search's process peaks at {peak / 1e9:.1f} GB",
-        [{"Call": call, "Seconds": figure(seconds), "Products": count} for call, seconds, count in rows],
-    )

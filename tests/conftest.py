@@ -11,6 +11,8 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+DATA = Path(os.environ.get("XINV_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
 os.environ.setdefault("MPLBACKEND", "Agg")
 collect_ignore = ["on_ranks.py", "scipy_on_xinv.py"] + ["cuda"] * ("cupy" not in CHOSEN)
 
@@ -37,7 +39,14 @@ def lib(request):
 @pytest.fixture(scope="session")
 def data():
     """The folder of real data."""
-    folder = Path(os.environ.get("XINV_DATA", Path(__file__).parents[2] / "shared" / "data"))
-    if not folder.is_dir():
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"no data in {folder}; set XINV_DATA")
-    return folder
+    if not DATA.is_dir():
+        pytest.skip(f"no data in {DATA}; set XINV_DATA")
+    return DATA
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    report = yield
+    if report.skipped and "data" in getattr(item, "fixturenames", ()) and DATA.is_dir():
+        report.outcome, report.longrepr = "failed", f"skipped although {DATA} exists: {report.longrepr}"
+    return report

@@ -249,6 +249,7 @@ def test_priors_on_every_library(lib, kind, monkeypatch):
 @every_prior
 @pytest.mark.parametrize("name", DIAGONALS)
 @pytest.mark.parametrize("matrix_free", [False, True])
+@pytest.mark.slow
 def test_probing_keeps_its_budget_and_its_error_bars_hold(kind, name, matrix_free):
     problem, settings, exact = survey(kind, 16, 24)
     G, calls = problem.G, []
@@ -271,6 +272,7 @@ def test_probing_keeps_its_budget_and_its_error_bars_hold(kind, name, matrix_fre
     assert np.median(bars) < 4 * np.median(misses)
 
 
+@pytest.mark.slow
 def test_probing_complex_data():
     G = normal((150, 100), complex)
     fit, exact = xinv.invert(G, normal(150, complex, 1), sigma=1, damp=15), formulas(G, 225 * np.eye(100))

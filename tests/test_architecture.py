@@ -51,9 +51,15 @@ def trespasses(sources):
             if is_private(name) and owners[name] and package not in owners[name]:
                 yield module, name
         for node in ast.walk(tree):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("xinv") and package_of(node.module) != package:
+            if (
+                isinstance(node, ast.ImportFrom)
+                and node.module.startswith("xinv")
+                and package_of(node.module) != package
+            ):
                 inner = node.module.removeprefix(package_of(node.module)).split(".")
-                yield from ((module, name) for name in [*inner, *(alias.name for alias in node.names)] if is_private(name))
+                yield from (
+                    (module, name) for name in [*inner, *(alias.name for alias in node.names)] if is_private(name)
+                )
 
 
 def test_no_package_uses_what_is_private_to_another():

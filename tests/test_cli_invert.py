@@ -58,6 +58,7 @@ def test_arrenaes_gives_the_published_figures(data):
     assert [source[:22] for source in page.sources] == ["data:image/png;base64,"] * 9
 
 
+@pytest.mark.slow
 def test_australia_gives_the_published_figures(data):
     folder, exact = data / "australia", np.load(data / "australia" / "exact.npz")
     grid = "--grid", "-46.2:-7.8:128,110.9:156.5:152", "--mask", folder / "cells.csv"
@@ -79,6 +80,7 @@ def test_the_defaults_find_the_true_model():
 
 
 @pytest.mark.parametrize("share", [0.2, 0.75, 1, 50], ids=["unreachable", "overfitted", "right", "too large"])
+@pytest.mark.slow
 def test_misjudged_errors_are_scaled(share):
     problem = write_picks(size=(12, 20))
     result = command("invert", "picks.csv", "--grid", "0:50:12,0:100:24", "--sigma", share * problem.sigma)
@@ -216,6 +218,7 @@ def test_svd(data):
         assert error(A @ saved["Vh"].T, saved["U"] * values) < 1e-7
 
 
+@pytest.mark.slow
 def test_info_on_every_real_matrix(data):
     results = {path.name: command("info", path) for path in (data / "matrices").iterdir()}
     assert [name for name, result in results.items() if result.exit_code] == ["lock1074.pse"]

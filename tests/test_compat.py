@@ -18,6 +18,7 @@ from xinv import compat
 least_squares = pytest.mark.parametrize("name", ["lsqr", "lsmr"])
 
 
+@pytest.mark.slow
 def test_scipys_own_tests_pass(tmp_path):
     modules = [f"scipy.sparse.linalg._isolve.tests.test_{name}" for name in ("lsqr", "lsmr", "iterative")]
     command = [sys.executable, "-m", "pytest", "-q", "-p", "scipy_on_xinv", "-p", "no:cacheprovider"]

@@ -69,6 +69,7 @@ def test_rows_in_a_good_order_are_left_in_it(reordering_when_small):
         (np.complex64, np.complex64, 1),
     ],
 )
+@pytest.mark.slow
 def test_sparse_kernels(structure, stored, dtype, columns, reordering_when_small):
     build, form = STRUCTURES[structure]
     matrix = assert_products_agree(CPU, build(stored), dtype, columns)

@@ -23,6 +23,7 @@ def mpiexec(ranks, *arguments, cwd=None):
 
 
 @pytest.mark.parametrize("ranks", [2, 3], ids=["uneven", "one empty"])
+@pytest.mark.slow
 def test_on_ranks(lib, ranks):
     if (lib.name, ranks) not in (("numpy", 2), ("numpy", 3), ("cupy", 3)):
         pytest.skip("ranks hold NumPy or CuPy data, and the software device is slow")
@@ -38,6 +39,7 @@ def test_an_error_outside_xinv_ends_every_rank():
     assert "ZeroDivisionError" in run.stderr
 
 
+@pytest.mark.slow
 def test_the_command(data, tmp_path):
     picks = data / "arrenaes" / "picks.csv"
     run = mpiexec(2, "-m", "xinv", "invert", picks, "--grid", "0:5:20,0.875:12.125:45", cwd=tmp_path)
@@ -55,6 +57,7 @@ def test_the_command(data, tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits private memory apart from mapped files")
+@pytest.mark.slow
 def test_a_mapped_matrix_solves_in_a_quarter_of_its_size(tmp_path):
     command = [sys.executable, "-m", "benchmarks.mapped", tmp_path, "60000", "--beyond-start"]
     run = subprocess.run(command, cwd=HERE.parent, capture_output=True, text=True)

@@ -5,6 +5,7 @@ import runpy
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 ROOT = Path(__file__).parents[1]
 
@@ -14,6 +15,7 @@ def test_conjugate_directions(capsys):
     assert "CG agrees: True" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_from_a_file_to_error_bars_in_under_ten_lines(data, monkeypatch):
     program, names = re.search("```python\n(.*?)```", (ROOT / "docs" / "from-a-file.md").read_text(), re.DOTALL)[1], {}
     monkeypatch.chdir(data / "australia")

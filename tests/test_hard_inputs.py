@@ -33,6 +33,7 @@ krylov = solvers({"cg": xinv.cg} | KRYLOV_LEAST_SQUARES)
 @quiet
 @krylov
 @pytest.mark.parametrize("b", [np.ones(200), normal(200)], ids=["ones", "random"])
+@pytest.mark.slow
 def test_single_precision_does_not_claim_too_much(lib, solver, b):
     A, b = tridiagonal(200, 2.0).astype(np.float32), b.astype(np.float32)
     result = lib.solve(solver, A, b, rtol=1e-5, maxiter=500 if lib.name in ("cupy", "jax") else None)

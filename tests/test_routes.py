@@ -30,6 +30,7 @@ def blurred():
     return grid, G, G @ image + noise * normal(grid.size), noise
 
 
+@pytest.mark.slow
 def test_a_deblurring_needs_no_krylov_run(blurred, krylov_steps, monkeypatch):
     (grid, G, d, sigma), L = blurred, differences(blurred[0])
     fit = xinv.invert(G, d, sigma=sigma, prior=priors.smoothness(grid), damp=20)
@@ -45,6 +46,7 @@ def test_a_deblurring_needs_no_krylov_run(blurred, krylov_steps, monkeypatch):
     assert not krylov_steps
 
 
+@pytest.mark.slow
 def test_a_slow_krylov_run_is_left(blurred, krylov_steps):
     grid, G, d, sigma = blurred
     fit = xinv.invert(G, d, sigma=sigma, prior=priors.smoothness(grid))
@@ -54,6 +56,7 @@ def test_a_slow_krylov_run_is_left(blurred, krylov_steps):
     assert np.all(np.diff(fit.tradeoff.misfit) > -1e-3 * fit.tradeoff.misfit[1:])
 
 
+@pytest.mark.slow
 def test_a_slow_stacked_solve_is_left(krylov_steps, monkeypatch):
     """Between a few points, differences carry what the data say only one cell further with each step."""
     grid, places = Grid(range(1401)), np.arange(20, 1400, 45)

@@ -30,6 +30,7 @@ def test_australia_by_chi_square_and_the_l_curve(data, australia):
     assert fit.noise == pytest.approx(np.sqrt(15661 / (15661 - 466.428)), rel=2e-3)
 
 
+@pytest.mark.slow
 def test_australia_is_appraised_exactly(data, australia):
     fit, exact = xinv.invert(**australia, damp=162.055), np.load(data / "australia" / "exact.npz")
     for name in ("posterior_std", "resolution"):
@@ -39,6 +40,7 @@ def test_australia_is_appraised_exactly(data, australia):
 
 
 @pytest.mark.parametrize(("name", "target"), [("posterior_std", 0.03), ("resolution", 0.08)])
+@pytest.mark.slow
 def test_australia_is_appraised_by_probing(data, australia, name, target):
     found = getattr(xinv, name)(xinv.invert(**australia, damp=162.055), budget=10_000)
     truth = np.load(data / "australia" / "exact.npz")[name]
@@ -61,6 +63,7 @@ def test_great_circles_give_the_australian_matrix_and_checkerboard(data, austral
     assert np.corrcoef(image[covered], pattern[covered])[0, 1] == pytest.approx(0.724, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_australia_by_cross_validation(australia):
     fit = xinv.invert(**australia, damp="gcv")
     assert 13 < fit.damp < 20

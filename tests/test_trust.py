@@ -119,6 +119,7 @@ def test_error_bars_without_sigma_follow_the_units(kind):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the linear formulas")
 @pytest.mark.parametrize("kind", WEIGHTS)
+@pytest.mark.slow
 def test_error_bars_without_sigma_match_the_scatter(kind):
     options, scatter, outliers = WEIGHTS[kind]
     truth = LINE @ [1, 2] * ("damp" not in options)

@@ -61,7 +61,7 @@ class Iterative(Engine):
             hessian = Hessian(self.A, self.penalty, columns, M=self._covariance(columns) if by_prior else None)
             hessian.weight.set(hessian.ops.scalar(self.weight))
             if self.has_L:  # Undamped, any scaling would change which solution is the shortest.
-                hessian.scaling.set(self.space.quotient(1.0, self.hessian_diagonal ** bool(self.weight)))
+                hessian.scaling.set(self.space.quotient(1.0, self.hessian_diagonal ** (1 if self.weight else 0)))
             self._hessians[columns, preconditioning] = hessian
         return self._hessians[columns, preconditioning]
 

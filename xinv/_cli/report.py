@@ -141,11 +141,10 @@ def _of_the_fit(found: Findings) -> Iterator[Picture]:
 
 def _of_the_survey(found: Findings) -> Iterator[Picture]:
     from xinv import plot
-    from xinv.plot._maps import MOST_RAYS
 
     (grid, views), survey = _views(found), found.inputs.survey
     if survey and grid.ndim > 1:
-        caption = f"The {len(survey.d)} rays{', of which a sample is drawn' * (len(survey.d) > MOST_RAYS)}."
+        caption = f"The {len(survey.d)} rays, or an even sample if they are too many to draw."
         yield caption, partial(plot.rays, grid, survey.sources, survey.receivers, **views[0])
     yield "The data that touch each cell.", partial(plot.coverage, grid, found.hits, **views[0])
     if found.diagnosis:

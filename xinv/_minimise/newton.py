@@ -51,7 +51,7 @@ class Newton:
         objective, hessian, problem, box = self.objective, self.hessian, self.objective.problem, self.objective.box
         space, ops, quadratic, most = problem.A.domain, hessian.ops, objective.is_quadratic, problem.context.maxiter
         weight, is_lp, xp = objective.weight(damp), objective.misfit.degree < 2, space.xp
-        x, spread, pull, blocked = x if box is None else box.project(xp, x), 0.0, None, False
+        x, spread, pull, blocked = x if box is None else box.project(xp, x), 0.0, None, None
         if is_lp:  # Near l1 the weights are unbounded, so the knee comes down gradually.
             residual = problem.b - problem.A.forward(self._penalty.unknowns(x))
             (spread,) = space.numbers(objective.robust_spread(objective.sizes(residual)))
@@ -93,7 +93,7 @@ class Newton:
                 if box is not None:
                     # One that a step pushes onto a bound stays there, until a whole step has been taken.
                     pushed = ((x <= box.lower) & (step < 0)) | ((x >= box.upper) & (step > 0))
-                    blocked = (pushed | blocked) & (ops.to_array(accepted) < 1)
+                    blocked = (pushed if blocked is None else pushed | blocked) & (ops.to_array(accepted) < 1)
                 pull = None if curvatures is None else gradient.weights * gradient.residual - curvatures * change
             before = excess if at_last_knee else math.inf
             if centred and not at_last_knee:
@@ -101,7 +101,7 @@ class Newton:
         raise AssertionError("the last round returns")
 
     def _prepare(
-        self, x: Vector, weight: float, gradient: Gradient, pull: Vector | None, blocked: Array | bool, knee: float
+        self, x: Vector, weight: float, gradient: Gradient, pull: Vector | None, blocked: Array | None, knee: float
     ) -> Array | None:
         """Set the Hessian and its preconditioner. Returns the curvature of each datum's misfit."""
         objective, A, xp = self.objective, self.objective.problem.A, self.objective.problem.A.domain.xp
@@ -111,7 +111,9 @@ class Newton:
         elif gradient.diagonal is not None:
             scaling = jacobi_scaling(A, gradient.diagonal, damped=weight > (UNDAMPED * objective.balance[0]) ** 2)
             self.hessian.scaling.set(
-                scaling if gradient.free is None else scaling * A.domain.reals(gradient.free & (blocked == 0))
+                scaling
+                if gradient.free is None
+                else scaling * A.domain.reals(gradient.free if blocked is None else gradient.free & ~blocked)
             )
         if (curvatures := gradient.weights) is None:
             return None

@@ -89,11 +89,9 @@ class Weighting:
             if operator.shape != (space.size, space.size) or is_matrix_free(operator):
                 raise ValueError(f"data_covariance must be a matrix of shape {(space.size, space.size)}")
             W = inverse_factor(entries(operator).toarray() * np.float64(1), "data_covariance")
-            W *= (unit := 1 / np.abs(W).max())
-            self.unit, self.mixing = (
-                unit,
-                BoundOperator(CoupledRows(W, space) if space.ranks else coerce(W, "W"), space),
-            )
+            self.unit = 1 / float(np.abs(W).max())
+            W *= self.unit
+            self.mixing = BoundOperator(CoupledRows(W, space) if space.ranks else coerce(W, "W"), space)
         elif sigma is not None:
             values, self.unit = checked_sigma(sigma, space)
             self.factors = self.unit / values if space.ranks or as_array(sigma, "sigma").ndim else None

@@ -98,7 +98,7 @@ class Objective:
     def weight(self, damp: float) -> float:
         """It is capped where the data have long lost their say, so that its products stay in range."""
         most = 1e38 if self.problem.context.ops.backend.has_double else 1e8
-        return min(damp / self.damp_unit, most) ** self.penalty.power
+        return min(float(damp / self.damp_unit), most) ** self.penalty.power
 
     @property
     def standard_deviation(self) -> float:

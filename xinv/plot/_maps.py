@@ -9,13 +9,13 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm
 
 from xinv._appraisal.diagonals import Estimate
+from xinv._core.arcs import Arcs
 from xinv._core.checks import host_reals, real_number, whole_number
 from xinv._inversion.fit import Fit
 from xinv.plot._common import axes_for, require
 from xinv.tomography import Grid, SphericalGrid, hit_count
-from xinv.tomography._sphere import Arcs
 
-MOST_RAYS = 5000
+_MOST_RAYS = 5000
 
 
 def _frame(ax: Axes, grid: Grid, names: Sequence[str] | None, shown: Sequence[int]) -> None:
@@ -255,7 +255,7 @@ def rays(
     starts, ends = host_reals(sources, "sources"), host_reals(receivers, "receivers")
     if grid.ndim == 1 or starts.shape != ends.shape or starts.shape[1:] != (grid.ndim,):
         raise ValueError("sources and receivers must both have shape (rays, axes), on a grid of two or three axes")
-    chosen = np.random.default_rng(0).permutation(len(starts))[:MOST_RAYS]
+    chosen = np.random.default_rng(0).permutation(len(starts))[:_MOST_RAYS]
     lines, shown, ax = np.stack([starts[chosen], ends[chosen]], axis=1), _shown(grid, axis), axes_for(ax)
     drawn = lines
     if isinstance(grid, SphericalGrid):

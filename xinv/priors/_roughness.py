@@ -52,27 +52,30 @@ class Roughness(Prior):
     def __add__(self, other: Any) -> Prior:
         if not isinstance(other, Roughness):
             return super().__add__(other)
-        if None not in (self._size, other._size) and self._size != other._size:
-            raise ValueError(f"cannot add priors for {self._size} and {other._size} parameters")
-        return _Sum(self, other)
+        return other._added_to(self, self._description, self._size)
+
+    def _added_to(self, first: "Roughness", description: str, size: int | None) -> Prior:
+        if None not in (size, self._size) and size != self._size:
+            raise ValueError(f"cannot add priors for {size} and {self._size} parameters")
+        return _Sum(f"{description} + {self._description}", self._size if size is None else size, (first, self))
 
     def __mul__(self, factor: Any) -> Prior:
-        return _Multiple(self, real_number(factor, "a prior's factor"))
+        factor = real_number(factor, "a prior's factor")
+        return _Multiple(f"{factor:g} * {self._description}", self._size, self, factor)
 
 
 class _Sum(Roughness):
-    def __init__(self, first: Roughness, second: Roughness) -> None:
-        size = second._size if first._size is None else first._size
-        super().__init__(f"{first._description} + {second._description}", size)
-        self._terms = first, second
+    def __init__(self, description: str, size: int | None, terms: tuple[Roughness, Roughness]) -> None:
+        super().__init__(description, size)
+        self._terms = terms
 
     def _build_penalty(self, size: int) -> Operator:
         return Stack([term._penalty(size) for term in self._terms], axis=0)
 
 
 class _Multiple(Roughness):
-    def __init__(self, prior: Roughness, factor: float) -> None:
-        super().__init__(f"{factor:g} * {prior._description}", prior._size)
+    def __init__(self, description: str, size: int | None, prior: Roughness, factor: float) -> None:
+        super().__init__(description, size)
         self._prior, self._factor = prior, factor
 
     def _build_penalty(self, size: int) -> Operator:

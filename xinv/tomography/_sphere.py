@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from xinv._core.arcs import Arcs
 from xinv._core.cells import in_model
 from xinv._core.checks import real_number
 from xinv._core.protocols import HostArray
@@ -71,42 +72,6 @@ def check_latitudes(latitudes: HostArray, name: str) -> None:
         raise ValueError(
             f"{name}[{wrong[0]}] has the latitude {latitudes[wrong[0]]:g}; latitude comes first, in degrees"
         )
-
-
-class Arcs:
-    """The shorter great-circle arcs between points: ``start cos t + tangent sin t``, for t up to the angle."""
-
-    def __init__(self, starts: HostArray, ends: HostArray) -> None:
-        self.starts, self.ends = np.broadcast_arrays(_unit_vectors(starts), _unit_vectors(ends))
-        # The chord keeps its digits where the ends are close.
-        normals = np.cross(self.starts, self.ends - self.starts)
-        sines = np.linalg.norm(normals, axis=1)
-        self.angles = np.arctan2(sines, np.sum(self.starts * self.ends, axis=1))
-        self.tangents = np.cross(normals, self.starts) / np.where(sines > 0, sines, 1)[:, None]
-
-    def places(self, arcs: HostArray, t: HostArray) -> tuple[HostArray, HostArray]:
-        """The latitude and longitude at angles along the arcs of these indices."""
-        x, y, z = np.moveaxis(
-            self.starts[arcs] * np.cos(t)[..., None] + self.tangents[arcs] * np.sin(t)[..., None], -1, 0
-        )
-        return np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x))
-
-    def heights(self) -> tuple[HostArray, HostArray, HostArray, HostArray]:
-        """Along an arc, z is ``reach cos(t - phase)``. Returns those two, and the least and greatest z."""
-        reach, phase = (
-            np.hypot(self.starts[:, 2], self.tangents[:, 2]),
-            np.arctan2(self.tangents[:, 2], self.starts[:, 2]),
-        )
-        low = np.where((phase + np.pi) % (2 * np.pi) <= self.angles, -reach, np.minimum(self.starts, self.ends)[:, 2])
-        high = np.where(phase % (2 * np.pi) <= self.angles, reach, np.maximum(self.starts, self.ends)[:, 2])
-        return reach, phase, low, high
-
-
-def _unit_vectors(points: HostArray) -> HostArray:
-    latitudes, longitudes = np.radians(points).T
-    return np.stack(
-        [np.cos(latitudes) * np.cos(longitudes), np.cos(latitudes) * np.sin(longitudes), np.sin(latitudes)], 1
-    )
 
 
 def great_circles(grid: SphericalGrid, starts: HostArray, ends: HostArray) -> tuple[Any, HostArray]:

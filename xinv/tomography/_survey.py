@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from xinv._core.arcs import Arcs
 from xinv._core.checks import real_number
 from xinv._core.protocols import HostArray
 from xinv.tomography._grid import Grid
 from xinv.tomography._rays import ray_matrix
-from xinv.tomography._sphere import Arcs, SphericalGrid
+from xinv.tomography._sphere import SphericalGrid
 
 _FEWEST_CELLS, _MOST_CELLS = 64, (200, 20_000, 20_000)
 _LARGEST_GRID = 1 << 28
