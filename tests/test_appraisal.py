@@ -133,6 +133,7 @@ def test_exact_diagonals_and_vectors(kind, engine):
         assert error(appraisal.correlation(fit, 7, kind=name), exact[name][:, 7] / std / std[7]) < 1e-7
 
 
+@pytest.mark.slow
 def test_the_sparse_factor_with_many_fronts_and_entries_that_cancel():
     side = 36
     grid = Grid(range(side + 1), range(side + 1))

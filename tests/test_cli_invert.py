@@ -48,6 +48,7 @@ class Page(HTMLParser):
         self.text += data
 
 
+@pytest.mark.slow
 def test_arrenaes_gives_the_published_figures(data):
     assert command("invert", data / "arrenaes" / "picks.csv", "--grid", "0:5:20,0.875:12.125:45").exit_code == 0
     table, page = model_table("picks"), Page("picks.report.html")
@@ -91,6 +92,7 @@ def test_misjudged_errors_are_scaled(share):
     assert error(table["slowness"], problem.model) < 0.03
 
 
+@pytest.mark.slow
 def test_a_rule_that_was_asked_for_is_kept():
     problem = write_picks(size=(12, 20))
     result = command("invert", "picks.csv", "--cell", 4, "--sigma", problem.sigma / 5, "--damp", "chi2", "--no-errors")
@@ -98,6 +100,7 @@ def test_a_rule_that_was_asked_for_is_kept():
     assert "the slowness is negative" in result.stderr
 
 
+@pytest.mark.slow
 def test_three_dimensions_without_errors():
     ends = np.random.default_rng(0).uniform(0, 10, (300, 6))
     times = (

@@ -129,6 +129,7 @@ def test_least_squares(case, damp, stacked):
 
 @settings(max_examples=60)
 @given(cases, st.sampled_from([0.3, 30.0]), st.sampled_from(["l2", "huber", 1.5, 1.0]), st.booleans())
+@pytest.mark.slow
 def test_robust_and_bounded(case, damp, misfit, bounded):
     misfit = misfit if "sigma" in case.arguments else "l2"
     limits = np.r_[np.full(SIZE, 0.5), np.full(case.A.shape[1] - SIZE, np.inf)] if bounded else np.inf

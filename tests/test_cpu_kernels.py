@@ -78,6 +78,7 @@ def test_sparse_kernels(structure, stored, dtype, columns, reordering_when_small
 
 @every_dtype
 @pytest.mark.parametrize("columns", [1, 9])
+@pytest.mark.slow
 def test_lean_kernels(dtype, columns):
     assert_products_agree(CPU, untidy((4000, 301), np.arange(4000) % 80, dtype), dtype, columns, "lean")
 
@@ -90,6 +91,7 @@ def test_lean_kernels(dtype, columns):
     dense_row=st.booleans(),
     wide_indices=st.booleans(),
 )
+@pytest.mark.slow
 def test_any_structure(reordering_when_small, rows, columns, reach, empty_half, dense_row, wide_indices):
     lengths = np.random.default_rng(0).poisson(200_000 / rows, rows)
     lengths[: empty_half * rows // 2] = 0

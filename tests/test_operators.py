@@ -166,6 +166,7 @@ def test_the_result_goes_back_to_where_b_lives(lib, device, form):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+@pytest.mark.slow
 def test_single_storage_rounds_the_entries_and_nothing_else(lib, dtype):
     A, x = normal((300, 150), dtype), normal(150, dtype, 1)
     rounded = A.astype(np.complex64 if A.dtype.kind == "c" else np.float32).astype(dtype)

@@ -255,6 +255,7 @@ def test_shaw():
 
 
 @pytest.mark.parametrize(("name", "condition"), [("well1850", 111.3), ("illc1033", 18888)])
+@pytest.mark.slow
 def test_estimates_on_real_matrices(data, name, condition):
     A = xinv.read_matrix(data / "matrices" / f"{name}.mtx.gz")
     assert xinv.estimate_norm(A) == pytest.approx(np.linalg.norm(A.toarray(), 2), rel=1e-3)
@@ -293,6 +294,7 @@ def test_known_resolution_and_covariance(method):
 @both_methods
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
 @pytest.mark.parametrize("shape", [(150, 120), (120, 150)])
+@pytest.mark.slow
 def test_a_larger_deficient_pseudo_inverse(method, dtype, shape):
     A = 1e100 * with_spectrum(shape[0], np.r_[np.geomspace(1, 1e-3, 50), [0.5] * 10], dtype, columns=shape[1])
     inverse = xinv.pinv(A, method=method)

@@ -71,7 +71,7 @@ class Fit(Distributed):
     4 data, 1 parameters: least squares with damping.
     Damping 1.257, chosen by chi-square.
     Chi-square 4 (reduced 1). The residuals suggest 1.05 times the stated errors.
-    Status: converged, after 15 products.
+    Status: converged, after 16 products.
     """
 
     model: CallerArray
