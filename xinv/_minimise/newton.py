@@ -110,11 +110,10 @@ class Newton:
             self.hessian.scaling.set(x)
         elif gradient.diagonal is not None:
             scaling = jacobi_scaling(A, gradient.diagonal, damped=weight > (UNDAMPED * objective.balance[0]) ** 2)
-            self.hessian.scaling.set(
-                scaling
-                if gradient.free is None
-                else scaling * A.domain.reals(gradient.free if blocked is None else gradient.free & ~blocked)
-            )
+            if gradient.free is not None:
+                free = gradient.free if blocked is None else gradient.free & A.domain.xp.logical_not(blocked)
+                scaling = scaling * A.domain.reals(free)
+            self.hessian.scaling.set(scaling)
         if (curvatures := gradient.weights) is None:
             return None
         if pull is not None and A.ops.dtype.kind != "c":
