@@ -5,7 +5,6 @@ PIP = .venv/bin/python -m pip install --quiet
 CUDA ?= $(shell nvidia-smi --query-gpu=driver_version,compute_cap --format=csv,noheader 2>/dev/null | awk -F, \
 	'$$1 + 0 >= 525 { found = 1; if ($$1 + 0 < 580 || $$2 + 0 < 7.5) old = 1 } END { if (found) print old ? "cuda12" : "cuda13" }')
 GPU = $(addprefix .venv/.extra-,$(CUDA))
-SOFTGPU = $(or $(XINV_SOFTGPU),../shared/softgpu)
 
 .PHONY: demo test test-slow test-gpu test-softgpu test-oldest lint docs bench clean
 .PRECIOUS: .venv/.group-% .venv/.extra-%
@@ -23,7 +22,8 @@ test-gpu: .venv/.group-test $(GPU)
 	XINV_TEST_LIBRARIES=cupy .venv/bin/python -m pytest -q -m each_library
 
 test-softgpu: .venv/.group-test .venv/.group-softgpu
-	XINV_TEST_LIBRARIES=cupy PYTHONPATH=$(SOFTGPU) SOFTGPU_OPTIONS=order=shuffle,pool=False,deferred=True \
+	.venv/bin/python -m pytest -q --numprocesses auto --maxprocesses 4 tools/softgpu
+	XINV_TEST_LIBRARIES=cupy PYTHONPATH=tools/softgpu SOFTGPU_OPTIONS=order=shuffle,pool=False,deferred=True \
 		.venv/bin/python -m pytest -q -p softgpu --numprocesses auto --maxprocesses 4 -m each_library
 
 # Each "name>=version" in the dependencies, and in the extras that need no GPU, becomes "name==version".
@@ -50,7 +50,7 @@ bench: .venv/.group-bench .venv/.group-libraries $(GPU)
 
 # Also drops Numba's cached kernels.
 clean:
-	find backends xinv tests benchmarks -name __pycache__ -prune -exec rm -r {} +
+	find backends xinv tests tools benchmarks -name __pycache__ -prune -exec rm -r {} +
 
 .venv/.installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "xinv needs Python 3.11 or later: try make PYTHON=python3.12")'

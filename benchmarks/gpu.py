@@ -15,7 +15,7 @@ from benchmarks.measure import figure, side_by_side, table
 from benchmarks.problems import laplacian, matrix, right_hand_side
 from xinv_cuda import devices
 
-SOFTGPU = Path(os.environ.get("XINV_SOFTGPU", Path(__file__).parents[2] / "shared" / "softgpu"))
+SOFTGPU = Path(__file__).parents[1] / "tools" / "softgpu"
 
 
 def contenders(A, *, square):
@@ -73,8 +73,8 @@ def residency():
 
 
 def on_the_software_device(module):
-    if not SOFTGPU.is_dir() or find_spec("cupy") is None:
-        print(f"\nNo GPU counts: they need CuPy, and the software device in {SOFTGPU} or XINV_SOFTGPU.")
+    if find_spec("cupy") is None:
+        print("\nNo GPU counts: they need CuPy, which make test-softgpu installs.")
         return
     environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(SOFTGPU), *sys.path])}
     subprocess.run([sys.executable, "-m", "softgpu", "-m", module], env=environment, check=True)
