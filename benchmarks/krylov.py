@@ -72,7 +72,7 @@ def reordering():
     rows = []
     for name in ("rays2d", "rays3d"):
         A = matrix(name)
-        with mock.patch("xinv_cpu.sparse.local_order", return_value=None):
+        with mock.patch("xinv_cpu.sparse.order_for_tiles", return_value=None):
             operators = {"given": xinv.asoperator(A)}
         operators["sorted"] = xinv.asoperator(A)
         work = {order: partial(ours, "lsqr", B, right_hand_side(A), 20) for order, B in operators.items()}

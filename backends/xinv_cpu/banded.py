@@ -1,6 +1,6 @@
 """Products for matrices whose entries lie on a few diagonals, such as stencils. They need no indices."""
 
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -10,9 +10,9 @@ from xinv_cpu.rowwise import add_lanes, entry, unsigned
 from xinv_cpu.tasks import pack, run, task_range
 from xinv_cpu.team import TASK_SIZE, current_team
 from xinv_cpu.vectors import dot_range, partial_sums, run_and_sum, scale_range
+from xinv_portable.structure import BandLayout, band_layout, band_stride, most_diagonals
 from xinv_portable.types import Product
 
-_MOST_DIAGONALS = 128
 _TASK_ROWS = TASK_SIZE // 2
 _AHEAD = 128
 
@@ -97,49 +97,31 @@ def _fill(board: Array, pointers: Array, columns: Array, values: Array, band_of:
     run(board, -(-(len(pointers) - 1) // _TASK_ROWS), pack(_fill_task, (pointers, columns, values, band_of, bands)))
 
 
+def find_bands(rows: Any) -> BandLayout | None:
+    """The banded form of a CSR matrix, or None where it would be larger."""
+    height, width = rows.shape
+    pointers, columns = unsigned(rows.indptr), unsigned(rows.indices)
+    band_of = np.zeros(height + width, np.uint8)
+    if not _mark_diagonals(pointers, columns, band_of, most_diagonals(rows)):
+        return None
+    offsets = np.flatnonzero(band_of) - height
+    band_of[offsets + height] = np.arange(len(offsets))
+    bands = np.zeros((len(offsets), band_stride(height)), rows.dtype)
+    _fill(current_team().board(len(columns)), pointers, columns, rows.data, band_of, bands)
+    return band_layout(np, offsets, bands, rows.shape)
+
+
 class Bands:
-    """Entry (i, i + offsets[d]) is ``values[starts[d] + i]``. Reads each value once, and half of a symmetric matrix."""
+    """Reads each value once, and half of a symmetric matrix."""
 
-    def __init__(self, offsets: Array, starts: Array, values: Array) -> None:
-        self._arrays = (offsets, starts, values)
+    name = "bands"
 
-    @classmethod
-    def diagonal(cls, entries: Array) -> Self:
-        return cls(np.zeros(1, np.int64), np.zeros(1, np.int64), entries)
+    def __init__(self, layout: BandLayout) -> None:
+        self._arrays = tuple(layout)
 
     @classmethod
-    def from_rows(cls, rows: Any) -> Self | None:
-        """The banded form of a CSR matrix, or None where it would be larger."""
-        height, width = rows.shape
-        pointers, columns = unsigned(rows.indptr), unsigned(rows.indices)
-        most = min(_MOST_DIAGONALS, (rows.data.nbytes + rows.indices.nbytes) // (height * rows.data.itemsize))
-        band_of = np.zeros(height + width, np.uint8)
-        if not _mark_diagonals(pointers, columns, band_of, most):
-            return None
-        offsets = np.flatnonzero(band_of) - height
-        band_of[offsets + height] = np.arange(len(offsets))
-        # An odd number of cache lines a band, so that the bands do not compete for the same cache sets.
-        stride = 16 * -(-height // 16) + 8
-        bands = np.zeros((len(offsets), stride), rows.dtype)
-        _fill(current_team().board(len(columns)), pointers, columns, rows.data, band_of, bands)
-        starts = stride * np.arange(len(offsets))
-        if height == width and _is_symmetric(offsets, bands[:, :height]):
-            lower = np.count_nonzero(offsets < 0)
-            starts = np.where(offsets < 0, starts[::-1] + offsets, starts) - lower * stride
-            bands = bands[lower:].copy()
-        return cls(offsets, starts, bands.reshape(-1))
-
-    def transposed(self) -> Self:
-        offsets, starts, values = self._arrays
-        return type(self)(-offsets, starts - offsets, values)
+    def diagonal(cls, entries: Array) -> "Bands":
+        return cls(BandLayout(np.zeros(1, np.int64), np.zeros(1, np.int64), entries))
 
     def bind(self, ops: Any, conjugate: bool) -> Product:
         return ops.matrix_product(_vector_product, _block_product, self._arrays, len(self._arrays[2]), conjugate)
-
-
-def _is_symmetric(offsets: Array, bands: Array) -> bool:
-    return np.array_equal(offsets, -offsets[::-1]) and all(
-        np.array_equal(bands[band, :-offset], bands[-1 - band, offset:])
-        for band, offset in enumerate(offsets)
-        if offset > 0
-    )

@@ -10,39 +10,21 @@ from xinv_cpu.rowwise import add_lanes
 from xinv_cpu.sliced import Slices
 from xinv_cpu.tasks import pack, task_range
 from xinv_cpu.vectors import dot_range, partial_sums, run_and_sum, scale_range
+from xinv_portable.structure import local_order
 from xinv_portable.types import Product
 
 _FEWEST_ENTRIES = 1 << 22  # A smaller matrix stays in the last cache, in any order.
 _SHORTEST_ROWS = 64  # On average. Every product permutes a vector, which must be cheap beside the entries.
-_SPAN_CLASSES = 16
-_WINDOWS, _WINDOW_ENTRIES = 4, 1 << 18
-_WORTHWHILE = 0.85
+_TILE_ENTRIES = 1 << 18
 _TASK_ROWS = 1 << 13
 
 
-def local_order(rows: Any) -> Array | None:
-    """The rows of a CSR matrix by their reach and then their middle column, unless their own order is about as good."""
-    (height, width), pointers = rows.shape, rows.indptr
-    entries = int(pointers[-1])
-    if entries < max(_FEWEST_ENTRIES, _SHORTEST_ROWS * height):
+def order_for_tiles(rows: Any) -> Any:
+    """A better order for the rows of a CSR matrix, or None."""
+    entries = int(rows.indptr[-1])
+    if entries < max(_FEWEST_ENTRIES, _SHORTEST_ROWS * rows.shape[0]):
         return None
-    begins, lengths = pointers[:-1], np.diff(pointers)
-    first, middle, last = (
-        rows.indices.take(begins + offset, mode="clip").astype(np.int64) for offset in (0, lengths // 2, lengths - 1)
-    )
-    order = np.argsort(np.abs(last - first) * _SPAN_CLASSES // width * width + middle, kind="stable")
-    return order if _columns_read(rows, order) < _WORTHWHILE * _columns_read(rows, np.arange(height)) else None
-
-
-def _columns_read(rows: Any, order: Array) -> float:
-    """The distinct columns for each entry, within some windows of consecutive rows."""
-    count = _WINDOW_ENTRIES * len(order) // int(rows.indptr[-1]) + 1
-    distinct = entries = 0
-    for part in np.array_split(order, _WINDOWS):
-        columns, seen = rows[part[len(part) // 2 :][:count]].indices, np.zeros(rows.shape[1], bool)
-        seen[columns] = True
-        distinct, entries = distinct + int(np.count_nonzero(seen)), entries + len(columns)
-    return distinct / max(entries, 1)
+    return local_order(np, rows, entries // _TILE_ENTRIES)
 
 
 @hot
@@ -83,6 +65,8 @@ def _block_pick(board: Array, picks: Any, a: Array, x: Array, b: Array, y: Array
 
 class Reordered:
     """The slices of ``A[order]`` or of its transpose, with the permutation that hides that order from the caller."""
+
+    name = "tiles, sorted"
 
     def __init__(self, slices: Slices, order: Array, *, transpose: bool) -> None:
         self._slices, self._length, self._transpose = slices, len(order), transpose

@@ -95,6 +95,8 @@ def _block_product(
 class Rows:
     """``A x`` as one sum a row. Reads a value and an index for each entry."""
 
+    name = "CSR"
+
     def __init__(self, rows: Any) -> None:
         self._work = int(rows.indptr[-1]) + rows.shape[0]
         bounds = balanced_bounds(rows.indptr, -(-self._work // TASK_SIZE))
@@ -143,6 +145,8 @@ def _scatter_block(board: Array, matrix: Any, a: Array, x: Array, y: Array, spar
 
 class ScatteredRows:
     """``A.T x`` with no stored transpose: the first task adds its rows into y, each other one into a spare."""
+
+    name = "scattered rows"
 
     def __init__(self, rows: Any) -> None:
         self._length = rows.shape[1]

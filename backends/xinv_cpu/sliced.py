@@ -105,6 +105,8 @@ class Slices:
     the entries from ``starts[s]`` of ``columns`` and ``values``, and its rows within the block are ``rows[s]``.
     """
 
+    name = "tiles"
+
     def __init__(
         self, bounds: Array, panel_width: int, tiles: Array, starts: Array, rows: Array, columns: Array, values: Array
     ) -> None:

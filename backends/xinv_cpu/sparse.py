@@ -1,51 +1,47 @@
 """Picks the storage for a sparse matrix from its structure."""
 
-from typing import Any, TypeAlias
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
 
-from xinv_cpu.banded import Bands
-from xinv_cpu.reordering import Reordered, local_order
+from xinv_cpu.banded import Bands, find_bands
+from xinv_cpu.reordering import Reordered, order_for_tiles
 from xinv_cpu.rowwise import Rows, ScatteredRows
-from xinv_cpu.sliced import Slices
 from xinv_cpu.slicing import slice_rows
-from xinv_portable.types import Product
+from xinv_portable.formats import Format, FormattedMatrix
+from xinv_portable.structure import BandLayout
 
 _SMALL = 1 << 15  # Entries below which CSR stays in cache, and another form would not repay its set-up.
 
-Form: TypeAlias = Bands | Slices | Reordered | Rows | ScatteredRows
 
-
-class CpuMatrix:
-    """A checked CSR matrix. Each direction's storage is built when it is first needed."""
+class CpuMatrix(FormattedMatrix):
+    """A checked CSR matrix."""
 
     def __init__(self, rows: Any, *, lean: bool) -> None:
-        self._rows = rows
-        self._lean = lean
-        self.forms: dict[bool, Form] = {}
+        super().__init__(rows.shape)
+        self._rows, self._lean = rows, lean
 
-    def prepare(self) -> None:
-        for transpose in (False, True):
-            self._form(transpose)
-
-    def bind(self, ops: Any, *, transpose: bool, conjugate: bool) -> Product:
-        return self._form(transpose).bind(ops, conjugate)
-
-    def _form(self, transpose: bool) -> Form:
+    def candidates(self, transpose: bool) -> Iterator[Format]:
         rows = self._rows
-        if transpose not in self.forms:
-            large = rows.indptr[-1] >= _SMALL
-            if self._lean:
-                self.forms[transpose] = ScatteredRows(rows) if transpose else Rows(rows)
-            elif large and (bands := Bands.from_rows(rows)):
-                self.forms.update({False: bands, True: bands.transposed()})
-            else:
-                slices = _sliced(rows, transpose) if large else None
-                self.forms[transpose] = slices or Rows(rows.T.tocsr() if transpose else rows)
-            if len(self.forms) == 2:
-                self._rows = None  # It may be our own conversion, which only the forms should keep alive.
-        return self.forms[transpose]
+        if self._lean:
+            yield ScatteredRows(rows) if transpose else Rows(rows)
+            return
+        if rows.indptr[-1] >= _SMALL:
+            if self._bands:
+                yield Bands(self._bands.transposed() if transpose else self._bands)
+            if self._order is not None and (slices := slice_rows(rows, self._order, transpose=transpose)):
+                yield Reordered(slices, self._order, transpose=transpose)
+            if slices := slice_rows(rows, None, transpose=transpose):
+                yield slices
+        yield Rows(rows.T.tocsr() if transpose else rows)
 
+    @cached_property
+    def _bands(self) -> BandLayout | None:
+        return find_bands(self._rows)
 
-def _sliced(rows: Any, transpose: bool) -> Slices | Reordered | None:
-    order = local_order(rows)
-    slices = slice_rows(rows, order, transpose=transpose)
-    return slices if slices is None or order is None else Reordered(slices, order, transpose=transpose)
+    @cached_property
+    def _order(self) -> Any:
+        return order_for_tiles(self._rows)
+
+    def _release(self) -> None:
+        self._rows = self._bands = self._order = None

@@ -12,6 +12,7 @@ import numpy as np
 from xinv_cuda.ops import CudaOps
 from xinv_cuda.sparse import CudaMatrix
 from xinv_cuda.sweeps import CudaSweep
+from xinv_cuda.uploads import upload
 from xinv_portable.arrays import to_numpy
 from xinv_portable.types import Array, Schedule, Storage
 
@@ -45,7 +46,7 @@ class CudaBackend:
         with self.activate():
             if isinstance(array, cupy.ndarray) and array.device.id == self.device:
                 return array.astype(dtype, copy=False)
-            return cupy.asarray(np.asarray(to_numpy(array), dtype))
+            return upload(to_numpy(array), dtype)
 
     def sparse(self, rows: Any, storage: Storage) -> CudaMatrix:
         return CudaMatrix(rows, storage)

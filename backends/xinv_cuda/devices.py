@@ -24,16 +24,30 @@ def take_turn(turn: int, processes: int) -> None:
 
 def current_backend() -> Any:
     """The back end for the calling thread's current device. Processes that have chosen none take the GPUs in turn."""
-    import cupy
+    from cupy.cuda import driver, runtime
 
     from xinv_cuda.backend import CudaBackend
 
-    return CudaBackend(cupy.cuda.runtime.getDevice() or _turn % cupy.cuda.runtime.getDeviceCount())
+    card = runtime.getDevice() or _turn % runtime.getDeviceCount()
+    # Going back to card 0 after a call would open it: since CUDA 12, choosing a card gives the process memory there.
+    if card != runtime.getDevice() and not driver.ctxGetCurrent():
+        runtime.setDevice(card)
+    return CudaBackend(card)
+
+
+def obstacle() -> str | None:
+    """What keeps our kernels from running on the card that `current_backend` picks, or None."""
+    return _missing_software() or _kernel_obstacle(current_backend())
+
+
+def library_obstacle() -> str | None:
+    """As `obstacle`, but also for cuBLAS, which dense matrices and singular values need."""
+    return obstacle() or _cublas_obstacle(current_backend())
 
 
 @cache
-def obstacle() -> str | None:
-    """What keeps our kernels from running, or None. A half-installed stack can fail in any way, hence the wide nets."""
+def _missing_software() -> str | None:
+    """A half-installed stack can fail in any way, hence the wide nets."""
     try:
         if find_spec("cupy") is None:
             return f"CuPy is not installed. {_INSTALL}"
@@ -46,24 +60,32 @@ def obstacle() -> str | None:
     except Exception as error:
         return f"there is no working NVIDIA driver and GPU ({_brief(error)}). Install a driver, until nvidia-smi works"
     try:
-        ops = current_backend().ops(np.dtype(np.float64), 1)
-        x = ops.vector(np.array([3.0, 4.0]), 2)
-        if (square := ops.read(ops.dot(x, x))[0]) != 25:
-            return f"a test kernel computed 3 * 3 + 4 * 4 as {square}"
+        current_backend()
     except Exception as error:
-        return f"CuPy cannot compile and run a kernel ({_brief(error)}). {_INSTALL}"
+        return f"the GPU cannot be opened ({_brief(error)}); check nvidia-smi and CUDA_VISIBLE_DEVICES"
     return None
 
 
 @cache
-def library_obstacle() -> str | None:
-    """As `obstacle`, but also for cuBLAS, which dense matrices and singular values need."""
-    if reason := obstacle():
-        return reason
+def _kernel_obstacle(backend: Any) -> str | None:
+    try:
+        with backend.activate():
+            ops = backend.ops(np.dtype(np.float64), 1)
+            x = ops.vector(np.array([3.0, 4.0]), 2)
+            if (square := ops.read(ops.dot(x, x))[0]) != 25:
+                return f"a test kernel on GPU {backend.device} computed 3 * 3 + 4 * 4 as {square}"
+    except Exception as error:
+        return f"CuPy cannot compile and run a kernel on GPU {backend.device} ({_brief(error)}). {_INSTALL}"
+    return None
+
+
+@cache
+def _cublas_obstacle(backend: Any) -> str | None:
     import cupy
 
     try:
-        cupy.matmul(cupy.eye(2), cupy.eye(2))
+        with backend.activate():
+            cupy.matmul(cupy.eye(2), cupy.eye(2))
     except Exception as error:
         return f"CuPy cannot use cuBLAS ({_brief(error)}). {_INSTALL}"
     return None

@@ -13,14 +13,18 @@ import cupy
 import numpy as np
 
 BLOCK, WARP = 256, 32  # As in common.cuh.
-MOST_BLOCKS = 1024
-"""Enough to fill the largest cards. It does not depend on the card, so neither does the order of a sum."""
+BLOCKS_HELD = 4
+"""By a multiprocessor at once. Its 65,536 registers allow that, since `OPTIONS` limits those of a thread."""
+MOST_BLOCKS = 132 * BLOCKS_HELD
+"""For a kernel that strides over its items. It does not depend on the card, so neither does the order of its sums."""
 
-OPTIONS = ("--std=c++17",)
+OPTIONS = ("--std=c++17", f"--maxrregcount={65536 // (BLOCKS_HELD * BLOCK)}")
 
 _DTYPES = {
     "bool": np.dtype(np.bool_),
+    "unsigned short": np.dtype(np.uint16),
     "int": np.dtype(np.int32),
+    "unsigned": np.dtype(np.uint32),
     "long long": np.dtype(np.int64),
     "unsigned long long": np.dtype(np.uint64),
     "float": np.dtype(np.float32),
@@ -88,6 +92,12 @@ def kernel(file: str, name: str, *types: Any) -> Kernel:
 def blocks_for(items: int, per_block: int = BLOCK) -> int:
     """The grid for a kernel that strides over items. Even none take a block, which writes an empty sum."""
     return min(max(-(-items // per_block), 1), MOST_BLOCKS)
+
+
+def multiprocessors() -> int:
+    """Of the current card."""
+    runtime = cupy.cuda.runtime
+    return int(runtime.deviceGetAttribute(runtime.cudaDevAttrMultiProcessorCount, runtime.getDevice()))
 
 
 class Launch:

@@ -12,7 +12,7 @@ from xinv_cuda import symbols
 from xinv_cuda.evaluation import evaluate
 from xinv_cuda.launcher import BLOCK, Kernel, Launch, blocks_for, kernel
 from xinv_cuda.program import RING_STEPS, Action, Operation
-from xinv_cuda.stepper import GraphStepper
+from xinv_cuda.stepper import GraphStepper, Replay
 from xinv_cuda.symbols import Sum, Symbol, as_known
 from xinv_portable.host import InPlaceOps
 from xinv_portable.types import Product, Scalar
@@ -121,6 +121,21 @@ class CudaOps(InPlaceOps):
     def stepper(self, step: Callable[[Any], Any], state: Any) -> Any:
         return GraphStepper(self, step, state)
 
+    def repeater(self, work: Callable[[], object]) -> Callable[[int], None]:
+        with self.tracing(1.0) as operations:
+            work()
+        actions: list[Action] = []
+        for operation in operations:
+            actions += operation.build(*(part for factor in operation.coefficients for part in (None, self.read(factor)[0])))
+        replay = Replay(actions)
+
+        def repeat(count: int) -> None:
+            for _ in range(count):
+                replay()
+            cupy.cuda.get_current_stream().synchronize()
+
+        return repeat
+
     @contextmanager
     def tracing(self, running: Scalar) -> Iterator[list[Operation]]:
         self._trace, self._running = [], running
@@ -167,18 +182,28 @@ class CudaOps(InPlaceOps):
         sums: int = 1,
         group: int = 0,
     ) -> list[Sum]:
-        """Run a kernel that takes the layout, ``arguments``, its coefficients, and room for its sums.
+        """`launch` a kernel that strides over rows, and return its sums.
 
-        A kernel that gives each row a ``group`` of threads takes that with the layout.
+        A kernel that gives each row a ``group`` of threads takes that as its first argument.
         """
-        grid = blocks_for(rows, BLOCK // (group or self.lanes)), -(-self.columns // self.lanes)
-        layout = (self.columns, self.lanes, group) if group else (self.columns, self.lanes)
-        totals = [Sum(cupy.empty((self.columns, grid[0]))) for _ in range(sums)]
-        parts = [total.parts for total in totals]
-        self.submit(
-            lambda *factors: [Launch(kernel, grid, *layout, *arguments, *factors, *parts)], coefficients, totals
-        )
+        blocks = blocks_for(rows, BLOCK // (group or self.lanes))
+        totals = [self.new_sum(blocks) for _ in range(sums)]
+        self.launch(kernel, blocks, (group, *arguments) if group else arguments, coefficients, totals)
         return totals
+
+    def new_sum(self, blocks: int) -> Sum:
+        return Sum(cupy.empty((self.columns, blocks)))
+
+    def launch(
+        self, kernel: Kernel, blocks: int, arguments: Sequence[Any], coefficients: Sequence[Scalar], sums: Sequence[Sum], threads: int = BLOCK
+    ) -> None:
+        """Run a kernel that takes the layout of the columns, ``arguments``, its coefficients, and room for its sums."""
+        grid, parts = (blocks, -(-self.columns // self.lanes)), [total.parts for total in sums]
+        self.submit(
+            lambda *factors: [Launch(kernel, grid, self.columns, self.lanes, *arguments, *factors, *parts, block=threads)],
+            coefficients,
+            sums,
+        )
 
     def _finished(self, scalars: Sequence[Symbol]) -> list[cupy.ndarray]:
         """Each as an array on the device, with an entry a column."""

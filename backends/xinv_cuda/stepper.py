@@ -1,6 +1,6 @@
 """Traces a step once, and replays it as a CUDA graph."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import cupy
@@ -8,10 +8,32 @@ import numpy as np
 
 from xinv_cuda.evaluation import evaluate
 from xinv_cuda.launcher import Launch
-from xinv_cuda.program import RING_STEPS, Program
+from xinv_cuda.program import RING_STEPS, Action, Program
 from xinv_cuda.symbols import Symbol
 
 _UNCAPTURED_STEPS = 8  # Between two reads. A user's function cannot be masked, so steps past the stop cost in full.
+
+
+class Replay:
+    """Repeats some actions: as one graph, if they are all launches of our own."""
+
+    def __init__(self, actions: Sequence[Action]) -> None:
+        self._actions, self.graph = actions, None
+        if all(isinstance(action, Launch) for action in actions):
+            # The caller's stream may be the legacy one, which cannot capture. Nothing ever runs on this one.
+            with cupy.cuda.Stream(non_blocking=True) as stream:
+                stream.begin_capture()
+                try:
+                    self()
+                finally:
+                    self.graph = stream.end_capture()
+
+    def __call__(self) -> None:
+        if self.graph is not None:
+            self.graph.launch(cupy.cuda.get_current_stream())
+            return
+        for action in self._actions:
+            action()
 
 
 class GraphStepper:
@@ -32,7 +54,7 @@ class GraphStepper:
         self._outcome = following.log._fields.index("outcome")
         self._steps = 0
         self.restart(state)
-        self._graph = self._capture() if all(isinstance(action, Launch) for action in self._program.actions) else None
+        self._step = Replay(self._program.actions)
 
     def restart(self, state: Any) -> None:
         scalars = []
@@ -53,7 +75,7 @@ class GraphStepper:
     def advance(self, count: int) -> np.ndarray[Any, Any]:
         logs = []
         while count > 0:
-            batch = self.enqueue(min(count, _UNCAPTURED_STEPS if self._graph is None else RING_STEPS))
+            batch = self.enqueue(min(count, _UNCAPTURED_STEPS if self._step.graph is None else RING_STEPS))
             ring, first = self._program.ring, (self._steps - batch) % RING_STEPS
             wrapped = first + batch - RING_STEPS
             rows = cupy.concatenate([ring[first:], ring[:wrapped]]) if wrapped > 0 else ring[first : first + batch]
@@ -61,28 +83,10 @@ class GraphStepper:
             count -= batch
             stopped = logs[-1][:, self._outcome].all(axis=1)
             if stopped.any():
-                if self._graph is not None:  # Its later steps were masked, and made no products.
+                if self._step.graph is not None:  # Its later steps were masked, and made no products.
                     logs[-1] = logs[-1][: np.argmax(stopped) + 1]
                 break
         return np.concatenate(logs)
-
-    def _step(self) -> None:
-        if self._graph is not None:
-            self._graph.launch(cupy.cuda.get_current_stream())
-            return
-        for action in self._program.actions:
-            action()
-
-    def _capture(self) -> Any:
-        # The caller's stream may be the legacy one, which cannot capture. Nothing ever runs on this one.
-        with cupy.cuda.Stream(non_blocking=True) as stream:
-            stream.begin_capture()
-            try:
-                for action in self._program.actions:
-                    action()
-            finally:
-                graph = stream.end_capture()
-        return graph
 
 
 def _with_symbols(state: Any) -> Any:

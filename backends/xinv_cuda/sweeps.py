@@ -9,8 +9,8 @@ import numpy as np
 
 from xinv_cuda.launcher import BLOCK, WARP, kernel
 from xinv_cuda.ops import CudaOps
-from xinv_cuda.products import sub_warp_for
 from xinv_cuda.rows import device_rows
+from xinv_cuda.uploads import upload
 from xinv_portable.types import Schedule, Vector
 
 _SMALL_TURNS = 4  # One block takes a level in this many turns sooner than another kernel would start.
@@ -22,14 +22,14 @@ class CudaSweep:
     def __init__(self, schedule: Schedule) -> None:
         rows, self._host_order, self._projects = schedule.rows, schedule.order, schedule.projects
         self._rows = device_rows(rows.data, rows.indices, rows.indptr, rows.shape)
-        self._order = cupy.asarray(schedule.order, self._rows.indices.dtype)
+        self._order = upload(schedule.order, self._rows.indices.dtype)
         self._levels, self._sizes = cupy.asarray(schedule.levels, np.int64), np.diff(schedule.levels).tolist()
-        self._sub_warp = sub_warp_for(rows.nnz / max(rows.shape[0], 1))
+        self._sub_warp = int(2 ** np.ceil(np.log2(np.clip(rows.nnz / max(rows.shape[0], 1) / 2, 1, WARP))))
         cupy.cuda.get_current_stream().synchronize()  # Other streams may use it.
 
     def bind(self, ops: CudaOps, weights: Any) -> Callable[[Vector, Vector], Vector]:
         rows, group = self._rows, min(self._sub_warp * ops.lanes, max(WARP, ops.lanes))
-        weights = cupy.asarray(weights[self._host_order], rows.dtype)
+        weights = upload(weights[self._host_order], rows.dtype)
         matrix = self._levels, self._order, rows.indptr, rows.indices, rows.data, weights, self._projects
         launches: list[tuple[int, int, int]] = []
         for small, members in groupby(enumerate(self._sizes), lambda level: level[1] * group <= _SMALL_TURNS * BLOCK):

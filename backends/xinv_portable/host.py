@@ -116,6 +116,15 @@ class HostOps(ABC):
     def stepper(self, step: Callable[[Any], Any], state: Any) -> "HostStepper":
         return HostStepper(step, state, self.columns)
 
+    def repeater(self, work: Callable[[], object]) -> Callable[[int], None]:
+        """The function that calls some primitives so many times, as fast as a step would, and waits for them."""
+
+        def repeat(count: int) -> None:
+            for _ in range(count):
+                work()
+
+        return repeat
+
 
 class InPlaceOps(HostOps):
     """For back ends whose primitives overwrite their last vector."""

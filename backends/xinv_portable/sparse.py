@@ -21,6 +21,9 @@ class PaddedRows:
     def prepare(self) -> None:
         """Nothing can be built ahead: the blocks are stored in the dtype of the vectors."""
 
+    def tune(self, ops: PortableOps) -> list[dict[str, float]]:
+        return []
+
     def bind(self, ops: PortableOps, *, transpose: bool, conjugate: bool) -> Product:
         return ops.function(self.function(ops, transpose, conjugate), self._rows.shape[transpose])
 

@@ -54,8 +54,11 @@ class Array(Scalar, Protocol):
 Vector: TypeAlias = Array
 """A back end's array of shape (n,), or (n, k) for k right-hand sides."""
 
-Storage: TypeAlias = Literal["tuned", "lean", "cusparse"]
-"""How a sparse matrix is kept. A back end that lacks a kind uses its usual one."""
+Storage: TypeAlias = Literal["tuned", "timed", "lean", "cusparse"]
+"""How a sparse matrix is kept: as its structure suggests, as a trial shows best, in place, or for cuSPARSE.
+
+A back end that lacks a kind uses its usual one.
+"""
 
 
 class Product(Protocol):

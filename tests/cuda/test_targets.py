@@ -1,15 +1,14 @@
-"""Every kernel compiles for real GPUs, without spilling registers. This needs no driver."""
+"""Every kernel compiles for real GPUs, without spilling registers, and keeps several loads in flight."""
 
-import io
 import itertools
 import re
 from importlib.resources import files
 
-import cupy
 import numpy as np
 import pytest
 
 from cases import DTYPES, SQUARE, every_solver, problem
+from machine_code import compiled, disassembled, inner_loops, loads_in_flight
 from xinv_cuda import launcher
 
 ARCHITECTURES = [75, 80, 86, 89, 90, 100, 120]
@@ -31,16 +30,12 @@ def instances(file):
 
 
 def assert_no_spills(kernels, architecture):
-    # CuPy's public routes all need a driver, and keep the compiler's log to themselves.
-    options = cupy._core.core.assemble_cupy_compiler_options(kernels[0].options)
-    options += ("-ftz=true", "--ptxas-options=-v", f"-arch=sm_{architecture}", "--device-as-default-execution-space")
-    names, log = [kernel.expression for kernel in kernels], io.StringIO()
-    cupy.cuda.compiler._NVRTCProgram(kernels[0].source, "k.cu", name_expressions=names, method="cubin").compile(
-        options, log
-    )
-    spills = re.findall(r"(\d+) bytes spill stores, (\d+) bytes spill loads", log.getvalue())
-    assert len(spills) >= len(kernels), log.getvalue()
-    assert set(spills) == {("0", "0")}
+    log = compiled(kernels, architecture)[1]
+    spills = re.findall(r"(\d+) bytes spill stores, (\d+) bytes spill loads", log)
+    assert len(spills) >= len(kernels), log
+    assert set(spills) == {("0", "0")}, log
+    # A multiprocessor has 65,536 registers, and a launch gives it four blocks.
+    assert max(map(int, re.findall(r"Used (\d+) registers", log))) * 4 * launcher.BLOCK <= 65536
 
 
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
@@ -60,3 +55,35 @@ def test_the_generated_kernels(solver, monkeypatch):
     assert len(generated) >= 3
     for kernel, architecture in itertools.product(generated, ARCHITECTURES):
         assert_no_spills([kernel], architecture)
+
+
+@pytest.mark.parametrize("architecture", [80, 90])
+@pytest.mark.parametrize(
+    ("file", "name", "types", "least_bytes"),
+    [
+        ("rows.cu", "packed_product", "ddi", 64),
+        ("rows.cu", "packed_product", "fdi", 40),
+        ("rows.cu", "packed_product", "ffi", 32),
+        ("rows.cu", "packed_product", "DDi", 64),
+        ("rows.cu", "csr_product", "ddi", 32),
+        ("rows.cu", "pick_rows", "di", 32),
+        ("bands.cu", "band_product", "dd", 64),
+        ("vectors.cu", "diagonal", "dd", 64),
+        *(("vectors.cu", name, "d", 64) for name in ("dot", "axpby", "advance", "descend")),
+    ],
+)
+def test_several_loads_are_in_flight(file, name, types, least_bytes, architecture, tmp_path):
+    code = disassembled(launcher.kernel(file, name, *types), architecture, tmp_path)
+    size, loads = max(map(loads_in_flight, inner_loops(code)))
+    assert size >= least_bytes
+    assert loads >= 4
+
+
+def test_a_loop_that_waits_for_each_load_is_seen(tmp_path):
+    source = """extern "C" __global__ void chase(const int* next, int* out) {
+        int place = threadIdx.x;
+        _Pragma("unroll 8") for (int i = 0; i < *out; ++i) place = next[place];
+        *out = place;
+    }"""
+    code = disassembled(launcher.generated_kernel(source, "chase"), 90, tmp_path)
+    assert max(map(loads_in_flight, inner_loops(code))) == (4, 1)

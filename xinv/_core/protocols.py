@@ -154,6 +154,9 @@ class SparseMatrix(Protocol):
     def prepare(self) -> None:
         """Build now what would be built on first use."""
 
+    def tune(self, ops: Any) -> list[dict[str, float]]:
+        """Keep the fastest formats. Returns the seconds of each, for the product and the transpose, or nothing."""
+
     def bind(self, ops: Any, *, transpose: bool, conjugate: bool) -> Product: ...
 
 

@@ -137,6 +137,11 @@ class Operator(Distributed, ABC):
         prepared._pinned = backend or self._pinned
         return prepared
 
+    def _trials(self) -> Iterator[str]:
+        """What the timing of its matrices' formats found."""
+        for part in self._parts:
+            yield from part._trials()
+
     def _vet(self, ops: Ops, name: str, *, forward: bool, adjoint: bool) -> int:
         """Refuse functions that cannot give the products asked for. Returns the products that this took."""
         return max((part._vet(ops, name, forward=forward, adjoint=adjoint) for part in self._parts), default=0)
@@ -226,7 +231,7 @@ class Operator(Distributed, ABC):
         return self * (1 / divisor)
 
     def __repr__(self) -> str:
-        return f"<{self.shape[0]}x{self.shape[1]} xinv operator of {self.dtype}>"
+        return "<" + "\n ".join([f"{self.shape[0]}x{self.shape[1]} xinv operator of {self.dtype}", *self._trials()]) + ">"
 
 
 def finite_magnitude(image: Array, name: str) -> float:

@@ -40,6 +40,7 @@ def asoperator(
     lean: bool = False,
     single_storage: bool = False,
     cusparse: bool = False,
+    tune: bool = False,
     check_adjoint: bool = True,
 ) -> Operator:
     """Check and prepare a matrix once, for use in many solves.
@@ -62,6 +63,10 @@ def asoperator(
     cusparse : bool, default False
         On a GPU, multiply through cuSPARSE instead of xinv's kernels, to see which is faster on your card. The steps
         then run without a CUDA graph.
+    tune : bool, default False
+        Time each format that can hold a sparse matrix, and on a GPU cuSPARSE too, and keep the fastest for each
+        direction. Printing the operator says which. The choice, and so the last bits of a result, may differ from run
+        to run. Otherwise the matrix's structure decides.
     check_adjoint : bool, default True
         Whether the first solve that needs a matrix-free operator's adjoint refuses one that fails a dot test.
 
@@ -77,6 +82,8 @@ def asoperator(
     ((3, 2), array([2., 3.]))
     """
     operator = coerce(A, "A")
+    if tune and (lean or cusparse):
+        raise ValueError("tune picks the format itself, so it cannot be combined with lean or cusparse")
     if single_storage:
         if not isinstance(operator, SparseOperator) or lean or cusparse:
             raise ValueError("single_storage needs a sparse matrix, and cannot be combined with lean or cusparse")
@@ -90,7 +97,7 @@ def asoperator(
     places = [backend] if backend else [home.backend for _, home in homes]
     if cusparse and device != "auto" and all(place is None or place.on_host for place in places):
         raise ValueError("cusparse needs a matrix on a GPU; pass device='cuda'")
-    prepared = operator._prepare(backend, "cusparse" if cusparse else "lean" if lean else None)
+    prepared = operator._prepare(backend, "cusparse" if cusparse else "lean" if lean else "timed" if tune else None)
     return prepared if check_adjoint else trusted(prepared)
 
 

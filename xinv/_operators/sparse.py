@@ -1,7 +1,7 @@
 """Sparse matrices, stored by each back end in its own way."""
 
 import mmap
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -16,6 +16,8 @@ from xinv._operators.compressed import compress, finite_entries, on_host
 class SparseOperator(Operator):
     """A sparse matrix of SciPy, CuPy, PyTorch or JAX."""
 
+    _timings: Sequence[dict[str, float]] = ()
+
     def __init__(self, matrix: Any, name: str) -> None:
         self._source, self._name = matrix, name
         # A matrix on disk may be larger than memory, so it is never stored again.
@@ -29,7 +31,7 @@ class SparseOperator(Operator):
         self._stored: dict[Backend, SparseMatrix] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_stored": {}}  # Storage suits one machine and one process.
+        return super().__getstate__() | {"_stored": {}, "_timings": ()}  # Storage suits one machine and one process.
 
     def _rows(self) -> Any:
         """The CSR form: of the transpose, if ``_transposed``."""
@@ -39,7 +41,10 @@ class SparseOperator(Operator):
     def _storage(self, backend: Backend) -> SparseMatrix:
         if backend not in self._stored:
             rows = self._rows() if backend == self._home else on_host(self._rows())
-            self._stored[backend] = backend.sparse(rows, self._kind)
+            stored = backend.sparse(rows, self._kind)
+            if self._kind == "timed":
+                self._timings = stored.tune(backend.ops(self.dtype, 1))[:: -1 if self._transposed else 1]
+            self._stored[backend] = stored
         return self._stored[backend]
 
     def _residences(self) -> Iterator[Residence]:
@@ -48,12 +53,18 @@ class SparseOperator(Operator):
     def _prepare(self, backend: Backend | None, storage: Storage | None) -> Self:
         prepared = super()._prepare(backend, storage)
         prepared._kind = storage or self._kind
-        prepared._stored = self._stored if prepared._kind == self._kind else {}
+        if prepared._kind != self._kind:
+            prepared._stored, prepared._timings = {}, ()
         target = prepared._pinned or self._home
         with target.activate():
             prepared._storage(target).prepare()
         prepared._compressed = None  # It may be a conversion, and as large as the matrix.
         return prepared
+
+    def _trials(self) -> Iterator[str]:
+        for direction, seconds in zip(("product", "adjoint"), self._timings, strict=False):
+            best, *others = (f"{name} ({1e3 * seconds[name]:.3g} ms)" for name in sorted(seconds, key=seconds.__getitem__))
+            yield f"{direction} by {best}" + f", faster than {'; '.join(others)}" * bool(others)
 
     def _rounded(self) -> "SparseOperator":
         """The same dtype, with the entries stored in single precision."""

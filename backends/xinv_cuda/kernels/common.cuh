@@ -3,8 +3,10 @@
 // A vector is (rows, width) in C order, with a column for each right-hand side. A block covers `lanes` columns, a power
 // of two, and blockIdx.y picks which. A kernel leaves one partial sum a block and column; a later kernel adds them.
 // So nothing depends on the order in which blocks run, and no fence is needed.
+//
+// Memory is slow to answer, so an inner loop issues the loads for several entries before it uses any.
 
-constexpr int BLOCK = 256;
+constexpr int BLOCK = 256;  // Threads, of which a product by rows may have twice as many.
 constexpr int WARP = 32;
 constexpr unsigned ALL_LANES = 0xffffffffu;
 
@@ -48,13 +50,13 @@ struct Place {
     bool in_width;
 
     __device__ Place(int width, int lanes, int group) {
-        column = blockIdx.y * lanes + threadIdx.x % lanes;
+        column = width == 1 ? 0 : blockIdx.y * lanes + threadIdx.x % lanes;
         in_width = column < width;
         lane_in_row = threadIdx.x % group / lanes;
         lanes_in_row = group / lanes;
-        block_row = (long long)blockIdx.x * (BLOCK / group);
+        block_row = (long long)blockIdx.x * (blockDim.x / group);
         first_row = block_row + threadIdx.x / group;
-        row_stride = (long long)gridDim.x * (BLOCK / group);
+        row_stride = (long long)gridDim.x * (blockDim.x / group);
     }
 
     // A coefficient is `factor` times this column's entry of `values`, or just `factor` where that is null.
@@ -63,24 +65,82 @@ struct Place {
     }
 };
 
+struct Coefficients { const double* a_values; double a_factor; const double* b_values; double b_factor; };
+
 // a x, without reading x where a is zero: a zero coefficient masks NaN.
 template <typename T> __device__ T scaled(Real<T> a, const T& x) { return a != 0 ? times(a, x) : T{}; }
 
-// Stores y[i] = update + b y[i], and returns its term of <partner, y>, or of |y|^2 where partner is null.
-template <typename T> __device__ double finish(T update, Real<T> b, T* y, const T* partner, long long i) {
-    const T result = update + scaled(b, y[i]);
+template <typename T> __device__ T read_if(bool wanted, const T* place) { return wanted ? *place : T{}; }
+
+// Reads what is needed only once, so that it does not push x out of the caches. Where it is not wanted, it stays as it
+// was. Given a branch, the compiler would wait there for each load, so the condition is part of the instruction.
+#define STREAM_IF(condition, load) "{ .reg .pred p; setp.ne.u32 p, " condition ", 0; @p ld.global.cs." load "; }"
+inline __device__ void stream(int wanted, const void* place, double& first, double& second) {
+    asm(STREAM_IF("%3", "v2.f64 {%0, %1}, [%2]") : "+d"(first), "+d"(second) : "l"(place), "r"(wanted));
+}
+inline __device__ void stream(int wanted, const void* place, float& first, float& second) {
+    asm(STREAM_IF("%3", "v2.f32 {%0, %1}, [%2]") : "+f"(first), "+f"(second) : "l"(place), "r"(wanted));
+}
+inline __device__ void stream(int wanted, const void* place, Complex<float>& first, Complex<float>& second) {
+    asm(STREAM_IF("%5", "v4.f32 {%0, %1, %2, %3}, [%4]")
+        : "+f"(first.re), "+f"(first.im), "+f"(second.re), "+f"(second.im) : "l"(place), "r"(wanted));
+}
+inline __device__ void stream(int wanted, const void* place, Complex<double>& first, Complex<double>& second) {
+    stream(wanted, place, first.re, first.im);
+    stream(wanted, (const Complex<double>*)place + 1, second.re, second.im);
+}
+template <typename R> __device__ void stream(int wanted, const Complex<R>* place, Complex<R>& value) {
+    stream(wanted, place, value.re, value.im);
+}
+#define STREAM_ONE(Stored, Read, type, constraint)                                                          \
+    inline __device__ void stream(int wanted, const Stored* place, Read& value) {                           \
+        asm(STREAM_IF("%2", type " %0, [%1]") : constraint(value) : "l"(place), "r"(wanted));            \
+    }
+STREAM_ONE(double, double, "f64", "+d")
+STREAM_ONE(float, float, "f32", "+f")
+STREAM_ONE(long long, long long, "s64", "+l")
+STREAM_ONE(int, int, "s32", "+r")
+STREAM_ONE(unsigned, unsigned, "u32", "+r")
+STREAM_ONE(unsigned short, unsigned, "u16", "+r")
+
+// Stores y[i], and returns its term of <partner, y>, or of |y|^2 where partner is null.
+template <typename T> __device__ double store_entry(T result, T* y, const T* partner, long long i) {
     y[i] = result;
     return inner(partner ? partner[i] : result, result);
 }
 
+// The same for y[i] = update + b y[i].
+template <typename T> __device__ double finish(T update, Real<T> b, T* y, const T* partner, long long i) {
+    return store_entry(update + scaled(b, y[i]), y, partner, i);
+}
+
+// Calls use(i, load(row, i)) for each entry i of a vector that falls to this thread.
+template <typename T, typename Load, typename Use>
+__device__ void for_each_entry(const Place& at, int width, long long rows, Load load, Use use) {
+    constexpr int AT_ONCE = sizeof(T) > 8 ? 2 : sizeof(load(0, 0)) > 16 ? 3 : 4;
+    const int stride = at.row_stride;
+    const long long step = (long long)stride * width;
+    long long row = at.in_width ? at.first_row : rows, i = row * width + at.column;
+#pragma unroll 1
+    for (; row + (AT_ONCE - 1) * stride < rows; row += AT_ONCE * stride, i += AT_ONCE * step) {
+        decltype(load(0, 0)) loaded[AT_ONCE];
+#pragma unroll
+        for (int j = 0; j < AT_ONCE; ++j) loaded[j] = load(row + j * stride, i + j * step);
+#pragma unroll
+        for (int j = 0; j < AT_ONCE; ++j) use(i + j * step, loaded[j]);
+    }
+#pragma unroll 1
+    for (; row < rows; row += stride, i += step) use(i, load(row, i));
+}
+
 // Stores the block's sum for each column in sums[column][blockIdx.x]. The whole block must call it.
 inline __device__ void store_sum(double sum, const Place& place, int lanes, double* sums) {
-    __shared__ double shared[BLOCK];
+    __shared__ double shared[2 * BLOCK];
     shared[threadIdx.x] = group_sum(sum, WARP, lanes);
     __syncthreads();
     if (threadIdx.x < lanes && place.in_width) {
         double total = 0;
-        for (int i = threadIdx.x; i < BLOCK; i += max(lanes, WARP)) total += shared[i];
+        for (int i = threadIdx.x; i < blockDim.x; i += max(lanes, WARP)) total += shared[i];
         sums[(long long)place.column * gridDim.x + blockIdx.x] = total;
     }
     __syncthreads();
@@ -100,12 +160,42 @@ template <typename I> __device__ long long last_at_most(const I* sorted, long lo
 inline __device__ long long first_item() { return (long long)blockIdx.x * BLOCK + threadIdx.x; }
 inline __device__ long long item_stride() { return (long long)gridDim.x * BLOCK; }
 
-// One thread's share of the entries [start, end) of a CSR matrix, times a column of x.
-template <typename V, typename T, typename I>
-__device__ T entry_sum(const Place& at, int width, long long start, long long end, const I* __restrict__ columns,
-                       const V* __restrict__ values, bool conjugate, const T* x) {
+// A matrix's entries are read in words of COUNT.
+template <typename V, typename I> struct CsrEntries {
+    static constexpr int COUNT = 1;
+    struct Word { V values[COUNT]; I column; };
+    const I* columns;
+    const V* values;
+
+    __device__ void read(bool wanted, I k, Word& word) const {
+        stream(wanted, columns + k, word.column);
+        stream(wanted, values + k, word.values[0]);
+    }
+    __device__ I column(const Word& word, int) const { return word.column; }
+};
+
+// One thread's share of `length` words from `start` on, times the column of x that starts at `x`.
+template <int BYTES_IN_FLIGHT, typename Entries, typename T, typename I>
+__device__ T entry_sum(const Place& at, int width, const Entries& entries, I start, int length, bool conjugate, const T* x) {
+    constexpr int COUNT = Entries::COUNT, AT_ONCE = BYTES_IN_FLIGHT / COUNT / (sizeof(T) > 8 ? 16 : 8);
     T total{};
-    for (long long k = start + at.lane_in_row; k < end; k += at.lanes_in_row)
-        total = total + times(conjugate_if(conjugate, values[k]), x[(long long)columns[k] * width + at.column]);
+#pragma unroll 1
+    for (int k = at.lane_in_row; k < length; k += AT_ONCE * at.lanes_in_row) {
+        typename Entries::Word words[AT_ONCE] = {};
+        T operands[AT_ONCE][COUNT];
+#pragma unroll
+        for (int j = 0; j < AT_ONCE; ++j)
+            entries.read(k + j * at.lanes_in_row < length, start + k + j * at.lanes_in_row, words[j]);
+#pragma unroll
+        for (int j = 0; j < AT_ONCE; ++j)
+#pragma unroll
+            for (int entry = 0; entry < COUNT; ++entry)
+                operands[j][entry] = read_if(k + j * at.lanes_in_row < length, x + (long long)entries.column(words[j], entry) * width);
+#pragma unroll
+        for (int j = 0; j < AT_ONCE; ++j)
+#pragma unroll
+            for (int entry = 0; entry < COUNT; ++entry)
+                total = total + times(conjugate_if(conjugate, words[j].values[entry]), operands[j][entry]);
+    }
     return total;
 }

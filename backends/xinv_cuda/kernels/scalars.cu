@@ -3,6 +3,7 @@
 // Finishes the sum that an earlier kernel left in `count` parts. Moves 8 bytes a part.
 inline __device__ double total_of(const double* sums, int count) {
     double total = 0;
+#pragma unroll 8
     for (int i = threadIdx.x; i < count; i += WARP) total += sums[(long long)blockIdx.x * count + i];
     return group_sum(total, WARP, 1);
 }

@@ -45,8 +45,9 @@ template <typename T>
 __global__ void vector_peaks(int width, int lanes, long long rows, const T* x, unsigned long long* peaks) {
     const Place at(width, lanes, lanes);
     unsigned long long peak = 0;
-    for (long long row = at.first_row; at.in_width && row < rows; row += at.row_stride)
-        peak = max(peak, magnitude_bits(x[row * width + at.column]));
+    for_each_entry<T>(
+        at, width, rows, [&](long long, long long i) { return x[i]; },
+        [&](long long, T entry) { peak = max(peak, magnitude_bits(entry)); });
     for (int distance = WARP / 2; distance >= lanes; distance /= 2) peak = max(peak, swap_lanes(peak, distance));
     if (at.in_width && threadIdx.x % WARP < lanes) atomicMax(peaks + at.column, peak);
 }
@@ -58,17 +59,34 @@ __global__ void scatter_terms(int width, int lanes, int group, long long rows, c
                               const V* values, bool conjugate, const int* exponents, const T* x,
                               const unsigned long long* peaks, unsigned long long* totals, const double* a_values,
                               double a_factor) {
+    constexpr int AT_ONCE = sizeof(T) > 8 ? 2 : 4;
     const Place at(width, lanes, group);
     if (at.coefficient<T>(a_values, a_factor) == 0) return;
     const int shift = FRACTION_BITS - exponent_above(peaks[at.column]);
     const long long entries = pointers[rows], span = RUN * at.lanes_in_row;
     for (long long start = at.first_row * span; start < entries; start += at.row_stride * span) {
         long long row = last_at_most(pointers, rows, start);
-        for (long long k = start + at.lane_in_row; k < min(start + span, entries); k += at.lanes_in_row) {
-            while (pointers[row + 1] <= k) ++row;
-            const long long j = columns[k];
-            const T term = times(conjugate_if(conjugate, values[k]), x[row * width + at.column]);
-            add_term(totals + (j * width + at.column) * (sizeof(T) / sizeof(Real<T>)), term, shift - exponents[j]);
+        const long long end = min(start + span, entries);
+#pragma unroll 1
+        for (long long first = start + at.lane_in_row; first < end; first += AT_ONCE * at.lanes_in_row) {
+            typename CsrEntries<V, I>::Word words[AT_ONCE] = {};
+            int scales[AT_ONCE];
+#pragma unroll
+            for (int j = 0; j < AT_ONCE; ++j) {
+                const long long k = first + j * at.lanes_in_row;
+                CsrEntries<V, I>{columns, values}.read(k < end, k, words[j]);
+            }
+#pragma unroll
+            for (int j = 0; j < AT_ONCE; ++j) scales[j] = exponents[words[j].column];
+#pragma unroll
+            for (int j = 0; j < AT_ONCE; ++j) {
+                const long long k = first + j * at.lanes_in_row;
+                if (k >= end) break;
+                while (pointers[row + 1] <= k) ++row;
+                const T term = times(conjugate_if(conjugate, words[j].values[0]), x[row * width + at.column]);
+                const long long i = (long long)words[j].column * width + at.column;
+                add_term(totals + i * (sizeof(T) / sizeof(Real<T>)), term, shift - scales[j]);
+            }
         }
     }
 }

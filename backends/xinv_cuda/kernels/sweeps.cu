@@ -14,7 +14,9 @@ __global__ void sweep_levels(int width, int lanes, int group, long long first_le
             const long long place = at.first_row + turn;
             const bool mine = at.in_width && place < end;
             T total{};
-            if (mine) total = entry_sum(at, width, pointers[place], pointers[place + 1], columns, values, false, z);
+            if (mine)
+                total = entry_sum<16>(at, width, CsrEntries<V, I>{columns, values}, pointers[place],
+                                      pointers[place + 1] - pointers[place], false, z + at.column);
             total = group_sum(total, group, lanes);
             if (mine) {
                 const long long i = (long long)order[place] * width + at.column;

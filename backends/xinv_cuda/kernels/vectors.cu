@@ -3,10 +3,12 @@
 // Sums <x, y>. Moves 2 s.
 template <typename T>
 __global__ void dot(int width, int lanes, long long rows, const T* x, const T* y, double* sums) {
+    struct Entries { T x, y; };
     const Place at(width, lanes, lanes);
     double sum = 0;
-    for (long long row = at.first_row; at.in_width && row < rows; row += at.row_stride)
-        sum += inner(x[row * width + at.column], y[row * width + at.column]);
+    for_each_entry<T>(
+        at, width, rows, [&](long long, long long i) { return Entries{x[i], y[i]}; },
+        [&](long long, Entries old) { sum += inner(old.x, old.y); });
     store_sum(sum, at, lanes, sums);
 }
 
@@ -14,13 +16,18 @@ __global__ void dot(int width, int lanes, long long rows, const T* x, const T* y
 template <typename T>
 __global__ void axpby(int width, int lanes, long long rows, const T* x, T* y, const T* partner,
                       const double* a_values, double a_factor, const double* b_values, double b_factor, double* sums) {
+    struct Entries { T x, y, partner; };
     const Place at(width, lanes, lanes);
     const auto a = at.coefficient<T>(a_values, a_factor), b = at.coefficient<T>(b_values, b_factor);
+    const bool apart = partner && partner != y;
     double sum = 0;
-    for (long long row = at.first_row; at.in_width && row < rows; row += at.row_stride) {
-        const long long i = row * width + at.column;
-        sum += finish(scaled(a, x[i]), b, y, partner, i);
-    }
+    for_each_entry<T>(
+        at, width, rows,
+        [&](long long, long long i) { return Entries{read_if(a != 0, x + i), read_if(b != 0, y + i), read_if(apart, partner + i)}; },
+        [&](long long i, Entries old) {
+            const T result = y[i] = times(a, old.x) + times(b, old.y);
+            sum += inner(apart ? old.partner : result, result);
+        });
     store_sum(sum, at, lanes, sums);
 }
 
@@ -29,13 +36,16 @@ template <typename V, typename T>
 __global__ void diagonal(int width, int lanes, long long rows, const V* entries, bool conjugate, const T* x, T* y,
                          const T* partner, const double* a_values, double a_factor, const double* b_values,
                          double b_factor, double* sums) {
+    struct Entries { V factor; T x, y; };
     const Place at(width, lanes, lanes);
     const auto a = at.coefficient<T>(a_values, a_factor), b = at.coefficient<T>(b_values, b_factor);
     double sum = 0;
-    for (long long row = at.first_row; at.in_width && row < rows; row += at.row_stride) {
-        const long long i = row * width + at.column;
-        sum += finish(scaled(a, times(conjugate_if(conjugate, entries[row]), x[i])), b, y, partner, i);
-    }
+    for_each_entry<T>(
+        at, width, rows,
+        [&](long long row, long long i) { return Entries{read_if(a != 0, entries + row), read_if(a != 0, x + i), read_if(b != 0, y + i)}; },
+        [&](long long i, Entries old) {
+            sum += store_entry(times(a, times(conjugate_if(conjugate, old.factor), old.x)) + times(b, old.y), y, partner, i);
+        });
     store_sum(sum, at, lanes, sums);
 }
 
@@ -44,17 +54,28 @@ template <typename T>
 __global__ void advance(int width, int lanes, long long rows, T* x, const T* z, T* p, const double* alpha_values,
                         double alpha_factor, const double* a_values, double a_factor, const double* b_values,
                         double b_factor, double* sums) {
+    struct Entries { T x, z, p; };
     const Place at(width, lanes, lanes);
     const auto alpha = at.coefficient<T>(alpha_values, alpha_factor);
     const auto a = at.coefficient<T>(a_values, a_factor), b = at.coefficient<T>(b_values, b_factor);
     double sum = 0;
-    for (long long row = at.first_row; at.in_width && row < rows; row += at.row_stride) {
-        const long long i = row * width + at.column;
-        const T direction = p[i];
-        sum += finish<T>(scaled(alpha, direction), 1, x, nullptr, i);
-        p[i] = scaled(a, z[i]) + scaled(b, direction);
-    }
+    for_each_entry<T>(
+        at, width, rows, [&](long long, long long i) { return Entries{x[i], read_if(a != 0, z + i), p[i]}; },
+        [&](long long i, Entries old) {
+            sum += store_entry<T>(scaled(alpha, old.p) + old.x, x, nullptr, i);
+            p[i] = times(a, old.z) + scaled(b, old.p);
+        });
     store_sum(sum, at, lanes, sums);
+}
+
+// y += alpha step, returning the thread's share of |y|^2.
+template <typename T> __device__ double add_multiple(const Place& at, int width, long long rows, Real<T> alpha, const T* step, T* y) {
+    struct Entries { T step, y; };
+    double sum = 0;
+    for_each_entry<T>(
+        at, width, rows, [&](long long, long long i) { return Entries{read_if(alpha != 0, step + i), y[i]}; },
+        [&](long long i, Entries old) { sum += store_entry<T>(times(alpha, old.step) + old.y, y, nullptr, i); });
+    return sum;
 }
 
 // x += alpha p and then r -= alpha q, summing |x|^2 and |r|^2. Moves 3 s for each of the two.
@@ -64,12 +85,7 @@ __global__ void descend(int width, int lanes, long long x_rows, const T* p, T* x
                         const double* alpha_values, double alpha_factor, double* x_sums, double* r_sums) {
     const Place at(width, lanes, lanes);
     const auto alpha = at.coefficient<T>(alpha_values, alpha_factor);
-    double x_sum = 0, r_sum = 0;
-    for (long long row = at.first_row; at.in_width && row < max(x_rows, r_rows); row += at.row_stride) {
-        const long long i = row * width + at.column;
-        if (row < x_rows) x_sum += finish<T>(scaled(alpha, p[i]), 1, x, nullptr, i);
-        if (row < r_rows) r_sum += finish<T>(scaled(-alpha, q[i]), 1, r, nullptr, i);
-    }
+    const double x_sum = add_multiple(at, width, x_rows, alpha, p, x), r_sum = add_multiple(at, width, r_rows, -alpha, q, r);
     store_sum(x_sum, at, lanes, x_sums);
     store_sum(r_sum, at, lanes, r_sums);
 }

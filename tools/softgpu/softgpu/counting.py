@@ -19,6 +19,8 @@ class Counters:
     block_footprint: int = 0
     footprint: int = 0
     blocks: int = 0
+    threads: int = 0
+    busiest_requests: int = 0
     busiest_sectors: int = 0
 
 

@@ -19,8 +19,8 @@ class Launch(ctypes.Structure):
 
 
 class Traffic(ctypes.Structure):
-    _fields_ = tuple((name, c_uint64)
-                     for name in ("requests", "sectors", "block_footprint", "footprint", "blocks", "busiest_sectors"))
+    _fields_ = tuple((name, c_uint64) for name in ("requests", "sectors", "block_footprint", "footprint", "blocks",
+                                                   "busiest_requests", "busiest_sectors"))
 
 
 def _load() -> ctypes.CDLL:

@@ -47,3 +47,4 @@ def test_the_busiest_block_is_counted():
     with softgpu.options(traffic=True), softgpu.counters() as counted:
         probe((3,), (64,), (y,))
     assert (counted.blocks, counted.sectors, counted.busiest_sectors) == (3, 18, 16)
+    assert (counted.threads, counted.requests, counted.busiest_requests) == (192, 4, 2)

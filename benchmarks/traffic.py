@@ -1,0 +1,57 @@
+"""The memory traffic of the GPU's sparse products, counted on the software device. These are counts, not times."""
+
+from collections import Counter
+
+import numpy as np
+
+from benchmarks.problems import laplacian, survey
+from xinv.tomography import ray_matrix
+
+MATRICES = {
+    "30,000 rays, 200x200 cells": lambda: ray_matrix(*survey(30_000, 200, 2)),
+    "60,000 rays, 64x64x64 cells": lambda: ray_matrix(*survey(60_000, 64, 3)),
+    "7-point stencil, 70x70x70": lambda: laplacian(70, 3),
+}
+COUNTERS = "footprint", "block_footprint", "sectors", "requests"
+
+
+def traffic(softgpu, matrix):
+    """For ``y = A x - y`` in float64: each counter for an entry, as the mean of both directions.
+
+    Also the threads of the launch that does most, and its busiest block's counts over the mean, in the worse direction.
+    """
+    from xinv_cuda.backend import CudaBackend
+
+    backend, totals, launches = CudaBackend(0), Counter(), []
+    stored, ops = backend.sparse(matrix, "tuned"), backend.ops(np.dtype(float), 1)
+    for transpose, oriented in ((False, matrix), (True, matrix.T)):
+        y, x = (np.random.default_rng(0).standard_normal(size) for size in oriented.shape)
+        product, result = stored.bind(ops, transpose=transpose, conjugate=False), ops.vector(y, len(y))
+        with ops.tracing(1.0) as operations:
+            product(1.0, ops.vector(x, len(x)), -1.0, result)
+        counts = []
+        for operation in operations:
+            with softgpu.options(traffic=True, deferred=False), softgpu.counters() as counted:
+                for action in operation.build(*(part for a in operation.coefficients for part in (None, float(a)))):
+                    action()
+            counts.append(counted)
+            totals.update({name: getattr(counted, name) / (2 * matrix.nnz) for name in COUNTERS})
+        np.testing.assert_allclose(result.get(), oriented @ x - y, rtol=0, atol=1e-10)
+        launches.append(max(counts, key=lambda counted: counted.sectors))
+    return dict(totals) | {
+        "threads": min(launch.threads for launch in launches),
+        "busiest, requests": max(launch.busiest_requests * launch.blocks / launch.requests for launch in launches),
+        "busiest, sectors": max(launch.busiest_sectors * launch.blocks / launch.sectors for launch in launches),
+    }
+
+
+if __name__ == "__main__":
+    import softgpu
+
+    from benchmarks.measure import figure, table
+
+    rows = [
+        {"Matrix": name} | {key: figure(value) for key, value in traffic(softgpu, build()).items()}
+        for name, build in MATRICES.items()
+    ]
+    table("For each entry in a float64 product, counted on the software device", rows)
