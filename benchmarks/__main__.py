@@ -26,8 +26,9 @@ SECTIONS = {
     "million": "resources.million",
     "mapped": "mapped.capped",
     "ranks": "ranks.scaling",
-    "gpu": "gpu.times",
+    "gpu": "gpu_report.on_any_card",
     "gpu-counts": "gpu.counts",
+    "traffic": "gpu.traffic",
     "residency": "gpu.residency",
 }
 

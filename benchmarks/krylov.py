@@ -4,9 +4,7 @@ from functools import partial
 from unittest import mock
 
 import numpy as np
-import pylops
 import scipy.sparse.linalg
-from pylops.optimization import basic
 
 import xinv
 from benchmarks.measure import figure, side_by_side, table, versus
@@ -29,6 +27,9 @@ def scipys(method, A, b, steps):
 
 
 def pylopss(method, A, b, steps):
+    import pylops
+    from pylops.optimization import basic
+
     exact = {"atol": 0, "btol": 0, "conlim": 0, "calc_var": False} if method == "lsqr" else {"tol": 0}
     start = np.zeros_like(b, shape=A.shape[1])
     return getattr(basic, method)(pylops.MatrixMult(A), b, x0=start, niter=steps, **exact)[0]

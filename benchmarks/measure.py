@@ -9,6 +9,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -56,7 +57,7 @@ def describe_machine():
         if info.exists()
         else []
     )
-    versions = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "numba", "pylops"))
+    versions = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "numba", "pylops") if find_spec(name))
     return (
         f"{names[0] if names else platform.processor()}, {xinv.get_num_threads()} threads of {os.cpu_count()} CPUs, "
         f"L2 {cache_bytes(2) // 1024} KiB, {os.sysconf('SC_PHYS_PAGES') * os.sysconf('SC_PAGE_SIZE') / 2**30:.0f} GiB, "
@@ -64,14 +65,17 @@ def describe_machine():
     )
 
 
-def table(title, rows):
-    """Print dicts with the same keys as a Markdown table."""
-    lines = [list(rows[0]), *([str(value) for value in row.values()] for row in rows)]
+def markdown(rows):
+    """Dicts as a table, with a column for each key that any of them has."""
+    keys = list(dict.fromkeys(key for row in rows for key in row))
+    lines = [keys, *([" ".join(str(row.get(key, "")).replace("|", "/").split()) for key in keys] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width for width in widths])
-    print(f"\n{title}\n")
-    for line in lines:
-        print("| " + " | ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)) + " |", flush=True)
+    return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)
+
+
+def table(title, rows):
+    print(f"\n{title}\n\n{markdown(rows)}", flush=True)
 
 
 def versus(peer, ours, unit=1e-3):

@@ -26,6 +26,10 @@ def untidy(shape, lengths, dtype, reach=None, seed=0):
     return scipy.sparse.csr_array(arrays, shape=shape)
 
 
+def bands(shape, offsets, dtype):
+    return scipy.sparse.dia_array((normal((len(offsets), shape[1]), dtype), offsets), shape=shape).tocsr()
+
+
 def coefficients(ops, seed):
     """Coefficients that mask some columns."""
     values = normal(ops.columns, seed=seed)

@@ -196,6 +196,36 @@ def check_that_errors_reach_every_rank():
     assert xinv.lsqr(A, own(d), callback=(lambda info: info.iteration == 3) if last else None).iterations == 3
 
 
+def check_that_device_buffers_go_directly_when_asked():
+    with pytest.MonkeyPatch.context() as patch:
+        for setting in ("yes", str(int(last))):
+            patch.setenv("XINV_CUDA_AWARE_MPI", setting)
+            with pytest.raises(ValueError, match="XINV_CUDA_AWARE_MPI must be 0 or 1, and the same on every rank"):
+                RowPartitioned(G[mine], comm.Dup())
+        if lib.name == "cupy" and "softgpu" not in sys.modules:
+            return  # Any MPI library can read the software device's memory, but not a card's.
+        wide, post, staged, calls = normal((60, 1100)), Ranks._post, [], iter(range(10**6))
+        patch.setattr(Ranks, "_post", lambda self, *given: staged.append(given[0].size) or post(self, *given))
+        for setting in "01":
+            patch.setenv("XINV_CUDA_AWARE_MPI", setting)
+            direct, staged[:] = comm.Dup(), []
+            A = RowPartitioned(lib.array(wide[mine]), direct)
+            assert error(A.H @ own(d), wide.T @ d) < 1e-12
+            assert error(xinv.lsqr(A, own(d), damp=2).x, lapack(wide, d, 2)) < 1e-7
+            assert error(xinv.invert(A, own(d), sigma=1, damp=2).model, lapack(wide, d, 2)) < 1e-7
+            assert (1100 in staged) == (1101 in staged) == (setting == "0" or lib.name != "cupy")
+
+        def failing(y):
+            if last and next(calls) == 5:
+                raise OSError("the disk is gone")
+            return lib.array(wide[mine].T) @ y
+
+        flaky = xinv.FunctionOperator(wide[mine].shape, lambda x: lib.array(wide[mine]) @ x, failing)
+        with pytest.raises(OSError, match="the disk is gone"):
+            xinv.lsqr(RowPartitioned(flaky, direct), own(d))
+        assert error(A.H @ own(d), wide.T @ d) < 1e-12
+
+
 def check_that_the_cores_are_shared():
     from threadpoolctl import threadpool_info
 

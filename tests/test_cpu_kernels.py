@@ -9,7 +9,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cases import error, every_dtype, laplacian, normal
-from kernel_checks import PORTABLE, assert_agree, assert_products_agree, assert_vector_kernels_agree, dyadic, untidy
+from kernel_checks import (
+    PORTABLE,
+    assert_agree,
+    assert_products_agree,
+    assert_vector_kernels_agree,
+    bands,
+    dyadic,
+    untidy,
+)
 from xinv_cpu import reordering
 from xinv_cpu.backend import CpuBackend
 from xinv_cpu.bases import along_axes
@@ -24,10 +32,6 @@ CPU = CpuBackend()
 @pytest.mark.parametrize("length", [0, 1, 7, 8, 9, TASK_SIZE + 8, TASK_SIZE + 9])
 def test_vector_kernels(dtype, columns, length):
     assert_vector_kernels_agree(CPU, dtype, columns, length)
-
-
-def bands(shape, offsets, dtype):
-    return scipy.sparse.dia_array((normal((len(offsets), shape[1]), dtype), offsets), shape=shape).tocsr()
 
 
 STRUCTURES = {
@@ -45,14 +49,14 @@ STRUCTURES = {
 @pytest.fixture
 def reordering_when_small(monkeypatch):
     monkeypatch.setattr(reordering, "_FEWEST_ENTRIES", 0)
-    monkeypatch.setattr(reordering, "_WINDOW_ENTRIES", 1 << 14)
+    monkeypatch.setattr(reordering, "_TILE_ENTRIES", 1 << 14)
 
 
 def test_rows_in_a_good_order_are_left_in_it(reordering_when_small):
     matrix = STRUCTURES["long rows"][0](np.float64)
-    order = reordering.local_order(matrix)
+    order = reordering.order_for_tiles(matrix)
     assert sorted(order) == list(range(9001))
-    assert reordering.local_order(matrix[order]) is None
+    assert reordering.order_for_tiles(matrix[order]) is None
 
 
 @pytest.mark.parametrize("structure", STRUCTURES)

@@ -33,6 +33,7 @@ class Bands:
 
     def __init__(self, layout: BandLayout) -> None:
         self._layout, self._values = cupy.asarray(np.array([layout.offsets, layout.starts], np.int64)), layout.values
+        self.nbytes = layout.values.nbytes
 
     def bind(self, ops: CudaOps, conjugate: bool) -> Product:
         multiply = kernel("bands.cu", "band_product", self._values.dtype, ops.dtype)

@@ -27,6 +27,7 @@ class Cusparse:
         # A copy, since cuSPARSE needs sorted entries and CuPy sorts them in place.
         self._matrix = csr_matrix(rows[:3], shape=rows.shape, copy=True)
         self._matrix.sum_duplicates()
+        self.nbytes = rows.nbytes
 
     def bind(self, ops: CudaOps, conjugate: bool) -> Product:
         matrix = self._matrix.conj() if conjugate else self._matrix

@@ -1,4 +1,4 @@
-"""Whether a GPU works, and if not, what to install. Nothing here needs CuPy to be importable."""
+"""Which GPU a process uses, whether it works, and if not, what to install. This imports without CuPy."""
 
 from functools import cache
 from importlib.util import find_spec
@@ -89,6 +89,16 @@ def _cublas_obstacle(backend: Any) -> str | None:
     except Exception as error:
         return f"CuPy cannot use cuBLAS ({_brief(error)}). {_INSTALL}"
     return None
+
+
+def buffers_for_mpi(values: Any) -> tuple[Any, Any]:
+    """A contiguous array and room for its like. MPI knows no streams, so all work on either has ended."""
+    import cupy
+
+    with values.device:
+        buffers = cupy.ascontiguousarray(values), cupy.empty(values.shape, values.dtype)
+        cupy.cuda.get_current_stream().synchronize()
+    return buffers
 
 
 def describe(device: int) -> str:

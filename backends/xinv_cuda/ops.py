@@ -126,7 +126,9 @@ class CudaOps(InPlaceOps):
             work()
         actions: list[Action] = []
         for operation in operations:
-            actions += operation.build(*(part for factor in operation.coefficients for part in (None, self.read(factor)[0])))
+            actions += operation.build(
+                *(part for factor in operation.coefficients for part in (None, self.read(factor)[0]))
+            )
         replay = Replay(actions)
 
         def repeat(count: int) -> None:
@@ -195,12 +197,20 @@ class CudaOps(InPlaceOps):
         return Sum(cupy.empty((self.columns, blocks)))
 
     def launch(
-        self, kernel: Kernel, blocks: int, arguments: Sequence[Any], coefficients: Sequence[Scalar], sums: Sequence[Sum], threads: int = BLOCK
+        self,
+        kernel: Kernel,
+        blocks: int,
+        arguments: Sequence[Any],
+        coefficients: Sequence[Scalar],
+        sums: Sequence[Sum],
+        threads: int = BLOCK,
     ) -> None:
         """Run a kernel that takes the layout of the columns, ``arguments``, its coefficients, and room for its sums."""
         grid, parts = (blocks, -(-self.columns // self.lanes)), [total.parts for total in sums]
         self.submit(
-            lambda *factors: [Launch(kernel, grid, self.columns, self.lanes, *arguments, *factors, *parts, block=threads)],
+            lambda *factors: [
+                Launch(kernel, grid, self.columns, self.lanes, *arguments, *factors, *parts, block=threads)
+            ],
             coefficients,
             sums,
         )

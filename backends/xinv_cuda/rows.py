@@ -74,7 +74,10 @@ def transposed(rows: DeviceRows, order: cupy.ndarray | None = None) -> DeviceRow
     data, indices = cupy.empty_like(rows.data), cupy.empty_like(rows.indices)
     indptr, (starts, lengths) = pointers_for(column_counts(rows.indices, width)), rows.extents(order)
     cursors, pointers = indptr[:-1].copy(), rows.indptr if order is None else pointers_for(lengths)
-    locate, place = kernel("transpose.cu", "locate_entries", index), kernel("transpose.cu", "place_entries", data.dtype, index)
+    locate, place = (
+        kernel("transpose.cu", "locate_entries", index),
+        kernel("transpose.cu", "place_entries", data.dtype, index),
+    )
     for first in range(0, len(data), _SORTED_AT_ONCE):
         count = min(len(data) - first, _SORTED_AT_ONCE)
         grid, (owners, sources) = (blocks_for(count),), cupy.empty((2, count), index)

@@ -19,7 +19,12 @@ class Rows:
         self, name: str, kernel_name: str, segments: Segments, chunks: Chunks, pointers: Any, entries: tuple[Any, ...]
     ) -> None:
         self.name, self.chunks, self.long_rows = name, chunks, segments.long_rows
-        self._kernel_name, self._targets, self._arrays = kernel_name, segments.targets, (chunks.table, pointers, *entries)
+        self._kernel_name, self._targets, self._arrays = (
+            kernel_name,
+            segments.targets,
+            (chunks.table, pointers, *entries),
+        )
+        self.nbytes = sum(array.nbytes for array in (*self._arrays, self._targets) if array is not None)
 
     def bind(self, ops: CudaOps, conjugate: bool) -> Product:
         (table, threads), blocks, long_rows = self.chunks, len(self.chunks.table), self.long_rows
@@ -45,6 +50,7 @@ class SortedTranspose:
 
     def __init__(self, rows: Rows, order: cupy.ndarray) -> None:
         self.name, self.rows, self._order = f"{rows.name}, sorted", rows, order
+        self.nbytes = rows.nbytes + order.nbytes
 
     def bind(self, ops: CudaOps, conjugate: bool) -> Product:
         order, multiply, picked = self._order, self.rows.bind(ops, conjugate), ops.zeros(len(self._order))

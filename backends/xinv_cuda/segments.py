@@ -42,7 +42,7 @@ class Chunks(NamedTuple):
 
 
 def launch_shape(rows: DeviceRows) -> tuple[int, int]:
-    """Blocks, and threads for each. They come in whole waves of what the card holds, so that no last one leaves it idle."""
+    """Blocks, and threads for each. They come in whole waves of what the card holds, so that none leaves it idle."""
     work, held = _work(rows), BLOCKS_HELD * multiprocessors()
     wave = held * max(round(launcher.MOST_BLOCKS / held), 1)
     if work <= wave * _LEAST_WORK:

@@ -1,7 +1,7 @@
 """Picks the storage for a sparse matrix on the device from its structure, and builds it there."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -59,16 +59,22 @@ class CudaMatrix(FormattedMatrix):
             yield lambda: ScatterProduct(self._csr[False]) if transpose else plain_rows(self._csr[False])
             return
         if self._storage != "cusparse":
-            if len(self._csr[False].data) >= _SMALL:
+            if len(self._csr[False].data) >= (1 if self._storage == "timed" else _SMALL):
                 yield lambda: self._bands and Bands(self._bands.transposed() if transpose else self._bands)
                 if _COPIES_TO_PACK * self._bytes <= _capacity():
                     yield lambda: _if_room(self._sorted, transpose)
                     yield lambda: _if_room(lambda transpose: packed_rows(self._rows(transpose)), transpose)
             yield lambda: plain_rows(self._rows(transpose))
-        with suppress(ImportError) if self._storage != "cusparse" else suppress():
-            from xinv_cuda.cusparse import Cusparse
+        yield lambda: self._library(transpose)
 
-            yield lambda: Cusparse(self._rows(transpose))
+    def _library(self, transpose: bool) -> Format | None:
+        try:
+            from xinv_cuda.cusparse import Cusparse
+        except ImportError:
+            if self._storage == "cusparse":
+                raise
+            return None
+        return Cusparse(self._rows(transpose))
 
     def _rows(self, transpose: bool) -> DeviceRows:
         if transpose not in self._csr:

@@ -2,6 +2,7 @@
 
 import gc
 import re
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from importlib.resources import files
 
@@ -17,7 +18,8 @@ import xinv
 from cases import R, S, error, every_solver, lapack, laplacian, normal, tridiagonal
 from libraries import Library
 from xinv._cli import main
-from xinv_cuda import launcher
+from xinv_cuda import devices, launcher, uploads
+from xinv_cuda.rows import device_rows
 
 GPU = Library("cupy")
 SLOW = tridiagonal(300, 2.0)
@@ -171,6 +173,56 @@ def test_out_of_memory_names_the_need_and_the_lean_option():
         assert error(xinv.lsqr(xinv.asoperator(A, device="cuda", lean=True), A @ np.ones(100)).x, np.ones(100)) < 1e-6
 
 
+def test_an_upload_pins_no_memory(monkeypatch):
+    pinned, pool = [], cupy.get_default_pinned_memory_pool()
+    monkeypatch.setattr(uploads, "_PIECE_BYTES", 1 << 18)
+    matrix = normal((1000, 300))
+    cupy.cuda.set_pinned_memory_allocator(lambda size: pinned.append(size) or pool.malloc(size))
+    try:
+        for array in (matrix, matrix.T, matrix[::-1, 1:], matrix.astype(np.float32).ravel()):
+            copy = devices.current_backend().asarray(array, np.dtype(float))
+            np.testing.assert_array_equal(copy.get(), array)
+        rows = scipy.sparse.csr_array(matrix)
+        np.testing.assert_array_equal(
+            device_rows(rows.data, rows.indices, rows.indptr, rows.shape).data.get(), rows.data
+        )
+        assert max(pinned, default=0) < 1 << 16
+        cupy.asarray(matrix)
+        assert max(pinned) >= matrix.nbytes
+    finally:
+        cupy.cuda.set_pinned_memory_allocator(pool.malloc)
+
+
+def test_the_probe_runs_on_the_card_that_a_rank_takes(monkeypatch):
+    probed, chosen = [], []
+    monkeypatch.setattr(cupy.cuda.runtime, "getDeviceCount", lambda: 4)
+    monkeypatch.setattr(cupy.cuda.runtime, "setDevice", chosen.append)
+    monkeypatch.setattr(devices, "_turn", 6)
+    monkeypatch.setattr(devices, "_kernel_obstacle", lambda backend: probed.append(backend.device))
+    assert devices.obstacle() is None
+    assert probed == [2]
+    assert set(chosen) <= {2}
+
+
+@pytest.mark.parametrize("columns", [(), (3,)])
+def test_cusparse_keeps_its_descriptors_and_preprocesses_once(softgpu, monkeypatch, columns):
+    from cupy_backends.cuda.libs import cusparse
+
+    calls, routine = Counter(), "spMM" if columns else "spMV"
+    for name in ("createCsr", "createDnVec", "createDnMat", f"{routine}_bufferSize", f"{routine}_preprocess", routine):
+        call = getattr(cusparse, name, lambda *arguments: None)
+        monkeypatch.setattr(
+            cusparse, name, lambda *given, name=name, call=call: calls.update([name]) or call(*given), raising=False
+        )
+    A, b, counts = xinv.asoperator(GPU.sparse(SLOW), cusparse=True), cupy.asarray(normal((300, *columns))), []
+    for steps in (8, 24):
+        calls.clear()
+        xinv.cg(A, b, rtol=0, maxiter=steps)
+        counts.append(calls.copy())
+    assert counts[1] - counts[0] == {routine: 16}
+    assert calls[f"{routine}_preprocess"] == calls[f"{routine}_bufferSize"] > 0
+
+
 def test_doctor_runs_every_kernel(monkeypatch):
     launched, launch = set(), launcher.Launch.__call__
     monkeypatch.setattr(launcher.Launch, "__call__", lambda self: launched.add(self.kernel.name) or launch(self))
@@ -182,10 +234,10 @@ def test_doctor_runs_every_kernel(monkeypatch):
 
 def test_doctor_finds_a_broken_kernel(monkeypatch):
     launch = launcher.Launch.__call__
-    monkeypatch.setattr(launcher.Launch, "__call__", lambda self: self.kernel.name == "long_row_pieces" or launch(self))
+    monkeypatch.setattr(launcher.Launch, "__call__", lambda self: self.kernel.name == "join_pieces" or launch(self))
     done = CliRunner().invoke(main, ["doctor"], catch_exceptions=False)
     assert done.exit_code == 1
-    assert "tuned products, float64, int32: FAILED" in done.stdout
+    assert "products, CSR, float64, int32: FAILED" in done.stdout
 
 
 def test_the_demo_uses_the_gpu():

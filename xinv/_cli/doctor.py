@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from xinv._cli.common import report
-from xinv._cli.kernel_check import checks
+from xinv._cli.kernel_check import verdicts
 from xinv._core.threads import get_num_threads
 from xinv._solvers.lsqr import lsqr
 from xinv_cuda import devices
@@ -61,14 +61,7 @@ def _check_gpus() -> bool:
     passed = True
     for device in range(runtime.getDeviceCount()):
         click.echo(f"GPU {device}: {devices.describe(device)}")
-        for name, check in checks(CudaBackend(device)):
-            try:
-                excess = check()
-                verdict = (
-                    "ok" if excess <= 1 else f"FAILED: it differs from the CPU by {excess:.3g} times the tolerance"
-                )
-            except Exception as error:  # Whatever went wrong belongs in the report.
-                verdict = f"FAILED: {type(error).__name__}: {error}"
+        for name, verdict in verdicts(CudaBackend(device)):
             click.echo(f"  {name}: {verdict}")
             passed &= verdict == "ok"
     return passed

@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
+import array_api_compat.numpy
 import numpy as np
 import scipy.sparse
 
-from xinv._core.placement import host_backend
 from xinv._core.protocols import Backend, Dtype, Ops
 from xinv._core.random import random_vector
 from xinv._operators.convert import asoperator
@@ -18,32 +18,45 @@ from xinv._solvers.lsqr import lsqr
 from xinv._solvers.relaxation import gauss_seidel
 from xinv._solvers.row_action import kaczmarz
 from xinv_portable.arrays import to_numpy
-from xinv_portable.types import Storage
+from xinv_portable.backend import PortableBackend
 
-_ROWS, _COLUMNS, _LONG_ROW = 700, 300, 5000
+_ROWS, _COLUMNS, _LONG_ROW = 400, 600, 2000
+_WIDE = 70_000  # Columns, whose packed indices need a third byte.
 _TOLERANCE = 500  # In units of eps, for sums of up to _LONG_ROW terms in different orders.
+_FORMATS = "CSR", "packed rows", "packed rows, sorted", "bands", "lean"
 
 Work = Callable[[Ops], list[Any]]
 
 
-def checks(gpu: Backend) -> Iterator[tuple[str, Callable[[], float]]]:
-    """Named checks. Each returns the difference from the CPU over its tolerance, which passes up to 1."""
-    for dtype in map(np.dtype, ("float32", "float64", "complex64", "complex128")):
-        yield f"vector kernels, {dtype}", partial(_compare, gpu, dtype, _vector_work)
-        for index in (np.int32, np.int64):
-            for storage in ("tuned", "lean"):
-                work = partial(_product_work, index, storage)
-                yield f"{storage} products, {dtype}, {index.__name__}", partial(_compare, gpu, dtype, work)
+def verdicts(gpu: Backend) -> Iterator[tuple[str, str]]:
+    """The name of each check as it ends, and "ok" or what went wrong."""
+    for name, dtype, work in _checks():
+        try:
+            excess = _difference(gpu, np.dtype(dtype), work)
+            verdict = "ok" if excess <= 1 else f"FAILED: it differs from the CPU by {excess:.3g} times the tolerance"
+        except Exception as error:  # Whatever went wrong belongs in the report.
+            verdict = f"FAILED: {type(error).__name__}: {error}"
+        yield name, verdict
+
+
+def _checks() -> Iterator[tuple[str, str, Work]]:
+    for dtype in ("float64", "float32", "complex128", "complex64"):
+        yield f"vector kernels, {dtype}", dtype, _vector_work
+        for index in ("int32", "int64"):
+            for name in _FORMATS:
+                yield f"products, {name}, {dtype}, {index}", dtype, partial(_product_work, name, index, _COLUMNS)
+    yield "products, packed rows, wide", "float64", partial(_product_work, "packed rows, sorted", "int32", _WIDE)
     for solver in (cg, cgls, lsqr, lsmr, gauss_seidel, kaczmarz):
-        yield f"{solver.__name__} as a graph", partial(_compare, gpu, np.dtype(float), partial(_solver_work, solver))
+        yield f"{solver.__name__} as a graph", "float64", partial(_solver_work, solver)
 
 
-def _compare(gpu: Backend, dtype: Dtype, work: Work) -> float:
-    differences = []
+def _difference(gpu: Backend, dtype: Dtype, work: Work) -> float:
+    """From plain NumPy, over the tolerance."""
+    differences, plain = [], PortableBackend(array_api_compat.numpy, "cpu")
     for columns in (1, 3):
         with gpu.activate():
             found = [to_numpy(part) for part in work(gpu.ops(dtype, columns))]
-        for ours, reference in zip(found, work(host_backend().ops(dtype, columns)), strict=True):
+        for ours, reference in zip(found, work(plain.ops(dtype, columns)), strict=True):
             differences.append(np.linalg.norm(ours - reference) / np.linalg.norm(reference))
     return float(np.max(differences) / (_TOLERANCE * np.finfo(dtype).eps))
 
@@ -60,22 +73,36 @@ def _vector_work(ops: Ops) -> list[Any]:
     return [x, y, z, p, *map(ops.read, (first, second, third, fourth, fifth, ops.dot(x, x)))]
 
 
-def _product_work(index: type, storage: Storage, ops: Ops) -> list[Any]:
+def _sample_matrix(banded: bool, width: int, dtype: Dtype) -> Any:
+    """Three diagonals. Or rows like short rays, in no order, among them an empty one and a very long one."""
     generator = np.random.default_rng(0)
-    pointers = np.cumsum([0, _LONG_ROW, *generator.integers(20, size=_ROWS - 1)])
-    values = generator.standard_normal(pointers[-1]) * (1 + 2j if ops.dtype.kind == "c" else 1)
-    rows = scipy.sparse.csr_array(
-        (values.astype(ops.dtype), generator.integers(_COLUMNS, size=len(values)), pointers), shape=(_ROWS, _COLUMNS)
-    )
-    if not ops.backend.on_host:
+    if banded:
+        rows = scipy.sparse.diags_array([1.0, 1.0, 1.0], offsets=[-2, 0, 9], shape=(_ROWS, width), format="csr")
+    else:
+        lengths = np.array([_LONG_ROW, 0, *generator.integers(15, 30, _ROWS - 2)])
+        columns = np.repeat(generator.integers(_COLUMNS - 20, size=_ROWS), lengths)
+        columns += generator.integers(20, size=len(columns))
+        columns[:_LONG_ROW] = generator.integers(width, size=_LONG_ROW)
+        rows = scipy.sparse.csr_array((np.ones(len(columns)), columns, np.cumsum([0, *lengths])), (_ROWS, width))
+    rows.data = (generator.standard_normal(rows.nnz) * (1 + 2j if dtype.kind == "c" else 1)).astype(dtype)
+    return rows
+
+
+def _product_work(name: str, index: str, width: int, ops: Ops) -> list[Any]:
+    rows, generator, outputs = _sample_matrix(name == "bands", width, ops.dtype), np.random.default_rng(0), []
+    if ops.backend.on_host:
+        matrix: Any = ops.backend.sparse(rows, "tuned")
+    else:
         from xinv_cuda.rows import device_rows
 
         # Host indices would be narrowed on the way.
-        indices = (ops.backend.asarray(part, np.dtype(index)) for part in (rows.indices, rows.indptr))
-        rows = device_rows(rows.data, next(indices), next(indices), rows.shape)
-    matrix, outputs = ops.backend.sparse(rows, storage), []
-    for transpose in (False, True):
-        y, x = (random_vector(ops, size, generator) for size in ((_COLUMNS, _ROWS) if transpose else (_ROWS, _COLUMNS)))
+        indices, pointers = (ops.backend.asarray(part, np.dtype(index)) for part in (rows.indices, rows.indptr))
+        on_device = device_rows(rows.data, indices, pointers, rows.shape)
+        matrix = ops.backend.sparse(on_device, "lean" if name == "lean" else "timed")
+    for transpose in (False, True)[: 1 if width == _WIDE else 2]:
+        if not ops.backend.on_host and name != "lean":
+            matrix.forms[transpose] = next(form for form in matrix.candidates(transpose) if form.name == name)
+        y, x = (random_vector(ops, size, generator) for size in rows.shape[:: -1 if transpose else 1])
         y, y2 = matrix.bind(ops, transpose=transpose, conjugate=transpose and ops.dtype.kind == "c")(2.0, x, -1.0, y)
         outputs += [y, ops.read(y2)]
     return outputs

@@ -14,13 +14,17 @@ from functools import cache, wraps
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from array_api_compat import is_cupy_array
 
-from xinv._core.protocols import HostArray
+from xinv._core.protocols import Array, Backend, HostArray
 from xinv_cpu import machine
 from xinv_cuda import devices
 from xinv_portable.arrays import to_numpy
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+_CUDA_AWARE = "XINV_CUDA_AWARE_MPI"
+_FEWEST_DIRECT = 1024  # Numbers. Fewer go through the host, since the direct way takes a second exchange.
 
 _yield = getattr(os, "sched_yield", lambda: None)
 
@@ -53,9 +57,26 @@ class Ranks:
         self._pending: tuple[Any, HostArray, HostArray] | None = None
         self._notes: dict[int, _Note] = {}
         self._inside = False
+        settings = set(comm.allgather(os.environ.get(_CUDA_AWARE, "").strip() or "0"))
+        if settings not in ({"0"}, {"1"}):
+            shown = " and ".join(map(repr, sorted(settings)))
+            raise ValueError(f"{_CUDA_AWARE} must be 0 or 1, and the same on every rank, not {shown}")
+        self._cuda_aware = settings == {"1"}
 
     def sum(self, values: HostArray) -> HostArray:
         return self._exchange(_Exchange(values.dtype.str, values.size), values).reshape(values.shape)
+
+    def sum_on(self, backend: Backend, values: Array) -> Array:
+        """`sum` for a back end's array. It passes through the host, unless the MPI library is said to know CUDA."""
+        if not (self._cuda_aware and is_cupy_array(values) and values.size >= _FEWEST_DIRECT):
+            staged = to_numpy(values)
+            return backend.asarray(self.sum(staged), staged.dtype)
+        sending, result = devices.buffers_for_mpi(values)
+        # Open MPI takes device buffers only in blocking collectives, which hear no notes. So the ranks first meet.
+        self.any(False)
+        self._comm.Allreduce(sending, result)
+        self.sent += sending.nbytes
+        return result
 
     def join(self, values: HostArray, counts: Sequence[int]) -> HostArray:
         """The rows of every rank, in order of rank. ``counts`` gives how many each has."""

@@ -71,10 +71,7 @@ class Space:
 
     def totals(self, partial: Array) -> Array:
         """The same for an array of sums."""
-        if not self.ranks:
-            return partial
-        values = to_numpy(partial)
-        return self.ops.backend.asarray(self.ranks.sum(values), values.dtype)
+        return self.ranks.sum_on(self.ops.backend, partial) if self.ranks else partial
 
     def dot(self, x: Vector, y: Vector) -> Scalar:
         return self.total(self.ops.dot(self.ops.view(x), self.ops.view(y)))

@@ -231,7 +231,9 @@ class Operator(Distributed, ABC):
         return self * (1 / divisor)
 
     def __repr__(self) -> str:
-        return "<" + "\n ".join([f"{self.shape[0]}x{self.shape[1]} xinv operator of {self.dtype}", *self._trials()]) + ">"
+        return (
+            "<" + "\n ".join([f"{self.shape[0]}x{self.shape[1]} xinv operator of {self.dtype}", *self._trials()]) + ">"
+        )
 
 
 def finite_magnitude(image: Array, name: str) -> float:

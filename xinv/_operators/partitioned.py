@@ -1,11 +1,12 @@
 """A matrix whose rows are spread over MPI ranks."""
 
-from collections.abc import Callable
 from copy import copy
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
+from xinv._core.checks import working_dtype
 from xinv._core.placement import backend_of
 from xinv._core.protocols import Array, HostArray, LinearMap, Ops, Product, Scalar, Vector
 from xinv._core.ranks import Ranks, collective, ranks_of
@@ -91,10 +92,10 @@ class RowPartitioned(Operator):
         y = self._parts[0]._apply(x, name, transpose=transpose, conjugate=conjugate)
         if not transpose:
             return y
-        part = to_numpy(y)
-        dtype = np.result_type(self.dtype, *self._ranks.each(part.dtype))
-        self._ranks.require_alike(**{"the shape of the product": part.shape})
-        return backend_of(y).asarray(self._ranks.sum(part.astype(dtype)), dtype)
+        backend = backend_of(y)
+        dtype = np.result_type(self.dtype, *self._ranks.each(working_dtype(y.dtype, name)))
+        self._ranks.require_alike(**{"the shape of the product": tuple(y.shape)})
+        return self._ranks.sum_on(backend, backend.asarray(y, dtype))
 
     @property
     def H(self) -> Operator:
@@ -152,12 +153,12 @@ class CoupledRows(Operator):
         rows = (self._whole.T if transpose else self._whole)[mine]
         rows = rows.conj() if conjugate else rows
 
-        def multiply(part: HostArray) -> HostArray:
-            whole = np.zeros((space.size, *part.shape[1:]), part.dtype)
-            whole[mine] = part
-            return rows @ to_numpy(space.totals(whole))
+        def multiply(part: Vector) -> Array:
+            whole = np.zeros((space.size, *part.shape[1:]), ops.dtype)
+            whole[mine] = to_numpy(part)
+            return ops.backend.asarray(rows @ (space.ranks.sum(whole) if space.ranks else whole), ops.dtype)
 
-        return through_host(ops, multiply, space.length)
+        return ops.function(multiply, space.length)
 
 
 def own_rows(operator: Operator) -> Operator:
@@ -173,15 +174,11 @@ def row_space(operator: Operator, ops: Ops, extra: int = 0) -> Space:
     return Space(ops, own_rows(operator).shape[0] + extra, operator._ranks, counts)
 
 
-def through_host(ops: Ops, exchange: Callable[[HostArray], HostArray], length: int) -> Product:
-    """Device arrays are staged on the host, so that any MPI library will do."""
-    return ops.function(lambda vector: ops.backend.asarray(exchange(to_numpy(vector)), ops.dtype), length)
-
-
 def summed(local: LinearMap, ops: Ops, ranks: Ranks) -> LinearMap:
     """The map of all the ranks' rows, for a solver that holds only its own rows of each data vector."""
     columns = local.shape[1]
-    sum_vector, sum_number, sum_both = (through_host(ops, ranks.sum, length) for length in (columns, 1, columns + 1))
+    exchange = partial(ranks.sum_on, ops.backend)
+    sum_vector, sum_number, sum_both = (ops.function(exchange, length) for length in (columns, 1, columns + 1))
     one, number, answer, part = ops.vector(np.ones(ops.shape(1)), 1), ops.zeros(1), ops.zeros(1), ops.zeros(columns)
     packet, received = ops.zeros(columns + 1), ops.zeros(columns + 1)
     gradient = part

@@ -63,7 +63,9 @@ class SparseOperator(Operator):
 
     def _trials(self) -> Iterator[str]:
         for direction, seconds in zip(("product", "adjoint"), self._timings, strict=False):
-            best, *others = (f"{name} ({1e3 * seconds[name]:.3g} ms)" for name in sorted(seconds, key=seconds.__getitem__))
+            best, *others = (
+                f"{name} ({1e3 * seconds[name]:.3g} ms)" for name in sorted(seconds, key=seconds.__getitem__)
+            )
             yield f"{direction} by {best}" + f", faster than {'; '.join(others)}" * bool(others)
 
     def _rounded(self) -> "SparseOperator":

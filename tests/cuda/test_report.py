@@ -1,0 +1,46 @@
+"""``python -m benchmarks.gpu_report``."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import sysconfig
+
+import pytest
+
+from benchmarks import ROOT, gpu_report
+
+
+def test_it_runs_from_a_bare_checkout_and_names_a_missing_peer(tmp_path):
+    for folder in ("xinv", "backends", "benchmarks"):
+        shutil.copytree(ROOT / folder, tmp_path / folder)
+    # An interpreter that finds the dependencies, but reads no .pth file and so has no xinv installed.
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", tmp_path / "venv"], check=True)
+    (tmp_path / "pylops.py").write_text("raise ImportError('No module named pylops')")
+    simulated, paths = "softgpu" in sys.modules, [ROOT / "tools" / "softgpu", sysconfig.get_path("purelib")]
+    command = [tmp_path / "venv/bin/python", *("-m", "softgpu") * simulated, "-m", "benchmarks.gpu_report", "--toy"]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, paths))}
+    run = subprocess.run([*command, "--seconds=2000"], cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert run.returncode == 0, run.stdout + run.stderr
+    tables = json.loads((tmp_path / "build/bench/gpu-report.json").read_text())["tables"]
+    assert list(tables) == list(dict.fromkeys(section.title for section in gpu_report.SECTIONS.values()))
+    assert {row["Solver"] for row in tables["Solvers"] if "missing" in row["Status"]} == {"PyLops cgls", "PyLops lsqr"}
+    assert {"cuSPARSE", "cupyx", "xinv, bands (default)"} <= {row["By"] for row in tables["Products"]}
+    assert (tmp_path / "build/bench/gpu-report.md").read_text() in run.stdout
+    for heading in ("| ms", "GB/s", "% of bandwidth", "Time over"):
+        assert (heading in run.stdout) != simulated
+
+
+@pytest.mark.parametrize(
+    ("ending", "seconds", "cause"), [("1 / 0", 60, "ZeroDivisionError"), ("time.sleep(60)", 3, "stopped after 3 s")]
+)
+def test_a_section_that_fails_keeps_its_rows(tmp_path, ending, seconds, cause):
+    row = {"By": "xinv", "times": {"ms": 0.12345}}
+    program = f"import time; print('noise'); print('row: ' + {json.dumps(row)!r}, flush=True); {ending}"
+    report = gpu_report.Report(tmp_path, timed=True, toy=False)
+    for found in gpu_report.rows_of([sys.executable, "-c", program], seconds):
+        report.add("Products", found)
+        assert json.loads((tmp_path / "gpu-report.json").read_text())["tables"]["Products"][0]["ms"] == 0.12345
+    assert "| xinv | 0.123 |" in (tmp_path / "gpu-report.md").read_text()
+    assert [cause in failure["Status"] for failure in report.failures()] == [True]
