@@ -32,12 +32,12 @@ class Bands:
     name = "bands"
 
     def __init__(self, layout: BandLayout) -> None:
-        self._layout, self._values = cupy.asarray(np.array([layout.offsets, layout.starts], np.int64)), layout.values
+        self._layout, self._bands = cupy.asarray(np.array([layout.offsets, layout.starts], np.int64)), layout.values
         self.nbytes = layout.values.nbytes
 
     def bind(self, ops: CudaOps, conjugate: bool) -> Product:
-        multiply = kernel("bands.cu", "band_product", self._values.dtype, ops.dtype)
-        matrix = self._layout.shape[1], self._layout, self._values, conjugate
+        multiply = kernel("bands.cu", "band_product", self._bands.dtype, ops.dtype)
+        matrix = self._layout.shape[1], self._layout, self._bands, conjugate
 
         def product(
             a: Scalar, x: cupy.ndarray, b: Scalar, y: cupy.ndarray, partner: cupy.ndarray | None = None

@@ -14,11 +14,9 @@ import numpy as np
 
 BLOCK, WARP = 256, 32  # As in common.cuh.
 BLOCKS_HELD = 4
-"""By a multiprocessor at once. Its 65,536 registers allow that, since `OPTIONS` limits those of a thread."""
+"""By a multiprocessor at once. Its 65,536 registers allow that, since `kernel` limits those of a thread."""
 MOST_BLOCKS = 132 * BLOCKS_HELD
 """For a kernel that strides over its items. It does not depend on the card, so neither does the order of its sums."""
-
-OPTIONS = ("--std=c++17", f"--maxrregcount={65536 // (BLOCKS_HELD * BLOCK)}")
 
 _DTYPES = {
     "bool": np.dtype(np.bool_),
@@ -62,7 +60,7 @@ class Kernel:
     def __init__(self, source: str, name: str, types: tuple[np.dtype[Any], ...], options: tuple[str, ...]) -> None:
         template, _, parameters = next(found for found in _DECLARATION.findall(source) if found[1] == name)
         dtypes = _DTYPES | dict(zip(re.findall(r"typename (\w+)", template), types, strict=True))
-        self.source, self.name, self.options = source, name, OPTIONS + options
+        self.source, self.name, self.options = source, name, ("--std=c++17", *options)
         self.expression = f"{name}<{', '.join(_TYPE_NAMES[dtype] for dtype in types)} >" if types else name
         self.parameters = []
         for parameter in parameters.split(","):
@@ -86,7 +84,8 @@ def generated_kernel(source: str, name: str, *types: np.dtype[Any], options: tup
 
 def kernel(file: str, name: str, *types: Any) -> Kernel:
     """A kernel from one of the files, with these dtypes as its template arguments."""
-    return generated_kernel(source_of(file), name, *map(np.dtype, types))
+    registers = f"--maxrregcount={65536 // (BLOCKS_HELD * BLOCK)}"
+    return generated_kernel(source_of(file), name, *map(np.dtype, types), options=(registers,))
 
 
 def blocks_for(items: int, per_block: int = BLOCK) -> int:

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import sysconfig
+from pathlib import Path
 
 import pytest
 
@@ -15,12 +16,14 @@ from benchmarks import ROOT, gpu_report
 def test_it_runs_from_a_bare_checkout_and_names_a_missing_peer(tmp_path):
     for folder in ("xinv", "backends", "benchmarks"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
-    # An interpreter that finds the dependencies, but reads no .pth file and so has no xinv installed.
     subprocess.run([sys.executable, "-m", "venv", "--without-pip", tmp_path / "venv"], check=True)
-    (tmp_path / "pylops.py").write_text("raise ImportError('No module named pylops')")
-    simulated, paths = "softgpu" in sys.modules, [ROOT / "tools" / "softgpu", sysconfig.get_path("purelib")]
+    packages = next(tmp_path.glob("venv/lib/*/site-packages"))
+    for installed in Path(sysconfig.get_path("purelib")).iterdir():
+        if "xinv" not in installed.name and "pylops" not in installed.name:
+            (packages / installed.name).symlink_to(installed)
+    simulated = "softgpu" in sys.modules
     command = [tmp_path / "venv/bin/python", *("-m", "softgpu") * simulated, "-m", "benchmarks.gpu_report", "--toy"]
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, paths))}
+    environment = os.environ | {"PYTHONPATH": str(ROOT / "tools" / "softgpu")}
     run = subprocess.run([*command, "--seconds=2000"], cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert run.returncode == 0, run.stdout + run.stderr
     tables = json.loads((tmp_path / "build/bench/gpu-report.json").read_text())["tables"]

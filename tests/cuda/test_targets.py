@@ -34,14 +34,15 @@ def assert_no_spills(kernels, architecture):
     spills = re.findall(r"(\d+) bytes spill stores, (\d+) bytes spill loads", log)
     assert len(spills) >= len(kernels), log
     assert set(spills) == {("0", "0")}, log
-    # A multiprocessor has 65,536 registers, and a launch gives it four blocks.
-    assert max(map(int, re.findall(r"Used (\d+) registers", log))) * 4 * launcher.BLOCK <= 65536
+    return max(map(int, re.findall(r"Used (\d+) registers", log)))
 
 
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
 @pytest.mark.parametrize("file", [file for file in FILES if instances(file)])
 def test_the_files(file, architecture):
-    assert_no_spills(instances(file), architecture)
+    registers = assert_no_spills(instances(file), architecture)
+    # A multiprocessor has 65,536 registers, and a launch gives it four blocks.
+    assert registers * 4 * launcher.BLOCK <= 65536
 
 
 @every_solver

@@ -45,7 +45,7 @@ def _checks() -> Iterator[tuple[str, str, Work]]:
         for index in ("int32", "int64"):
             for name in _FORMATS:
                 yield f"products, {name}, {dtype}, {index}", dtype, partial(_product_work, name, index, _COLUMNS)
-    yield "products, packed rows, wide", "float64", partial(_product_work, "packed rows, sorted", "int32", _WIDE)
+    yield "products, packed rows, wide", "float64", partial(_product_work, "packed rows", "int32", _WIDE)
     for solver in (cg, cgls, lsqr, lsmr, gauss_seidel, kaczmarz):
         yield f"{solver.__name__} as a graph", "float64", partial(_solver_work, solver)
 

@@ -5,6 +5,7 @@ one. So no rank waits for a sum that will never come, and the communicator stays
 """
 
 import hashlib
+import math
 import os
 import pickle
 import sys
@@ -68,7 +69,7 @@ class Ranks:
 
     def sum_on(self, backend: Backend, values: Array) -> Array:
         """`sum` for a back end's array. It passes through the host, unless the MPI library is said to know CUDA."""
-        if not (self._cuda_aware and is_cupy_array(values) and values.size >= _FEWEST_DIRECT):
+        if not (self._cuda_aware and is_cupy_array(values) and math.prod(values.shape) >= _FEWEST_DIRECT):
             staged = to_numpy(values)
             return backend.asarray(self.sum(staged), staged.dtype)
         sending, result = devices.buffers_for_mpi(values)

@@ -54,6 +54,7 @@ __global__ void plan_chunks(int threads, long long segments, const I* pointers, 
     __syncthreads();
     const long long first = bounds[0], last = bounds[1], count = last - first;
     unsigned long long length = 0, low = ~0ull, high = 0;
+#pragma unroll 4
     for (long long s = first + threadIdx.x; s < last; s += BLOCK) length = max(length, 0ull + pointers[s + 1] - pointers[s]);
     if (length) atomicMax(&longest, length * per_word);
     __syncthreads();
@@ -65,6 +66,7 @@ __global__ void plan_chunks(int threads, long long segments, const I* pointers, 
     while (lanes < WARP && (entries > 8 * lanes * count || threads * longest > 16 * lanes * lanes * count)) lanes *= 2;
 
     for (long long s = first + threadIdx.x / lanes; columns && s < last; s += BLOCK / lanes)
+#pragma unroll 4
         for (int k = threadIdx.x % lanes; k < lengths[s]; k += lanes) {
             const unsigned long long column = columns[starts[s] + k];
             low = min(low, column), high = max(high, column);

@@ -59,7 +59,7 @@ __global__ void scatter_terms(int width, int lanes, int group, long long rows, c
                               const V* values, bool conjugate, const int* exponents, const T* x,
                               const unsigned long long* peaks, unsigned long long* totals, const double* a_values,
                               double a_factor) {
-    constexpr int AT_ONCE = sizeof(T) > 8 ? 2 : 4;
+    constexpr int AT_ONCE = sizeof(T) == sizeof(Real<T>) && sizeof(I) == 4 ? 4 : 2;  // More would spill registers.
     const Place at(width, lanes, group);
     if (at.coefficient<T>(a_values, a_factor) == 0) return;
     const int shift = FRACTION_BITS - exponent_above(peaks[at.column]);

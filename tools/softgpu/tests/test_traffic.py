@@ -13,7 +13,9 @@ def traffic(body, *arguments):
     return counted.requests, counted.sectors, counted.footprint
 
 
-@pytest.mark.parametrize(("stride", "sectors_a_warp", "bytes_read"), [(0, 1, 32), (1, 8, 1024), (2, 16, 2048), (8, 32, 4096)])
+@pytest.mark.parametrize(
+    ("stride", "sectors_a_warp", "bytes_read"), [(0, 1, 32), (1, 8, 1024), (2, 16, 2048), (8, 32, 4096)]
+)
 def test_a_strided_copy(stride, sectors_a_warp, bytes_read):
     x, y = cupy.arange(1024.0), cupy.zeros(128)
     assert traffic("y[i] = x[i * n];", x, y, np.int32(stride)) == (8, 4 * (sectors_a_warp + 8), bytes_read + 1024)
