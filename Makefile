@@ -48,7 +48,6 @@ lint: .venv/.group-lint
 bench: .venv/.group-bench .venv/.group-libraries $(GPU)
 	.venv/bin/python -m benchmarks $(SECTIONS)
 
-# Also drops Numba's cached kernels.
 clean:
 	find backends xinv tests tools benchmarks -name __pycache__ -prune -exec rm -r {} +
 

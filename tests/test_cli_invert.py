@@ -6,9 +6,12 @@ from html.parser import HTMLParser
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
+import scipy.linalg
 import scipy.sparse
+import xarray
 
 import xinv
 from cases import error, lapack
@@ -63,7 +66,14 @@ def test_arrenaes_gives_the_published_figures(data):
 def test_australia_gives_the_published_figures(data):
     folder, exact = data / "australia", np.load(data / "australia" / "exact.npz")
     grid = "--grid", "-46.2:-7.8:128,110.9:156.5:152", "--mask", folder / "cells.csv"
-    assert command("invert", folder / "paths.csv", *grid, "--shrink", 0.1, "--reference", 0.31555714).exit_code == 0
+    assert (
+        command(
+            "invert", folder / "paths.csv", *grid, "--shrink", 0.1, "--reference", 0.31555714, "--checkerboard", 7
+        ).exit_code
+        == 0
+    )
+    for words in ("Try a robust misfit", "with a correlation of 0.724", "The velocity runs from 2.5585"):
+        assert words in Page("paths.report.html").text
     assert xinv.Fit.load("paths.fit.npz").damp == pytest.approx(162.055013, abs=1e-4)
     order = np.argsort(np.loadtxt(folder / "cells.csv", delimiter=",", skiprows=1) @ [152, 1])
     for ours, theirs in (("slowness", "model"), ("posterior_std",) * 2, ("resolution",) * 2):
@@ -90,6 +100,10 @@ def test_misjudged_errors_are_scaled(share):
     assert ("errors were multiplied" in str(fit)) == (share != 1)
     assert np.linalg.norm(fit.residuals) / fit.chi2**0.5 == pytest.approx(problem.sigma, rel=0.1)
     assert error(table["slowness"], problem.model) < 0.03
+    text = Page("picks.report.html").text
+    assert ("the errors are as stated" in text) == ("times the scaled errors" not in text) == (share == 1)
+    assert text.count("Warning") == (share != 1)
+    assert not any(words in text for words in ("model fits", "heavy tails"))
 
 
 @pytest.mark.slow
@@ -154,6 +168,7 @@ def test_the_users_text_stays_text():
         (["--cell", 1e-9], "would give"),
         (["--column", "time"], "ROLE=NAME"),
         (["--column", "tempo=t"], "'tempo'"),
+        (["--term-std", 1], "needs --source-terms"),
         (["--damp", "best"], "damp"),
         (["--sigma", -1], "sigma must be real and positive"),
         (["-o", "missing/out"], "does not exist"),
@@ -165,6 +180,94 @@ def test_bad_options_leave_nothing_behind(options, message):
     assert result.exit_code == 2
     assert message in result.stderr
     assert [path.name for path in Path().iterdir()] == ["picks.csv"]
+
+
+def save(name, header, *columns):
+    np.savetxt(name, np.column_stack(columns), "%.15g", ",", header=header, comments="")
+
+
+@pytest.fixture
+def no_report(monkeypatch):
+    monkeypatch.setattr("xinv._cli.report._figure", lambda caption, draw: "")
+
+
+@pytest.mark.parametrize(
+    ("option", "name", "value"), [("0.02", "sigma", 0.02), ("1%", "sigma (%)", 1), ("s.csv", "sigma", 0.02)]
+)
+def test_sigma_means_what_a_column_does(no_report, option, name, value):
+    problem = xinv.problems.crosswell(6, 10)
+    columns = (
+        problem.sources,
+        problem.receivers,
+        np.linalg.norm(problem.receivers - problem.sources, axis=1) / problem.d,
+    )
+    save("a.csv", "sx,sz,rx,rz,velocity (m/ms)", *columns)
+    save("b.csv", f"sx,sz,rx,rz,velocity (m/ms),{name}", *columns, np.full(100, value))
+    save("s.csv", "sigma (m/ms)", np.full(100, value))
+    assert command("invert", "a.csv", "--sigma", option, "--damp", 100).exit_code == 0
+    assert command("invert", "b.csv", "--damp", 100).exit_code == 0
+    assert error(model_table("a")["posterior_std"], model_table("b")["posterior_std"]) < 1e-9
+    save("s.csv", "sigma (m/s)", np.full(100, value))
+    assert "must share one unit" in command("invert", "a.csv", "--sigma", "s.csv").stderr
+
+
+def test_repeats_are_named_with_their_lines(no_report):
+    problem = xinv.problems.crosswell(6, 10)
+    rows = np.column_stack([problem.sources, problem.receivers, problem.d])
+    save(
+        "picks.csv",
+        "sx,sz,rx,rz,t",
+        np.r_[rows, rows[[7]], rows[[9]] + [0, 0, 0, 0, 0.1], rows[[3]][:, [2, 3, 0, 1, 4]]],
+    )
+    said = command("invert", "picks.csv", "--no-errors").stderr
+    assert "picks.csv, lines 102, 104: the pick repeats an earlier one" in said
+    assert "the first is on line 9" in said
+
+
+@pytest.mark.parametrize("options", [["--sigma", 0.05], ["--sigma", 0.05, "--damp", 100], []])
+def test_source_and_receiver_terms(no_report, options):
+    problem, generator = xinv.problems.crosswell(6, 12), np.random.default_rng(1)
+    (sources, s), (receivers, r) = (
+        np.unique(ends, axis=0, return_inverse=True) for ends in (problem.sources, problem.receivers)
+    )
+    delays, names = generator.normal(0, 1, (2, 12)), np.array(["=1+1", "a, b", *"cdefghijkl"])
+    times = problem.G @ problem.model + delays[0, s] + delays[1, r] + generator.normal(0, 0.05, 144)
+    pd.DataFrame({"shot": names[s], "geophone": r, "t": times}).to_csv("picks.csv")
+    pd.DataFrame({"name": names, "x": sources[:, 0], "z": sources[:, 1]}).to_csv("s.csv", index=False)
+    save("r.csv", "id,x,z", np.arange(12), receivers)
+    tables = "--sources", "s.csv", "--receivers", "r.csv", "--source-terms", "--receiver-terms", "--term-std", 1
+    result = command("invert", "picks.csv", *tables, "--grid", "0:50:6,0:100:12", *options)
+    assert result.exit_code == 0, result.stderr
+    terms = pd.read_csv("picks.terms.csv")
+    assert terms.label.tolist() == ["'=1+1", *names[1:], *map(str, range(12))]
+    assert np.corrcoef(terms.term, delays.ravel())[0, 1] > 0.7
+    assert 0.4 < np.sqrt(np.mean(((terms.term - delays.ravel()) / terms.posterior_std) ** 2)) < 2
+    if "--damp" in options:
+        A = np.c_[problem.G.toarray(), np.eye(12)[s], np.eye(12)[r]] / 0.05
+        L = np.r_[np.kron(np.diff(np.eye(6), axis=0), np.eye(12)), np.kron(np.eye(6), np.diff(np.eye(12), axis=0))]
+        covariance = np.linalg.inv(A.T @ A + scipy.linalg.block_diag(100**2 * L.T @ L, np.eye(24)))
+        assert error(terms.term.to_numpy(), (covariance @ A.T @ times / 0.05)[72:]) < 1e-5
+        assert error(terms.posterior_std.to_numpy(), covariance.diagonal()[72:] ** 0.5) < 1e-6
+
+
+def test_formats_and_coordinates(monkeypatch):
+    problem, drawn = xinv.problems.crosswell(6, 10), []
+    ends = np.column_stack([problem.sources, problem.receivers]) + np.array([5812342, 600, 5812342, 600])
+    save("picks.csv", "sy (m),selev,ry,relev,time (ms)", ends, problem.d)
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda figure, *_, **__: drawn.append(figure.axes[0]))
+    result = command("invert", "picks.csv", "--cell", 10, "--format", "nc", "--format", "vtk", "--checkerboard", 2)
+    assert "y 5812342 to 5812392 in 5" in result.stdout
+    assert sorted(path.name for path in Path().glob("*.model.*")) == ["picks.model.nc", "picks.model.vtk"]
+    with xarray.open_dataset("picks.model.nc", engine="scipy") as model:
+        assert (model.z.positive, model.y.units, model.velocity.units) == ("up", "m", "m/ms")
+        assert error(model.slowness.T.values.ravel(), xinv.Fit.load("picks.fit.npz").model) == 0
+        assert 0.1 < float((model.checkerboard * model.checkerboard_recovered).mean()) < 1
+    assert (drawn[0].get_ylabel(), drawn[0].yaxis_inverted()) == ("elevation z (m)", False)
+    assert drawn[0].child_axes[0].get_ylabel() == "velocity (m/ms)"
+
+
+def test_straight_rays_on_a_refraction_line_are_doubted(data, no_report):
+    assert "as on a refraction line" in command("invert", data / "refraction" / "field_example_02.sgt").stderr
 
 
 @pytest.fixture

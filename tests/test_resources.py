@@ -3,10 +3,14 @@
 import multiprocessing
 import os
 import re
+import shutil
 import subprocess
 import sys
+import sysconfig
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,6 +18,7 @@ import scipy.sparse
 
 import xinv
 from cases import SQUARE, error, every_solver, laplacian, normal
+from xinv_cpu import machine
 
 
 @pytest.fixture(scope="module")
@@ -144,3 +149,94 @@ except ValueError as error:
     print(error)
 """
     assert re.match(rf"\[2.] \[2.]\ndevice is 'cuda', but .*{advice}", python(code, PYTHONPATH=str(tmp_path)))
+
+
+@pytest.mark.parametrize(
+    ("files", "cpus"),
+    [
+        ({"proc/self/cgroup": "0::/a/b", "a/b/cpu.max": "max 100000", "a/cpu.max": "250000 100000"}, 3),
+        ({"proc/self/cgroup": "0::/elsewhere", "cpu.max": "50000 100000"}, 1),
+        (
+            {
+                "proc/self/cgroup": "3:cpu,cpuacct:/docker/x",
+                "cpu/cpu.cfs_quota_us": "400",
+                "cpu/cpu.cfs_period_us": "100",
+            },
+            4,
+        ),
+        ({"proc/self/cgroup": "1:cpu:/", "cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100"}, 16),
+        ({}, 16),
+    ],
+)
+def test_the_thread_count_obeys_a_quota_and_then_the_environment(tmp_path, monkeypatch, files, cpus):
+    for name, text in files.items():
+        path = tmp_path / ("" if name.startswith("proc") else "sys/fs/cgroup") / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text + "\n")
+    monkeypatch.setattr(machine, "_quota", partial(machine._quota, tmp_path))
+    monkeypatch.setattr(machine, "allowed_cores", lambda: set(range(16)))
+    monkeypatch.setattr(machine, "_sharers", 1)
+    names = "OMP_NUM_THREADS", "NUMBA_NUM_THREADS", "XINV_NUM_THREADS"
+    for settings, expected in {
+        ("", "", ""): cpus,
+        ("2,1", "x", ""): min(cpus, 2),
+        ("99", "1", ""): 1,
+        ("1", "1", "20"): 20,
+    }.items():
+        for name, setting in zip(names, settings, strict=True):
+            monkeypatch.setenv(name, setting)
+        assert xinv.get_num_threads() == expected
+
+
+@pytest.mark.slow
+def test_kernels_run_on_one_thread_if_numba_changes(tmp_path):
+    code = """
+import threading, warnings, numpy as np, scipy.sparse, xinv
+from numba.core.base import BaseContext
+call = BaseContext.call_internal_no_propagate
+def changed(self, builder, *rest):
+    if builder.function.name.startswith("xinv_task"):
+        raise AttributeError("call_internal_no_propagate")
+    return call(self, builder, *rest)
+BaseContext.call_internal_no_propagate = changed
+A = scipy.sparse.random_array((20_000, 300), density=0.02, format="csr", rng=0)
+with warnings.catch_warnings(record=True, action="always") as said:
+    errors = [abs(xinv.lsqr(M, M @ np.ones(300)).x - 1).max() for M in (A, A[:1000])]
+print(max(errors) < 1e-6, threading.active_count(), *(str(warning.message)[:32] for warning in said))
+"""
+    assert python(code, NUMBA_CACHE_DIR=str(tmp_path)) == "True 1 xinv's thread pool does not work"
+
+
+@pytest.mark.slow
+def test_an_upgrade_leaves_no_old_kernel_running(tmp_path):
+    root, source, interpreter = Path(__file__).parents[1], tmp_path / "source", tmp_path / "venv/bin/python"
+    for name in ("xinv", "backends"):
+        shutil.copytree(root / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(root / name, source)
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", tmp_path / "venv"], check=True)
+    packages = next(tmp_path.glob("venv/lib/*/site-packages"))
+    for installed in Path(sysconfig.get_path("purelib")).iterdir():
+        if "xinv" not in installed.name:
+            (packages / installed.name).symlink_to(installed)
+    environment = {name: value for name, value in os.environ.items() if name not in ("NUMBA_CACHE_DIR", "PYTHONPATH")}
+    program = """
+import numpy as np
+from xinv_cpu.backend import CpuBackend
+from xinv_cpu.vectors import dot
+print(CpuBackend().ops(np.dtype(float), 1).dot(np.ones(3), np.ones(3)), sum(dot.stats.cache_hits.values()))
+"""
+
+    def run(*arguments):
+        return subprocess.check_output([interpreter, *arguments], cwd=tmp_path, env=environment, text=True).strip()
+
+    install = "-m", "pip", "install", "--quiet", "--no-index", "--no-deps", "--no-build-isolation", source
+    run(*install)
+    assert [run("-c", program) for _ in range(2)] == ["3.0 0", "3.0 1"]
+    for path, old, new in (
+        (source / "backends/xinv_cpu/lanes.py", "fadd(result, builder.fmul(factor", "fsub(result, builder.fmul(factor"),
+        (source / "xinv/__init__.py", '__version__ = "', '__version__ = "9'),
+    ):
+        path.write_text(path.read_text().replace(old, new))
+    run(*install)
+    assert run("-c", program) == "-3.0 0"

@@ -188,6 +188,7 @@ def test_compressed_data_that_grow_beyond_the_limit(read, monkeypatch, tmp_path)
 PIECES = st.sampled_from([*'0159.,;-e#"( \t\n\r\0x', "", "nan", "é", "sx"])
 
 
+@pytest.mark.filterwarnings("ignore:.*given.csv, line:UserWarning")
 @settings(max_examples=500)
 @given(
     st.sampled_from([CLEAN, table(" "), table(";", point=",")]),
@@ -207,6 +208,7 @@ def test_a_damaged_table_is_refused_by_name_or_read_as_finite_numbers(read, cont
             assert np.isfinite(found.d if reader is xinv.read_survey else found).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*sum of the others")
 @given(
     st.lists(
         st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=3, max_size=3), min_size=1, max_size=5

@@ -15,6 +15,7 @@ from xinv._inversion.invert import invert
 from xinv._inversion.nonlinear import invert_nonlinear
 from xinv._inversion.sparsity import invert_sparse
 from xinv._inversion.truncated import invert_early, invert_truncated
+from xinv._io.models import write_model
 from xinv._io.readers import read_matrix, read_vector
 from xinv._io.surveys import read_survey
 from xinv._operators.base import Operator
@@ -98,6 +99,7 @@ __all__ = [
     "summary_rays",
     "svds",
     "vstack",
+    "write_model",
 ]
 
 _MODULES = ("appraisal", "compat", "distributed", "plot", "preconditioners", "priors", "problems", "tomography")

@@ -6,8 +6,10 @@ The manual lists the deliberate differences, under "Coming from SciPy or PyLops"
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from types import SimpleNamespace
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -21,7 +23,9 @@ from xinv._core.result import Status, StepInfo, warn_caller
 from xinv._core.scaling import length
 from xinv._operators.base import NOT_PARTITIONED, Operator
 from xinv._operators.convert import coerce, trusted
-from xinv._operators.function import FunctionOperator
+from xinv._operators.foreign import LenientOperator, in_double
+from xinv._operators.function import ComplexResultError
+from xinv._operators.queries import is_real_linear
 from xinv._solvers import cg as _cg
 from xinv._solvers import lsmr as _lsmr
 from xinv._solvers import lsqr as _lsqr
@@ -30,6 +34,8 @@ from xinv._solvers.setup import run, scaled_system
 from xinv_portable.arrays import to_numpy
 
 __all__ = ["cg", "lsmr", "lsqr"]
+
+T = TypeVar("T")
 
 _BREAKDOWN = -10
 _REASONS = (
@@ -44,7 +50,15 @@ _REASONS = (
 )
 
 
-def _operator(value: Any, name: str) -> Operator:
+def _operator(value: Any, name: str, *, is_complex: bool = False) -> Operator:
+    """SciPy hands complex vectors to an operator as they are, whatever it declares."""
+    if hasattr(value, "matvec") and hasattr(value, "shape") and not isinstance(value, Operator):
+        declared = str(getattr(value, "dtype", None))
+        is_single = any(word in declared for word in ("float32", "complex64", "float16"))
+        dtype = np.result_type("f" if is_single else "d", "F" if is_complex or "complex" in declared else "f")
+        return LenientOperator(value, name, dtype)
+    value = value.to_scipy_sparse() if hasattr(value, "to_scipy_sparse") else value
+    value = in_double(value) if isinstance(getattr(value, "dtype", None), np.dtype) else value
     if not hasattr(value, "matvec") and len(getattr(value, "shape", (0, 0))) < 2:
         value = as_array(value, name).reshape((1, -1))
     if ranks_holding(operator := coerce(value, name)):
@@ -52,9 +66,17 @@ def _operator(value: Any, name: str) -> Operator:
     return operator
 
 
+def _in_the_right_field(solve: Callable[[bool], T], *inputs: Any) -> T:
+    """Solves in complex numbers if any input has them, or if an operator's first product turns out to."""
+    if not any("complex" in str(getattr(given, "dtype", None) or np.asarray(given).dtype) for given in inputs):
+        with suppress(ComplexResultError):
+            return solve(False)
+    return solve(True)
+
+
 def _vector(value: Any, name: str, size: int, dtype: Dtype, like: Array | None = None) -> Array:
     """SciPy takes numbers, rows and columns too."""
-    array = as_array(value, name)
+    array = as_array(in_double(value) if isinstance(value, np.ndarray) else value, name)
     if math.prod(array.shape) != size or (size and max(array.shape, default=1) != size):
         raise ValueError(f"{name} must have shape ({size},), to match A, not {tuple(array.shape)}")
     home = backend_of(array if like is None else like)
@@ -62,9 +84,21 @@ def _vector(value: Any, name: str, size: int, dtype: Dtype, like: Array | None =
         return home.xp.reshape(home.asarray(array, np.result_type(dtype, working_dtype(array.dtype, name))), (size,))
 
 
-def _least_squares(
-    method: Method, A: Operator, b: Any, damp: Any, x0: Any, limits: tuple[Any, ...], show: bool
-) -> Ending:
+def _least_squares(method: Method, A: Any, b: Any, damp: Any, x0: Any, limits: tuple[Any, ...], show: bool) -> Ending:
+    def solve(is_complex: bool) -> Ending:
+        operator = trusted(_operator(A, "A", is_complex=is_complex))
+        default = 2 * operator.shape[1] if method is _lsqr.METHOD else min(operator.shape)
+        ending = _iterated(
+            method, operator, b, damp, x0, (*limits[:3], default if limits[3] is None else limits[3]), show
+        )
+        xp = backend_of(ending.x).xp
+        has_real_model = is_real_linear(operator) and not xp.any(xp.imag(ending.x) != 0)
+        return ending._replace(x=xp.asarray(xp.real(ending.x), copy=True)) if has_real_model else ending
+
+    return _in_the_right_field(solve, b, x0)
+
+
+def _iterated(method: Method, A: Operator, b: Any, damp: Any, x0: Any, limits: tuple[Any, ...], show: bool) -> Ending:
     b = right = _vector(b, "b", A.shape[0], np.dtype(float))
     atol, btol, conlim, maxiter = limits
     limit = math.ceil(real_number(maxiter, "the iteration limit"))
@@ -76,7 +110,7 @@ def _least_squares(
         x0 = None
     # SciPy's LSMR takes the norm of x, and its LSQR that of x - x0.
     origin = x0 if method is _lsmr.METHOD else None
-    with scaled_system(method, trusted(A), right, None, None, damp, None) as (system, _), np.errstate(all="ignore"):
+    with scaled_system(method, A, right, None, None, damp, None) as (system, _), np.errstate(all="ignore"):
         ending = iterate(method, system, rules, origin)
     if show:
         print(f"{method.name} on {A.shape[0]} x {A.shape[1]}, after {ending.steps} steps: {_REASONS[ending.reason]}.")
@@ -137,13 +171,10 @@ def lsqr(
             "use xinv.posterior_std(xinv.invert(A, b, sigma=1, damp=damp))",
             UserWarning,
         )
-    A = _operator(A, "A")
-    limits = atol, btol, conlim, 2 * A.shape[1] if iter_lim is None else iter_lim
-    x, reason, steps, residual, normal, norm, condition, size = _least_squares(
-        _lsqr.METHOD, A, b, damp, x0, limits, show
-    )
+    ending = _least_squares(_lsqr.METHOD, A, b, damp, x0, (atol, btol, conlim, iter_lim), show)
+    x, reason, steps, residual, normal, norm, condition, size = ending
     undamped = np.sqrt(max(residual - damp * size, 0.0)) * np.sqrt(residual + damp * size) if damp else residual
-    var = backend_of(x).asarray(np.full(A.shape[1], np.nan if calc_var else 0.0), np.dtype(float))
+    var = backend_of(x).asarray(np.full(x.shape[0], np.nan if calc_var else 0.0), np.dtype(float))
     return x, reason, steps, undamped, residual, norm, condition, normal, size, var
 
 
@@ -190,10 +221,7 @@ def lsmr(
     >>> lsmr([[1, 0], [1, 1], [0, 1]], [1, 0, -1])[0].round(6)
     array([ 1., -1.])
     """
-    A = _operator(A, "A")
-    ending = _least_squares(
-        _lsmr.METHOD, A, b, damp, x0, (atol, btol, conlim, min(A.shape) if maxiter is None else maxiter), show
-    )
+    ending = _least_squares(_lsmr.METHOD, A, b, damp, x0, (atol, btol, conlim, maxiter), show)
     return tuple(ending._replace(condition=ending.condition or 1.0))
 
 
@@ -244,8 +272,20 @@ def cg(
     if atol is None or isinstance(atol, str) or not atol >= 0:
         raise ValueError(f"atol must be a number that is not negative, not {atol!r}")
     if M is None and hasattr(A, "psolve"):
-        M = FunctionOperator(A.shape, A.psolve, dtype=getattr(A, "dtype", float))
-    A, M = _operator(A, "A"), None if M is None else _operator(M, "M")
+        M = SimpleNamespace(shape=A.shape, matvec=A.psolve, dtype=getattr(A, "dtype", None))
+
+    def solve(is_complex: bool) -> tuple[CallerArray, int]:
+        preconditioner = None if M is None else _operator(M, "M", is_complex=is_complex)
+        return _cg_solution(
+            _operator(A, "A", is_complex=is_complex), b, x0, rtol, atol, maxiter, preconditioner, callback
+        )
+
+    return _in_the_right_field(solve, b, x0)
+
+
+def _cg_solution(
+    A: Operator, b: Any, x0: Any, rtol: float, atol: float, maxiter: Any, M: Operator | None, callback: Any
+) -> tuple[CallerArray, int]:
     b = _vector(b, "b", A.shape[0], A.dtype)
     dtype, home = working_dtype(b.dtype, "b"), backend_of(b)
     if isinstance(x0, str):

@@ -1,10 +1,9 @@
-"""How kernels are compiled.
+"""How kernels are compiled and cached."""
 
-Numba checks a cached kernel only against the file that defines it. After editing a helper that other files use, run
-``make clean``.
-"""
-
+import hashlib
 from collections.abc import Callable
+from functools import cache
+from importlib.resources import files
 from typing import Any, TypeAlias
 
 from numba import njit
@@ -12,21 +11,52 @@ from numba import njit
 Array: TypeAlias = Any
 Kernel: TypeAlias = Callable[..., Any]
 
+_plain = False
+
+
+def compile_plainly() -> None:
+    """From now on use only what Numba documents. Nothing is cached, since Numba cannot do that for a serial job."""
+    global _plain
+    _plain = True
+
 
 def kernel(function: Kernel) -> Kernel:
-    """An entry point from Python: free of the GIL, and cached on disk."""
+    """An entry point from Python: free of the GIL, and cached on disk.
+
+    Numba checks a cached kernel only against the file that defines it, and pip leaves the cache behind when it upgrades
+    a package. A kernel takes code and constants from other files too, so its stamp must cover them all.
+    """
     try:
-        return njit(nogil=True, cache=True, error_model="numpy")(function)
-    except RuntimeError:  # No cache folder can be written.
-        return njit(nogil=True, error_model="numpy")(function)
+        if not _plain:
+            compiled: Any = njit(nogil=True, cache=True, error_model="numpy")(function)
+            index = compiled._cache._cache_file
+            index._source_stamp = index._source_stamp, _digest_of_sources()
+            return compiled
+    except (RuntimeError, AttributeError):  # No cache folder can be written, or Numba keeps its stamp elsewhere.
+        pass
+    return njit(nogil=True, error_model="numpy")(function)
 
 
 def helper(function: Kernel) -> Kernel:
     """A function that only compiled code calls. Leaving out its Python wrapper shortens compilation."""
-    return njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
+    return _internal(function)
 
 
 def hot(function: Kernel) -> Kernel:
     """A helper that allocates nothing, and so needs none of the reference counts that threads would fight over."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False, "forceinline": True}
+    return _internal(function, _nrt=False, forceinline=True)
+
+
+def _internal(function: Kernel, **options: bool) -> Kernel:
+    options = {} if _plain else options | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return njit(error_model="numpy", **options)(function)
+
+
+@cache
+def _digest_of_sources() -> str:
+    digest = hashlib.sha256()
+    for package in ("xinv_cpu", "xinv_portable"):
+        for source in sorted(files(package).iterdir(), key=lambda source: source.name):
+            if source.name.endswith(".py"):
+                digest.update(source.name.encode() + source.read_bytes())
+    return digest.hexdigest()

@@ -8,9 +8,12 @@ from queue import SimpleQueue
 
 import numpy as np
 
-from xinv_cpu import tasks
 from xinv_cpu.jit import Array
 from xinv_cpu.machine import thread_count
+from xinv_cpu.tasks import THREADED
+
+if THREADED:
+    from xinv_cpu.board import BOARD_SIZE, WORKERS, YIELD, serve
 
 TASK_SIZE = 1 << 15
 """Entries in a task: some ten microseconds of work, against one for handing it over."""
@@ -29,9 +32,9 @@ class Team:
 
     def __init__(self, size: int) -> None:
         self.size = size
-        self._board = np.zeros(tasks.BOARD_SIZE, np.int64)
-        self._board[tasks.WORKERS] = size - 1
-        self._board[tasks.YIELD] = _yield_function()
+        self._board = np.zeros(BOARD_SIZE if THREADED else 0, np.int64)
+        if THREADED:
+            self._board[[WORKERS, YIELD]] = size - 1, _yield_function()
         self._alarms: list[SimpleQueue[bool]] = [SimpleQueue() for _ in range(size - 1)]
         self._unstarted = list(self._alarms)
         self._sleeping: list[SimpleQueue[bool]] = []
@@ -50,7 +53,7 @@ class Team:
         try:
             while self._unstarted:
                 # Compile here: a worker that held Numba's lock during a fork would leave it locked in the child.
-                tasks.serve(self._board)
+                serve(self._board)
                 threading.Thread(target=self._work, args=(self._unstarted.pop(),), name="xinv", daemon=True).start()
             while self._sleeping:
                 self._sleeping.pop().put(True)
@@ -59,7 +62,7 @@ class Team:
 
     def _work(self, alarm: SimpleQueue[bool]) -> None:
         while True:
-            tasks.serve(self._board)
+            serve(self._board)
             self._sleeping.append(alarm)
             if not alarm.get():
                 return
@@ -71,7 +74,7 @@ _team: Team | None = None
 def current_team() -> Team:
     """The process's team, replaced whenever the thread count changes."""
     global _team
-    team, size = _team, thread_count()
+    team, size = _team, thread_count() if THREADED else 1
     if team is None or team.size != size:
         if team is not None:
             team.dismiss()

@@ -29,7 +29,8 @@ class PortableBackend:
 
     @property
     def on_host(self) -> bool:
-        return bool(self.xp.empty((1,), device=self.device).__dlpack_device__()[0] == _DLPACK_CPU)
+        device = next(iter(getattr(self.device, "device_set", [self.device])))
+        return bool(self.xp.empty((1,), device=device).__dlpack_device__()[0] == _DLPACK_CPU)
 
     def activate(self) -> AbstractContextManager[Any]:
         return nullcontext()
@@ -46,6 +47,10 @@ class PortableBackend:
         return getattr(self.xp, dtype.name)
 
     def asarray(self, array: Any, dtype: np.dtype[Any]) -> Array:
+        if hasattr(self.device, "mesh") and compat.is_jax_array(array):
+            from jax import device_put
+
+            array = device_put(array, self.device)
         if compat.array_namespace(array) is not self.xp or compat.device(array) != self.device:
             # PyTorch takes neither read-only memory nor negative strides.
             array = np.require(to_numpy(array), dtype, ["C", "W"])

@@ -1,6 +1,6 @@
 """The diagonals of the resolution and covariance matrices, and confidence intervals."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from array_api_compat import array_namespace
@@ -13,6 +13,7 @@ from xinv._core.checks import one_of, real_number, whole_number
 from xinv._core.protocols import CallerArray
 from xinv._core.ranks import collective
 from xinv._inversion.fit import Fit
+from xinv_portable.arrays import to_numpy
 
 _DEFAULT_BUDGET = 10_000
 
@@ -49,8 +50,10 @@ class Estimate:
     assumes: str
 
 
-def estimate(appraised: AppraisedFit, kind: Kind, budget: Any, seed: Any, progress: bool) -> Estimate:
-    """One of the four diagonals. Of a covariance, it is the root."""
+def estimate(
+    appraised: AppraisedFit, kind: Kind, budget: Any, seed: Any, progress: bool, *, whole: bool = False
+) -> Estimate:
+    """One of the four diagonals. Of a covariance, it is the root. The ``whole`` one goes on over the corrections."""
     problem, linear, context, assumes = (
         appraised.problem,
         appraised.linear,
@@ -82,8 +85,21 @@ def estimate(appraised: AppraisedFit, kind: Kind, budget: Any, seed: Any, progre
             value, error = unit * value, xp.where(value > 0, unit * error / (2 * value), xp.zeros_like(value))
         if kind == "posterior":
             value = xp.where(engine.unconstrained, xp.full_like(value, xp.inf), value)
-        value, error = (context.export(v if kind == "data" else v[: problem.size], real=True) for v in (value, error))
+        value, error = (
+            context.export(v if whole or kind == "data" else v[: problem.size], real=True) for v in (value, error)
+        )
         return Estimate(value, error, exact is not None, context.counter.products - before, assumes)
+
+
+@collective
+def posterior_std_with_corrections(fit: Fit, budget: int | None, progress: bool) -> tuple[Estimate, dict[str, Any]]:
+    """`posterior_std`, and from the same work that of each block of corrections."""
+    appraised = AppraisedFit(fit)
+    whole, first, blocks = estimate(appraised, "posterior", budget, 0, progress, whole=True), appraised.problem.size, {}
+    model = replace(whole, value=whole.value[:first], error=whole.error[:first])
+    for name, scales in appraised.problem.blocks.items():
+        blocks[name] = scales * to_numpy(whole.value[first : (first := first + len(scales))])
+    return model, blocks
 
 
 @collective

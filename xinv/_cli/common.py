@@ -29,6 +29,12 @@ def report(rows: dict[str, Any]) -> None:
         click.echo(f"{label + ':':<{width}}{value}")
 
 
+def repeat_warnings(held: list[warnings.WarningMessage]) -> None:
+    """Give the warnings that were held back until it was known that their fit is kept."""
+    for warning in held:
+        warnings.warn(warning.message, stacklevel=1)
+
+
 class Commands(click.Group):
     """Turns the library's errors into one line and an exit code."""
 

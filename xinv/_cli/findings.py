@@ -1,32 +1,36 @@
-"""What ``xinv invert`` found, and the table of it. Text from the user's files never enters that table."""
+"""What ``xinv invert`` found, and how it says so."""
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import xinv
 from xinv._appraisal.diagnosis import Diagnosis, diagnose
-from xinv._appraisal.diagonals import Estimate
+from xinv._appraisal.diagonals import Estimate, posterior_std_with_corrections
 from xinv._cli.inputs import Inputs
-from xinv._core.options import Options
+from xinv._cli.terms import Terms
 from xinv._core.protocols import HostArray
-from xinv._core.result import History, Result
-from xinv._core.space import Space
 from xinv._inversion.fit import linear_of
-from xinv._inversion.linear import Linear
 from xinv._inversion.tradeoff import widen
-from xinv._io.writers import replacing
-from xinv._objective.hessian import jacobi_scaling
-from xinv._operators.binding import BoundOperator
-from xinv._operators.stacks import Stack
-from xinv._solvers import lsqr
-from xinv._solvers.setup import run_bound
+from xinv._objective.objective import MEDIAN_TO_STD
+from xinv.tomography import checkerboard
 
-_SINGULAR_VALUES, _SMALL, _CONSISTENCY_STEPS = 30, 1000, 100
-_ESTIMATES = {"posterior_std": xinv.posterior_std, "resolution": xinv.resolution}
+_SINGULAR_VALUES, _SMALL = 30, 1000
+_WELL_COVERED = 10  # Rays through a cell.
+_BY_CHANCE = 1e-4
+_CREDIBLE_NOISE = 0.5, 1.5  # Times the errors in use.
+
+
+class Checkerboard(NamedTuple):
+    """A pattern of plus and minus one, and what the fit gives back of it without noise."""
+
+    pattern: HostArray
+    recovered: HostArray
+    verdict: str
 
 
 @dataclass
@@ -39,72 +43,109 @@ class Findings:
     reference: Any
     hits: HostArray
     warnings: list[str]
+    terms: dict[str, Terms]
+    is_robust: bool
     estimates: dict[str, Estimate] = field(default_factory=dict)
+    term_errors: dict[str, HostArray] = field(default_factory=dict)
     diagnosis: Diagnosis | None = None
-    check: tuple[Result, float] | None = None
-    """A second solve at the fit's damping, and how far its model lies from the fit's."""
+    checkerboard: Checkerboard | None = None
 
-    def setting(self) -> str:
+    @property
+    def velocity(self) -> HostArray:
+        """NaN where the slowness is not positive."""
+        return np.divide(1, model := self.fit.model, out=np.full(len(model), np.nan), where=model > 0)
+
+    @property
+    def has_velocity(self) -> bool:
+        """Delays about a reference, of either sign, give none."""
+        return bool(self.inputs.survey and np.mean(self.inputs.d > 0) > 0.9 and np.any(self.fit.model > 0))
+
+    def unit(self, quantity: str) -> str:
+        unit = self.inputs.survey.slowness_unit if self.inputs.survey else ""
+        if quantity == "velocity":
+            return "/".join(unit.split("/")[::-1]) if unit.count("/") == 1 else ""
+        return unit
+
+    def summary(self) -> Iterator[str]:
+        """The setting and the fit."""
         grid, reference = self.inputs.grid, np.unique(self.reference)
         about = f"Reference {reference[0]:.8g}." if len(reference) == 1 else "Reference as given."
-        if grid is None:
-            return about
-        axes = zip(self.inputs.axes, grid.edges, strict=True)
-        spans = ", ".join(f"{axis} {edges[0]:.6g} to {edges[-1]:.6g} in {len(edges) - 1}" for axis, edges in axes)
-        return f"Grid: {spans}. Data reach {np.count_nonzero(self.hits)} of {grid.size} cells. {about}"
+        if grid is not None:
+            spans = ", ".join(map(_span, self.inputs.axes, grid.edges))
+            about = f"Grid: {spans}. Data reach {np.count_nonzero(self.hits)} of {grid.size} cells. {about}"
+        yield about
+        errors = "stated" if self.inputs.error_factor == 1 else "scaled"
+        yield from str(self.fit).replace("times the stated errors", f"times the {errors} errors").splitlines()
+        for end, block in self.terms.items():
+            size = np.sqrt(np.mean(self.fit.corrections[f"{end} terms"] ** 2))
+            yield f"The {end} terms have a root mean square of {size:.3g}; about {block.std:.3g} was expected."
+        if not self.is_robust and (advice := _heavy_tails(self.fit.residuals, self.inputs.sigma)):
+            yield advice
 
-    def examine(self, fit: xinv.Fit, G: Any, errors: bool, budget: int | None, device: str, progress: bool) -> None:
-        """The further solves. Under MPI, every rank takes part with its own fit and rows."""
+    def assumptions(self, estimate: Estimate) -> str:
+        """The library knows only the errors that it was given, and not that the command has scaled them."""
+        factor, noise = self.inputs.error_factor, self.fit.noise or 1.0
+        errors = "as stated" if factor == 1 else f"{factor:.3g} times the stated ones"
+        if self.inputs.sigma is not None and not _CREDIBLE_NOISE[0] < noise < _CREDIBLE_NOISE[1]:
+            errors += ", which the residuals do not bear out"
+        return estimate.assumes.replace("as stated", errors)
+
+    def examine(self, fit: xinv.Fit, G: Any, options: dict[str, Any], progress: bool) -> None:
+        """The appraisal. Under MPI, every rank takes part with its own fit and rows."""
         if (linear := linear_of(fit)) is None or fit.tradeoff is None:
             return
         widen(fit.tradeoff)
-        for name, estimate in _ESTIMATES.items() if errors else ():
+        for name in ("posterior_std", "resolution") if options["errors"] else ():
             try:
-                self.estimates[name] = estimate(fit, budget=budget, progress=progress)
+                if name == "resolution":
+                    self.estimates[name] = xinv.resolution(fit, budget=options["budget"], progress=progress)
+                else:
+                    self.estimates[name], self.term_errors = posterior_std_with_corrections(
+                        fit, options["budget"], progress
+                    )
             except ValueError as error:
                 warnings.warn(f"there is no {name}: {error}", stacklevel=1)
-        offsets, sigma = linear.problem.offsets, self.inputs.own_sigma
+        if options["checkerboard"] and self.inputs.grid:
+            self.checkerboard = self._tested(fit, checkerboard(self.inputs.grid, options["checkerboard"]))
         count = None if min(linear.problem.A.shape) <= _SMALL else _SINGULAR_VALUES
-        self.diagnosis = diagnose(
-            G, offsets, sigma=sigma, k=count, maxiter=_CONSISTENCY_STEPS, device=device, progress=progress
+        # The fit has said how well the data can be matched, so the search for their best match is cut short.
+        spectrum = {"sigma": self.inputs.own_sigma, "k": count, "maxiter": 1, "device": options["device"]}
+        self.diagnosis = replace(diagnose(G, linear.problem.offsets, **spectrum, progress=progress), consistent=None)
+
+    def _tested(self, fit: xinv.Fit, pattern: HostArray) -> Checkerboard:
+        size = np.abs(fit.model).max() or 1.0
+        recovered = (xinv.recover(fit, self.reference + size * pattern) - self.reference).real / size
+        least = _WELL_COVERED if np.count_nonzero(self.hits >= _WELL_COVERED) > 0.1 * np.count_nonzero(self.hits) else 1
+        given, found = pattern[self.hits >= least], recovered[self.hits >= least]
+        if not (len(given) and np.ptp(given) and np.ptp(found)):
+            return Checkerboard(pattern, recovered, "The checkerboard's squares are too large to test anything.")
+        verdict = (
+            f"The checkerboard comes back with a correlation of {np.corrcoef(given, found)[0, 1]:.3f} and "
+            f"{np.mean(given * found):.0%} of its amplitude, in the cells that {least} or more data touch."
         )
-        if not linear.doubtful and linear.damp:
-            with linear.problem.context.working():
-                self.check = _second_solve(linear, fit.model, progress)
+        return Checkerboard(pattern, recovered, verdict)
 
 
-def _second_solve(linear: Linear, model: HostArray, progress: bool) -> tuple[Result, float]:
-    """By LSQR on the stacked system, a method that the fit never uses. Every rank takes an equal share of L."""
-    problem, objective = linear.problem, linear.objective
-    A, L, weight, context = problem.A, objective.quadratic.prior.L, objective.weight(linear.damp), problem.context
-    ops, xp, ranks, ones = A.ops, A.range.xp, A.range.ranks, A.range.reals(np.ones(L.shape[0]))
-    factor = (weight / (ranks.size if ranks else 1)) ** 0.5 * 2.0 ** (A.exponent - L.exponent)
-    rows = Space(ops, A.range.length + L.shape[0], ranks, [0] * (ranks.size if ranks else 1))
-    factors = None if A.row_factors is None else xp.concat([A.row_factors, ones])
-    stacked = BoundOperator(Stack([A.local, factor * L.local], axis=0), rows, A.exponent, factors, A.counter)
-    diagonal = problem.column_norms**2 + weight * objective.quadratic.column_norms**2
-    scale, z = ops.diagonal(jacobi_scaling(A, diagonal, damped=True), conjugate=False), A.domain.zeros()
-    options = Options(context.rtol, 0.0, context.maxiter, False, None, progress)
-    result = run_bound(
-        lsqr.METHOD, stacked, ops.vector(problem.b, rows.length), options, lambda g, _: scale(1.0, g, 0.0, z, g)
-    )
-    x, history = problem.unknowns_of(model, "model"), result.history
-    (distance,) = A.domain.numbers(ops.div(A.domain.norm(result.x - x), A.domain.norm(x)))
-    normal = np.asarray(history.normal_residual_norm) * (problem.data_unit**2 / problem.model_unit)
-    return replace(result, history=History(history.residual_norm * problem.data_unit, normal)), distance
+def _span(axis: str, edges: HostArray) -> str:
+    """With the digits that tell one cell from the next."""
+    digits = int(np.clip(np.log10(np.abs(edges).max() / np.abs(np.diff(edges)).min()) + 4, 6, 15))
+    return f"{axis} {edges[0]:.{digits}g} to {edges[-1]:.{digits}g} in {len(edges) - 1}"
 
 
-def write_table(found: Findings, path: Path) -> None:
-    """A row for each cell."""
-    inputs, model = found.inputs, found.fit.model
-    columns: dict[str, Any] = (
-        dict(zip(inputs.axes, inputs.grid.centers.T, strict=True)) if inputs.grid else {"index": range(len(model))}
-    )
-    columns |= {"real": model.real, "imaginary": model.imag} if model.dtype.kind == "c" else {inputs.quantity: model}
-    if inputs.survey:
-        columns["velocity"] = np.divide(1, model, out=np.full(len(model), np.nan), where=model > 0)
-    for name, estimate in found.estimates.items():
-        columns |= {name: estimate.value} | ({} if estimate.exact else {f"{name}_error": estimate.error})
-    columns["hits"] = found.hits
-    with replacing(path) as stream:
-        np.savetxt(stream, np.column_stack([*columns.values()]), "%.12g", ",", header=",".join(columns), comments="")
+def _heavy_tails(residuals: HostArray, sigma: HostArray | None) -> str | None:
+    """Far more large residuals than normal errors of the same median size would give."""
+    from scipy.special import bdtrc, ndtr
+
+    if residuals.dtype.kind == "c" or len(residuals) < 50:
+        return None
+    sizes = np.abs(residuals if sigma is None else residuals / sigma)
+    spread = MEDIAN_TO_STD * np.median(sizes)
+    for limit in (3, 5) if spread else ():
+        count, normal = np.count_nonzero(sizes > limit * spread), 2 * ndtr(-limit)
+        # The spread is itself an estimate, so the test allows for one that is a tenth too small.
+        if count and bdtrc(count - 1, len(sizes), 2 * ndtr(-0.9 * limit)) < _BY_CHANCE:
+            return (
+                f"The residuals have heavy tails: {count} lie beyond {limit} times their usual spread, where normal "
+                f"errors would leave {normal * len(sizes):.0f}. Try a robust misfit: --misfit huber."
+            )
+    return None

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 import xinv
+from xinv._cli.common import repeat_warnings
 from xinv._cli.inputs import Inputs, best_constant, is_number, number_or_file, prior_for
+from xinv._cli.terms import Terms, invert_with
 from xinv._core.ranks import Ranks
 from xinv._inversion.fit import with_remark
 
@@ -31,18 +33,23 @@ def fit_arguments(inputs: Inputs, ranks: Ranks | None, options: dict[str, Any]) 
     }
 
 
-def find_fit(G: xinv.Operator, inputs: Inputs, arguments: dict[str, Any]) -> tuple[xinv.Fit, Inputs]:
+def find_fit(
+    G: xinv.Operator, inputs: Inputs, arguments: dict[str, Any], terms: dict[str, Terms]
+) -> tuple[xinv.Fit, Inputs]:
     """The fit, and the inputs with the errors that it used."""
-    fit = xinv.invert(G, inputs.d[inputs.mine], sigma=inputs.own_sigma, **arguments)
+    with warnings.catch_warnings(record=True, action="always") as said:
+        fit = invert_with(terms, G, inputs, arguments)
     if arguments["damp"] is None and inputs.sigma is not None and (factor := _misjudged_by(fit)):
         warnings.warn(
             f"the residuals suggest {factor:.3g} times the stated errors, so the errors were scaled by that, and "
             "cross-validation chose the damping; to keep them as they are, pass --damp chi2",
             stacklevel=1,
         )
-        inputs, arguments = replace(inputs, sigma=factor * inputs.sigma), arguments | {"damp": "gcv"}
-        fit = xinv.invert(G, inputs.d[inputs.mine], sigma=inputs.own_sigma, **arguments)
+        inputs = replace(inputs, sigma=factor * inputs.sigma, error_factor=factor)
+        fit = invert_with(terms, G, inputs, arguments | {"damp": "gcv"})
         fit = with_remark(fit, f"The stated errors were multiplied by {factor:.6g}.")
+    else:
+        repeat_warnings(said)
     if inputs.survey and (count := np.count_nonzero(fit.model < 0)) and (inputs.d > 0).all():
         warnings.warn(f"the slowness is negative in {count} cells; raise --damp, or give --lower", stacklevel=1)
     return fit, inputs

@@ -1,5 +1,6 @@
 """From the files and options of ``xinv invert`` to the arguments of `xinv.invert`."""
 
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -7,13 +8,17 @@ from typing import Any
 import numpy as np
 
 from xinv import priors
-from xinv._core.cells import masked
+from xinv._core.arcs import distances
+from xinv._core.cells import axis_names, masked
 from xinv._core.checks import host_vector
 from xinv._core.protocols import HostArray
 from xinv._core.ranks import Ranks
 from xinv._core.space import host_space
-from xinv._io.readers import read_matrix, read_vector
-from xinv._io.surveys import Columns, read_data, read_survey
+from xinv._io.columns import Columns
+from xinv._io.picks import name_repeats
+from xinv._io.readers import read_matrix, read_vector, table_text
+from xinv._io.surveys import read_data, read_picks, stated_unit
+from xinv._io.units import SHARES, common_unit
 from xinv._objective.data import checked_sigma
 from xinv.tomography import Grid, SphericalGrid, Survey
 
@@ -28,6 +33,8 @@ class Inputs:
     mine: slice
     grid: Grid | None
     survey: Survey | None
+    error_factor: float = 1.0
+    """By which ``sigma`` has been multiplied since it was stated."""
 
     @property
     def own_sigma(self) -> HostArray | None:
@@ -35,7 +42,20 @@ class Inputs:
 
     @property
     def axes(self) -> tuple[str, ...]:
-        return self.survey.axes if self.survey else tuple("xyz"[: self.grid.ndim]) if self.grid else ()
+        return self.survey.axes if self.survey else axis_names(self.grid) if self.grid else ()
+
+    @property
+    def vertical(self) -> str:
+        """Where the table does not say, a z that is never negative is most likely a depth."""
+        if self.survey and self.survey.vertical:
+            return self.survey.vertical
+        return "depth" if self.grid and self.axes[-1] == "z" and self.grid.edges[-1][1:].min() > 0 else ""
+
+    @property
+    def lengths(self) -> HostArray:
+        """Of a survey's rays."""
+        assert self.survey is not None
+        return distances(self.survey.sources, self.survey.receivers, getattr(self.grid, "radius", None))
 
     @property
     def quantity(self) -> str:
@@ -49,6 +69,8 @@ def load(
     cell: float | None,
     axes: str | None,
     mask: Path | None,
+    sources: Path | None,
+    receivers: Path | None,
     ranks: Ranks | None,
 ) -> Inputs:
     """Every rank reads the files, but traces only its own rays."""
@@ -57,10 +79,18 @@ def load(
     if cell is not None and (axes or len(files) > 1):
         raise ValueError("--cell sizes the grid about a survey's rays, so it cannot go with --grid or with a matrix")
     roles = {role.strip().lower(): name.strip() for role, name in (pair.split("=", 1) for pair in columns)}
-    survey = read_survey(files[0], columns=roles) if len(files) == 1 else None
-    d, errors = (survey.d, survey.sigma) if survey else read_data(files[1], roles)
+    if len(files) == 1:
+        survey, table, unit = read_picks(files[0], roles, sources, receivers)
+        d, errors = survey.d, survey.sigma
+        if ranks is None or ranks.rank == 0:
+            name_repeats(survey, table)
+            _doubt_straight_rays(survey)
+    elif sources or receivers:
+        raise ValueError("--sources and --receivers place the ends of a survey's rays, so they cannot go with a matrix")
+    else:
+        survey, (d, errors, unit) = None, read_data(files[1], roles)
     if sigma is not None:
-        errors = np.asarray(checked_sigma(number_or_file(sigma, "--sigma", len(d)), host_space(len(d)))[0])
+        errors = _errors(sigma, d, unit, is_inverted=survey is not None and survey.measured == "velocity")
     rank, size = (ranks.rank, ranks.size) if ranks else (0, 1)
     mine = slice(len(d) * rank // size, len(d) * (rank + 1) // size)
     grid = _grid(axes, survey) if axes else survey.grid(cell) if survey else None
@@ -76,6 +106,31 @@ def load(
     if grid and grid.size != G.shape[1]:
         raise ValueError(f"--grid has {grid.size} cells, but {files[0]} has {G.shape[1]} columns")
     return Inputs(G[mine] if ranks else G, d, errors, mine, grid, None)
+
+
+def _errors(option: str, d: HostArray, unit: str, *, is_inverted: bool) -> HostArray:
+    """``--sigma`` means what a column would. It is in the unit of what was measured, of which d may be the inverse."""
+    if option.endswith("%") and is_number(option[:-1]):
+        option, own = option[:-1], "%"
+    else:
+        own = "" if is_number(option) else stated_unit(option)
+    values = np.asarray(checked_sigma(number_or_file(option, "--sigma", len(d)), host_space(len(d)))[0])
+    if own in SHARES and own != unit:
+        return SHARES[own] * values * np.abs(d)
+    common_unit({"the data": unit, "their errors": own}, f"--sigma {option}")
+    return values * d**2 if is_inverted else values
+
+
+def _doubt_straight_rays(survey: Survey) -> None:
+    """A line on the ground has one elevation at each distance, and slopes gently."""
+    if survey.axes == ("x", "z") and survey.vertical == "elevation":
+        steps = np.diff(np.unique(np.vstack([survey.sources, survey.receivers]), axis=0), axis=0)
+        if len(steps) and steps[:, 0].all() and np.median(np.abs(steps[:, 1] / steps[:, 0])) < 1:
+            warnings.warn(
+                "the sensors lie along one surface, as on a refraction line; these rays are straight, "
+                "so the model says nothing of the ground below",
+                stacklevel=1,
+            )
 
 
 def is_number(text: str) -> bool:
@@ -133,12 +188,14 @@ def _grid(axes: str, survey: Survey | None) -> Grid:
 
 
 def _mask(path: Path, grid: Grid) -> HostArray:
-    table = Columns(path, None)
-    if table.table.width != grid.ndim:
-        raise ValueError(f"{table.where}: expected a row for each cell, with its index along each of {grid.ndim} axes")
-    cells = table.table.numbers(range(grid.ndim))
-    valid = (cells == cells.round()) & (cells >= 0) & (cells < grid.shape)
-    table.require(valid.all(axis=1), f"the indices must be whole numbers from 0, within the grid's shape {grid.shape}")
+    columns = Columns.of(table_text(path), str(path), {})
+    if columns.table.width != grid.ndim:
+        raise ValueError(
+            f"{columns.where}: expected a row for each cell, with its index along each of {grid.ndim} axes"
+        )
+    (cells,) = columns.table.read(range(grid.ndim), ragged=False)
+    valid = ((cells == cells.round()) & (cells >= 0) & (cells < grid.shape)).all(axis=1)
+    columns.table.require(valid, f"the indices must be whole numbers from 0, within the grid's shape {grid.shape}")
     mask = np.zeros(grid.shape, bool)
     mask[tuple(cells.astype(int).T)] = True
     return mask

@@ -13,23 +13,30 @@ import numpy as np
 
 import xinv
 from xinv._cli.common import EXIT_CODES, FILE, INTERRUPTED, NOT_CONVERGED, device_option, report
-from xinv._cli.findings import Findings, write_table
+from xinv._cli.findings import Findings
 from xinv._cli.fitting import find_fit, fit_arguments
 from xinv._cli.inputs import load
 from xinv._cli.report import write_report
+from xinv._cli.results import write_results
+from xinv._cli.terms import station_terms
 from xinv._core import interruption
 from xinv._core.ranks import Ranks, ranks_of
+from xinv._io.models import WRITERS
 from xinv._io.writers import check_writable
 from xinv._operators.partitioned import RowPartitioned
 from xinv.tomography import hit_count
 
-_ENDINGS = {"model": ".model.csv", "fit": ".fit.npz", "report": ".report.html"}
+_INPUT_OPTIONS = "columns", "sigma", "cell", "axes", "mask", "sources", "receivers"
 
 
 @click.command(epilog=EXIT_CODES)
 @click.argument("files", nargs=-1, required=True, type=FILE, metavar="SURVEY | MATRIX DATA")
 @click.option("--column", "columns", multiple=True, metavar="ROLE=NAME", help="Name a column, as in time=pick or sx=1.")
-@click.option("--sigma", metavar="NUMBER|FILE", help="The data's errors, in place of the table's.")
+@click.option(
+    "--sources", type=FILE, help="A table of the sources' names and positions, for picks that only name them."
+)
+@click.option("--receivers", type=FILE, help="The same for the receivers. One file may serve for both.")
+@click.option("--sigma", metavar="NUMBER|PERCENT%|FILE", help="The data's errors, in place of the table's.")
 @click.option("--cell", type=float, help="The side of a cell.  [default: about as many cells as rays]")
 @click.option("--grid", "axes", metavar="FIRST:LAST:CELLS,...", help="The edges along x, y, z, or latitude, longitude.")
 @click.option("--mask", type=FILE, help="A table of the cells to keep, by their index from 0 along each axis.")
@@ -41,22 +48,38 @@ _ENDINGS = {"model": ".model.csv", "fit": ".fit.npz", "report": ".report.html"}
 @click.option("--misfit", type=click.Choice(["l2", "huber", "l1"]), default="l2", show_default=True)
 @click.option("--lower", type=float, help="A bound on the model.")
 @click.option("--upper", type=float, help="A bound on the model.")
+@click.option("--source-terms", is_flag=True, help="Also find a delay for each source.")
+@click.option("--receiver-terms", is_flag=True, help="Also find a delay for each receiver.")
+@click.option("--term-std", type=click.FloatRange(0, min_open=True), help="Their usual size.  [default: from the data]")
+@click.option("--checkerboard", type=click.IntRange(1), metavar="CELLS", help="Test with squares of this side.")
 @click.option("--errors/--no-errors", default=True, help="Whether to find the resolution and the error bars.")
 @click.option("--budget", type=click.IntRange(200), help="Estimate each of those within this many products.")
 @click.option("--progress/--no-progress", default=None, help="[default: in a terminal]")
 @device_option("cpu")
+@click.option(
+    "--format",
+    "formats",
+    type=click.Choice([suffix[1:] for suffix in WRITERS], case_sensitive=False),
+    multiple=True,
+    help="Of the model: a table, NetCDF for GMT and xarray, or VTK for ParaView. May be repeated.  [default: csv]",
+)
 @click.option("-o", "--output", "prefix", type=FILE, help="How the outputs' names start.  [default: as the input's]")
 def invert(files: tuple[Path, ...], prefix: Path | None, **options: Any) -> None:
     """Invert a survey table, or a matrix and its data. It writes the model, the fit and a report.
 
     A survey has a row for each ray: sx, sy, sz, rx, ry, rz (any of the axes), or lat1, lon1, lat2, lon2; then time,
-    slowness or velocity; and perhaps sigma. Ctrl-C saves the current model. It runs under mpiexec too.
+    slowness or velocity; and perhaps sigma. A .sgt file will do too. Ctrl-C saves the current model. It runs
+    under mpiexec too.
     """
     if len(files) > 2:
         raise ValueError(f"expected a survey, or a matrix and its data, not {len(files)} files")
     stem = Path(files[0].name.removesuffix(".gz")).stem
     prefix = Path(stem) if prefix is None else prefix / stem if prefix.is_dir() else prefix
-    outputs = {kind: prefix.with_name(prefix.name + ending) for kind, ending in _ENDINGS.items()}
+    formats = list(dict.fromkeys(options["formats"] or ["csv"]))
+    endings = {"model" + f", {suffix}" * (len(formats) > 1): f".model.{suffix}" for suffix in formats}
+    endings |= {"terms": ".terms.csv"} if options["source_terms"] or options["receiver_terms"] else {}
+    endings |= {"fit": ".fit.npz", "report": ".report.html"}
+    outputs = {kind: prefix.with_name(prefix.name + ending) for kind, ending in endings.items()}
     ranks = ranks_of(None) if _launched_by_mpi() else None
     with ranks.together() if ranks else nullcontext():
         code = _run(files, outputs, ranks, options)
@@ -72,7 +95,11 @@ def _launched_by_mpi() -> bool:
 
 def _run(files: tuple[Path, ...], outputs: dict[str, Path], ranks: Ranks | None, options: dict[str, Any]) -> int:
     leads = ranks is None or ranks.rank == 0
-    named = [Path(options[name]) for name in ("sigma", "mask", "roughness", "reference") if options[name]]
+    named = [
+        Path(options[name])
+        for name in ("sigma", "mask", "roughness", "reference", "sources", "receivers")
+        if options[name]
+    ]
     for path in outputs.values() if leads else ():
         check_writable(path, [*files, *named])
     notes, show = list[str](), warnings.showwarning
@@ -82,30 +109,34 @@ def _run(files: tuple[Path, ...], outputs: dict[str, Path], ranks: Ranks | None,
         show(message, *details, **more)
 
     warnings.showwarning = note
-    inputs = load(files, ranks=ranks, **{name: options[name] for name in ("columns", "sigma", "cell", "axes", "mask")})
+    inputs = load(files, ranks=ranks, **{name: options[name] for name in _INPUT_OPTIONS})
+    if inputs.grid is None and (options["checkerboard"] or set(options["formats"] or ()) - {"csv"}):
+        raise ValueError("--checkerboard, and --format nc or vtk, need --grid to go with a matrix")
     if not leads:
         warnings.simplefilter("ignore")  # From here on, all ranks would say the same.
     progress = leads and (sys.stderr.isatty() if options["progress"] is None else options["progress"])
     G = RowPartitioned(inputs.G) if ranks else xinv.asoperator(inputs.G, device=options["device"])
     arguments = fit_arguments(inputs, ranks, options)
+    terms = station_terms(inputs, ranks, arguments["reference"], options)
     hits = hit_count(inputs.G)
     with interruption.deferred(ranks.any if ranks else bool) as request:
-        fit, inputs = find_fit(G, inputs, arguments | {"progress": progress})
-        found = Findings(
-            files, inputs, _with_all_rows(fit, ranks), arguments["reference"], ranks.sum(hits) if ranks else hits, notes
-        )
+        fit, inputs = find_fit(G, inputs, arguments | {"progress": progress}, terms)
+        hits, whole = ranks.sum(hits) if ranks else hits, _with_all_rows(fit, ranks)
+        found = Findings(files, inputs, whole, arguments["reference"], hits, notes, terms, options["misfit"] != "l2")
         if leads:
             if inputs.survey and inputs.survey.unused:
                 click.echo(f"Columns not used: {', '.join(map(repr, inputs.survey.unused))}")
-            click.echo(f"{found.setting()}\n{fit}")
-            write_table(found, outputs["model"])
+            click.echo("\n".join(found.summary()))
+            write_results(found, outputs)
             found.fit.save(outputs["fit"])
     interrupted = request.obeyed
     try:
         if not interrupted:
-            found.examine(fit, G, options["errors"], options["budget"], options["device"], progress)
+            found.examine(fit, G, options, progress)
             if leads:
-                write_table(found, outputs["model"])
+                if found.checkerboard:
+                    click.echo(found.checkerboard.verdict)
+                write_results(found, outputs)
                 write_report(found, outputs["report"])
     except KeyboardInterrupt:
         if leads:
@@ -117,7 +148,8 @@ def _run(files: tuple[Path, ...], outputs: dict[str, Path], ranks: Ranks | None,
 
 
 def _say_interrupted(outputs: dict[str, Path]) -> None:
-    click.echo(f"Interrupted. The current model is saved in {outputs['model']} and {outputs['fit']}.", err=True)
+    model = next(iter(outputs.values()))
+    click.echo(f"Interrupted. The current model is saved in {model} and {outputs['fit']}.", err=True)
 
 
 def _with_all_rows(fit: xinv.Fit, ranks: Ranks | None) -> xinv.Fit:

@@ -19,6 +19,7 @@ from xinv._io.writers import replacing
 from xinv.tomography import Grid
 
 _REACH = 2  # Cells this far from every ray are left blank in the map of the model.
+_MOST_POINTS = 20_000
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 75rem; margin: 2rem auto; padding: 0 1rem; color: #1a1a1a;
   background: #fff; overflow-wrap: anywhere }
@@ -62,23 +63,27 @@ def write_report(found: Findings, path: Path) -> None:
 
 
 def _summary(found: Findings) -> Iterator[str]:
-    yield found.setting()
-    yield from str(found.fit).splitlines()
+    yield from found.summary()
+    if found.has_velocity:
+        velocity, where = found.velocity, "" if (found.fit.model > 0).all() else ", where the slowness is positive"
+        low, high = np.nanmin(velocity), np.nanmax(velocity)
+        yield f"The {_label(found, 'velocity')} runs from {low:.7g} to {high:.7g}{where}."
     if (model := found.fit.model).dtype.kind != "c":
-        yield f"The {_label(found)} runs from {model.min():.7g} to {model.max():.7g}."
+        yield f"The {_label(found, found.inputs.quantity)} runs from {model.min():.7g} to {model.max():.7g}."
     if (std := found.estimates.get("posterior_std")) is not None:
         how = "exact" if std.exact else f"estimated from {std.products} products"
         yield f"Its posterior standard deviation runs from {std.value.min():.5g} to {std.value.max():.5g} ({how})."
-        yield f"The error bars assume that {std.assumes}."
+        yield f"The error bars assume that {found.assumptions(std)}."
     if (resolution := found.estimates.get("resolution")) is not None:
         yield f"The data resolve {resolution.value.sum():.6g} independent parameters (the trace of the resolution)."
+    if found.checkerboard:
+        yield found.checkerboard.verdict
     if found.inputs.survey and found.inputs.survey.unused:
         yield f"Columns not used: {', '.join(found.inputs.survey.unused)}."
 
 
-def _label(found: Findings, what: str = "") -> str:
-    unit = found.inputs.survey.slowness_unit if found.inputs.survey else ""
-    return (what or found.inputs.quantity) + f" ({unit})" * bool(unit)
+def _label(found: Findings, quantity: str, what: str = "") -> str:
+    return (what or quantity) + f" ({found.unit(quantity)})" * bool(found.unit(quantity))
 
 
 def _literal(text: str) -> str:
@@ -94,11 +99,7 @@ def _views(found: Findings) -> tuple[Grid, list[dict[str, Any]]]:
     if inputs.axes == ("lat", "lon"):
         return inputs.grid, [{}]
     unit, grid = inputs.survey.length_unit if inputs.survey else "", inputs.grid
-    # A z that is never negative is most likely a depth.
-    words = [
-        "depth z" if axis == "z" and edges[1:].min() > 0 else axis
-        for axis, edges in zip(inputs.axes, grid.edges, strict=True)
-    ]
+    words = [f"{inputs.vertical} z".strip() if axis == "z" else axis for axis in inputs.axes]
     names = [_literal(word + f" ({unit})" * bool(unit)) for word in words]
     axes = [1] if grid.ndim < 3 else [grid.shape.index(1)] if 1 in grid.shape else [2, 1, 0]
     return grid, [{"names": names, "axis": axis} for axis in axes]
@@ -113,15 +114,27 @@ def _maps(found: Findings) -> Iterator[Picture]:
     near = in_model(grid, maximum_filter(grid.unravel(found.hits) > 0, 2 * _REACH + 1, mode="constant")) | (
         grid.ndim == 1
     )
-    model = "The model, real part." if found.fit.model.dtype.kind == "c" else "The model."
-    model += "" if near.all() else " Grey is far from all data."
-    maps = [(model, plot.model, found.fit.model.real, _label(found))]
-    for name, caption, label in (
-        ("posterior_std", "How far each cell may be from the truth.", _label(found, "posterior standard deviation")),
-        ("resolution", "How much of each cell's true value the model gives back.", "resolution"),
-    ):
-        if name in found.estimates:
-            maps.append((caption, plot.errors, found.estimates[name].value, label))
+    caption = "The model, real part." if found.fit.model.dtype.kind == "c" else "The model."
+    caption += "" if near.all() else " Grey is far from all data."
+    quantity, values, slope, limits = found.inputs.quantity, found.fit.model.real, np.ones(grid.size), {}
+    if found.has_velocity:
+        quantity, values, slope = "velocity", found.velocity, found.velocity**2
+        caption += "" if (found.fit.model[near] > 0).all() else " Grey also marks a slowness that is not positive."
+        if (shown := values[near & (values > 0)]).size and shown.max() > 2 * (top := np.quantile(shown, 0.98)):
+            limits, caption = {"vmax": top}, f"{caption} The colours stop short of the fastest cells."
+    maps = [(caption, partial(plot.model, **limits), values, _label(found, quantity))]
+    if std := found.estimates.get("posterior_std"):
+        label = _label(found, quantity, "posterior standard deviation")
+        maps.append(
+            (f"How far each cell's {quantity} may be from the truth.", partial(plot.errors), slope * std.value, label)
+        )
+    if resolution := found.estimates.get("resolution"):
+        caption = "How much of each cell's true value the model gives back."
+        maps.append((caption, partial(plot.errors), resolution.value, "resolution"))
+    if board := found.checkerboard:
+        draw = partial(plot.model, cmap="RdBu", vmin=-1, vmax=1)
+        maps.append(("A checkerboard, to test the survey with.", draw, board.pattern, "share of the amplitude"))
+        maps.append(("What this fit gives back of it, without noise.", draw, board.recovered, "share of the amplitude"))
     for view in views:
         for caption, draw, values, label in maps:
             yield caption, partial(draw, grid, np.where(near, values, np.nan), label=_literal(label), **view)
@@ -133,10 +146,20 @@ def _of_the_fit(found: Findings) -> Iterator[Picture]:
     yield "Less damping buys a better fit with a rougher model.", partial(plot.tradeoff, found.fit)
     caption = "The residuals, and the curve that they follow if the errors are normal."
     yield caption, partial(plot.residuals, found.fit, sigma=found.inputs.sigma)
-    if found.check:
-        result, distance = found.check
-        caption = f"A second solve at this damping, by LSQR ({result.status}). It differs by a relative {distance:.0e}."
-        yield caption, partial(plot.convergence, result)
+    if found.inputs.survey:
+        yield "A trend with the length of the rays is something that the model misses.", partial(_by_length, found)
+
+
+def _by_length(found: Findings, ax: Any) -> None:
+    inputs, step = found.inputs, len(found.fit.residuals) // _MOST_POINTS + 1
+    values = found.fit.residuals if inputs.sigma is None else found.fit.residuals / inputs.sigma
+    ax.plot(inputs.lengths[::step], values[::step], ".", markersize=2 if len(values) > 1000 else 4, alpha=0.5)
+    ax.axhline(0, color="0.2", linewidth=0.8)
+    unit = inputs.survey.length_unit if inputs.survey else ""
+    ax.set(
+        xlabel=_literal("ray length" + f" ({unit})" * bool(unit)),
+        ylabel="residual" + " / sigma" * (inputs.sigma is not None),
+    )
 
 
 def _of_the_survey(found: Findings) -> Iterator[Picture]:

@@ -34,6 +34,11 @@ class Arcs:
         return reach, phase, low, high
 
 
+def distances(starts: HostArray, ends: HostArray, radius: float | None) -> HostArray:
+    """Along great circles on a sphere of this radius, or without one along straight lines."""
+    return np.linalg.norm(ends - starts, axis=1) if radius is None else radius * Arcs(starts, ends).angles
+
+
 def _unit_vectors(points: HostArray) -> HostArray:
     latitudes, longitudes = np.radians(points).T
     return np.stack(

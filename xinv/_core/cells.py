@@ -14,6 +14,9 @@ class Cells(ABC):
     size: int
 
     @abstractmethod
+    def _names(self) -> tuple[str, ...]: ...
+
+    @abstractmethod
     def _wraps(self, axis: int) -> bool: ...
 
     @abstractmethod
@@ -24,6 +27,11 @@ class Cells(ABC):
 
 
 Grid = TypeVar("Grid", bound=Cells)
+
+
+def axis_names(grid: Cells) -> tuple[str, ...]:
+    """In files and datasets."""
+    return grid._names()
 
 
 def wraps(grid: Cells, axis: int) -> bool:

@@ -75,7 +75,10 @@ def as_array(value: Any, name: str) -> Array:
             raise ValueError(f"{name} is not an array of numbers: {error}") from None
     elif compat.is_torch_array(value):
         value = value.detach()
-    working_dtype(value.dtype, name)
+    dtype = working_dtype(value.dtype, name)
+    if not isinstance(value, np.ndarray) and any(word in str(value.dtype) for word in ("bfloat", "float8")):
+        xp = compat.array_namespace(value)
+        return xp.astype(value, getattr(xp, dtype.name))  # Few operations are defined for these.
     return value
 
 
@@ -86,7 +89,7 @@ def working_dtype(dtype: Any, name: str) -> Dtype:
     label = dtype.name if isinstance(dtype, np.dtype) else str(dtype).rpartition(".")[2]
     if label in _FLOATING:
         return np.dtype(label)
-    if label in ("float16", "bfloat16"):
+    if label.startswith(("float16", "bfloat16", "float8_")):
         return np.dtype(np.float32)
     if label.startswith(("int", "uint", "bool")):
         return np.dtype(np.float64)

@@ -12,6 +12,7 @@ from xinv._core.checks import one_of
 from xinv._core.protocols import Array, Backend
 from xinv_cpu.backend import CpuBackend
 from xinv_cuda import devices
+from xinv_portable.arrays import device_of
 from xinv_portable.backend import PortableBackend
 
 DEVICES = ("cpu", "cuda", "auto")
@@ -52,7 +53,7 @@ def backend_of(array: Array) -> Backend:
         from xinv_cuda.backend import CudaBackend
 
         return CudaBackend(array.device.id)
-    return PortableBackend(compat.array_namespace(array), compat.device(array))
+    return PortableBackend(compat.array_namespace(array), device_of(array))
 
 
 def choose_backend(device: Any, lead: tuple[str, Backend], others: Iterable[tuple[str, Residence]]) -> Backend:

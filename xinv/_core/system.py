@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xinv._core.protocols import Array, Backend, HostArray, LinearMap, Ops, Preconditioner, Scalar, Vector
+from xinv._core.protocols import Array, Backend, Dtype, HostArray, LinearMap, Ops, Preconditioner, Scalar, Vector
 from xinv._core.scaling import times_power_of_two
 
 _POWER_STEPS = 3
@@ -59,6 +59,8 @@ class System:
     """Whether the caller's ``b`` is 1-D."""
     products: int
     """Applications of A or its adjoint so far, to one vector."""
+    precision: Dtype
+    """Of those products, which may be less than that of the vectors."""
 
     def norm(self, vector: Vector) -> HostArray:
         return self._root(self.ops.dot(vector, vector))

@@ -11,7 +11,8 @@ def get_num_threads() -> int:
     -------
     int
         The count given to `set_num_threads`, else the environment variable ``XINV_NUM_THREADS``, else the number of
-        CPUs that the process may run on, which MPI ranks share out.
+        CPUs that the process may run on, which MPI ranks share out. A cgroup's CPU quota, ``OMP_NUM_THREADS`` and
+        ``NUMBA_NUM_THREADS`` each limit that default.
 
     Examples
     --------

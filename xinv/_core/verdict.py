@@ -32,7 +32,7 @@ class ConvergenceTest:
     def __init__(self, system: System, options: Options) -> None:
         self._system = system
         self._options = options
-        self._default_rtol = default_rtol(system.ops.dtype, system.least_squares)
+        self._default_rtol = default_rtol(system.precision, system.least_squares)
         self._rtol = self._default_rtol if options.rtol is None else options.rtol
         self._eps = float(np.finfo(system.ops.dtype).eps)
         self._b_norm = system.data_norm(system.b)
@@ -86,7 +86,7 @@ class ConvergenceTest:
         if not np.isfinite(now.residual + now.normal + now.x):
             return Status.NON_FINITE
         excess = now.normal - self._rtol * norm * now.residual if least_squares else np.inf
-        at_floor = excess <= _FLOOR * self._eps * norm * (norm * now.x + b_norm)
+        at_floor = excess <= _FLOOR * float(np.finfo(self._system.precision).eps) * norm * (norm * now.x + b_norm)
         # The floor alone would pass an ill-conditioned problem far too early, so the recurrence must agree.
         if now.residual <= self._tolerance[column] or excess <= 0 or (at_floor and outcome == stopping.STATIONARY):
             return Status.CONVERGED

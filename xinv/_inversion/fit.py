@@ -1,6 +1,7 @@
 """What an inversion returns."""
 
 import math
+import os
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
@@ -16,12 +17,33 @@ from xinv._inversion.linear import Linear
 from xinv._inversion.saving import load_fields, save_fields
 from xinv._inversion.tradeoff import Tradeoff
 from xinv._io.streams import Path as FilePath
+from xinv._io.streams import checked_path
 from xinv._minimise.rules import RULES, Choice
 from xinv._objective.problem import Problem
 from xinv_portable.arrays import to_numpy
 
 T = TypeVar("T")
 
+_OTHER_FORMATS = [
+    ".csv",
+    ".txt",
+    ".tsv",
+    ".xyz",
+    ".json",
+    ".nc",
+    ".nc4",
+    ".grd",
+    ".h5",
+    ".hdf5",
+    ".mat",
+    ".npy",
+    ".vtk",
+    ".vti",
+    ".vtr",
+    ".vtu",
+    ".tif",
+    ".tiff",
+]
 _CAUSES = {
     Status.MAX_ITERATIONS: "the model did not converge; raise maxiter, or damp more",
     Status.STAGNATED: "rounding errors keep the model from being verified; damp more, or raise rtol",
@@ -114,6 +136,12 @@ class Fit(Distributed):
 
     def save(self, path: FilePath) -> None:
         """Write the results to one ``.npz`` file, replaced atomically. The matrix and the prior stay behind."""
+        if (suffix := os.path.splitext(checked_path(path))[1].lower()) in _OTHER_FORMATS:
+            warn_caller(
+                f"fit.save writes no {suffix} file, but a .npz archive whatever its name; "
+                "for .csv, .nc or .vtk, call xinv.write_model(path, grid, model=fit)",
+                UserWarning,
+            )
         save_fields(self, path)
 
     @classmethod

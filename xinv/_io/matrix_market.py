@@ -51,7 +51,7 @@ class _Part(NamedTuple):
 def is_matrix_market(text: bytes) -> bool:
     """Whether a text has the banner, even behind other text, where the entries would else pass for a table."""
     start = text[:4096].lower()
-    return start.lstrip().lstrip(b"%").startswith(b"matrixmarket") or b"%%matrixmarket matrix" in start
+    return start.lstrip().lstrip(b"%").startswith(b"matrixmarket") or b"%%matrixmarket" in start
 
 
 def parse_matrix_market(text: bytes, path: str) -> Any:

@@ -8,21 +8,27 @@ import scipy.sparse
 
 from xinv._core.checks import working_dtype
 from xinv._core.protocols import HostArray
+from xinv._io.dense_text import parse_columns
+from xinv._io.fields import decoded
 from xinv._io.harwell_boeing import is_harwell_boeing, parse_harwell_boeing
 from xinv._io.limits import check_dimensions
+from xinv._io.matlab import is_matlab, parse_matlab
 from xinv._io.matrix_market import is_matrix_market, parse_matrix_market
 from xinv._io.numpy_files import read_npy, read_npz
-from xinv._io.streams import Path, opened, plain_text, size_of, starts_with
-from xinv._io.tables import Table
+from xinv._io.sgt import is_sgt
+from xinv._io.signatures import refuse_known_format
+from xinv._io.streams import Path, checked_path, opened, plain_text, size_of
+
+_SIGNATURE_BYTES = 1024
 
 
 def read_matrix(path: Path) -> Any:
-    r"""Read a matrix from Matrix Market, Harwell- or Rutherford-Boeing, ``.npz``, ``.npy`` or text columns, or gzip.
+    r"""Read a matrix from Matrix Market, Harwell- or Rutherford-Boeing, ``.mat``, ``.npz``, ``.npy`` or text columns.
 
     Parameters
     ----------
     path : str or path
-        The file. Its format is told from its content.
+        The file, which may be gzipped. Its format is told from its content.
 
     Returns
     -------
@@ -56,7 +62,7 @@ def read_vector(path: Path) -> HostArray:
     Parameters
     ----------
     path : str or path
-        The file. Of a Harwell-Boeing file that carries right-hand sides, those are read.
+        The file. Of a Harwell-Boeing or MATLAB file that carries right-hand sides, those are read.
 
     Returns
     -------
@@ -90,16 +96,31 @@ def _read(path: Path, *, vectors: bool) -> Any:
 
 
 def _read_stream(stream: IO[bytes], path: str, vectors: bool) -> Any:
-    if starts_with(stream, b"PK\x03\x04", b"PK\x05\x06"):
+    start = stream.read(_SIGNATURE_BYTES)
+    stream.seek(0)
+    if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        refuse_known_format(start, path)
         return read_npz(stream, path)
-    if starts_with(stream, b"\x93NUMPY"):
+    if start.startswith(b"\x93NUMPY"):
         return read_npy(stream, size_of(stream), path)
-    text = plain_text(stream, path)
+    if is_matlab(start, path):
+        return parse_matlab(stream.read(), path, vectors=vectors)
+    refuse_known_format(text := plain_text(stream, path), path)
     if is_matrix_market(text):
         return parse_matrix_market(text, path)
     if is_harwell_boeing(text):
         return parse_harwell_boeing(text, path, vectors=vectors)
-    table = Table(text, path)
-    if not vectors:
-        table.refuse_coordinates()
-    return table.numbers(range(table.width))
+    if is_sgt(plain := decoded(text, path)):
+        raise ValueError(f"{path}: this is a .sgt file of picks; read it as a survey")
+    return parse_columns(plain, path, vectors=vectors)
+
+
+def table_text(path: Path) -> str:
+    """The `decoded` text of a file that must be a table."""
+    with opened(path) as stream:
+        refuse_known_format(text := plain_text(stream, name := checked_path(path)), name)
+    if text.startswith((b"PK\x03\x04", b"\x93NUMPY")) or is_matlab(text[:_SIGNATURE_BYTES], name):
+        raise ValueError(f"{name}, line 1: expected a table, not binary arrays or a workbook; save a workbook as CSV")
+    if is_matrix_market(text) or is_harwell_boeing(text):
+        raise ValueError(f"{name}, line 1: expected a table, but this file holds a matrix")
+    return decoded(text, name)

@@ -1,79 +1,93 @@
-"""Tables of numbers, as people save them. What could be read in two ways is refused."""
+"""Tables of numbers, as people save them. What could be read in two ways is refused, or named in a warning."""
 
-import csv
 import io
 import re
 from array import array
-from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
-from typing import NamedTuple
 
 import numpy as np
 
 from xinv._core.protocols import HostArray
+from xinv._core.result import warn_caller
+from xinv._io.fields import COMMENT, Row, has_quoted_breaks, is_number, lines_of, split, to_float
+from xinv._io.layout import Layout, is_comment
+from xinv._io.ragged import RaggedRows
 
-_DELIMITERS = (";", "\t", ",", None)  # In order of preference. None is any run of spaces.
-_SAMPLE = 200
-_NUMBER = re.compile(r"[+-]?(?:\d+(?:\.\d*|,\d+)?|[.,]\d+)(?:[eEdD][+-]?\d+)?", re.ASCII)
-_LIKE_DATA = re.compile(r"[+-]?(?:[.,]?\d|(?:nan?|n/a|inf(?:inity)?|null|none|\?|)$)", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-_COMMENT = re.compile(r'\s*"?(?:#(?!N/A|DIV/0|VALUE!|REF!|NUM!|NAME\?|NULL!)|%|//|!)+')
-_REMARK = re.compile(r"\s#\s[^\"]*$")
-_BLANK = re.compile(r'[\s,;"]*$')
-_WORD = re.compile(r'(?:"[^"]*"|[^\s"]+)(?:\s*(?:\([^()]*\)|\[[^][]*\]))?')
-
-
-class Row(NamedTuple):
-    """The fields of a line, and its number from 1."""
-
-    line: int
-    fields: list[str]
+_TOTAL = re.compile(r"(?:\S+ )?(?:sub-?)?totals?:?|summe|gesamt|somme|suma", re.IGNORECASE)
+_SUMMARY = re.compile(r"(?:sum|mean|average|avg|all):?", re.IGNORECASE)  # Any of these may be a station's name too.
+_LINES_SHOWN, _COMPLETE_ROWS, _FEWEST_SUMMED = 8, 200, 3
 
 
 class Table:
-    """The rows of data come after any titles and a header. ``recognised`` counts the names that mark a header."""
+    """The rows of a `decoded` text."""
 
-    def __init__(self, text: bytes, path: str, recognised: Callable[[list[str]], int] | None = None) -> None:
-        if b"\0" in text[:4096]:
-            raise ValueError(f"{path}, line 1: this is no text, nor a format that xinv reads; save a workbook as CSV")
-        try:
-            decoded = text.decode()
-        except UnicodeDecodeError:
-            decoded = text.decode("cp1252", errors="replace")
-        self.path, self._text = path, decoded.replace("\N{MINUS SIGN}", "-").replace("\ufeff", "")
-        head = list(islice(self._lines(), 10 * _SAMPLE))
-        sample = [line for _, line in head if not _COMMENT.match(line)][-_SAMPLE:]
-        scores = {delimiter: _score([_split(line, delimiter) for line in sample]) for delimiter in _DELIMITERS}
-        if not (best := max(scores.values())):
-            raise ValueError(f"{path}, line {head[0][0] if head else 1}: expected columns of numbers, but found none")
-        layouts = [_layout(head, delimiter, recognised) for delimiter in _DELIMITERS if scores[delimiter] == best]
-        chosen = max(
-            layouts, key=lambda way: (way.header is not None, way.width if way.header else way.delimiter == ",")
-        )
-        self._delimiter, self.header, self._first, self.width = chosen
-        if self._delimiter == "," and not self.header and self.width == 2 and any(way.width == 1 for way in layouts):
-            raise ValueError(
-                f"{path}, line {self._first}: the comma may part two columns or mark decimals; "
-                "add a header, or use semicolons or decimal points"
-            )
+    def __init__(self, text: str, path: str, layout: Layout) -> None:
+        self.text, self.path, self.layout, self.header, self.width = text, path, layout, layout.header, layout.width
+        self._row_lines: Sequence[int] | None = None
+        notes = [note.fields for note in layout.notes if not any(map(is_number, note.fields))]
+        self._headings = [layout.header.fields, *notes] if layout.header else []
 
-    def numbers(self, columns: Sequence[int]) -> HostArray:
-        """These columns, with a row for each row of data."""
-        with suppress(ValueError):  # NumPy's parser is the faster, and reads the files that need no care.
-            if next(self._rows(), None):
-                options = {"delimiter": self._delimiter, "comments": None, "skiprows": self._first - 1, "ndmin": 2}
-                table = np.loadtxt(io.StringIO(self._text, newline=None), **options)  # type: ignore[call-overload]
+    def read(self, columns: Sequence[int], labels: Sequence[int] = (), *, ragged: bool = True) -> tuple[HostArray, ...]:
+        """These columns as one array of numbers, with a row for each row of data, and then each column of labels."""
+        table = self._clean_numbers()
+        if table is not None and all((table[:, column] == table[:, column].round()).all() for column in labels):
+            values, texts = table[:, list(columns)], [_as_labels(table[:, column]) for column in labels]
+        else:
+            values, texts = self._read_with_care(columns, labels, ragged)
+        if len(values) > _FEWEST_SUMMED + (len(columns) == 1) and values[-1].any() and _sums_up(values).all():
+            self.warn([len(values) - 1], "this row is the sum of the others, but is read as data; delete a total")
+        return values, *texts
+
+    def lines(self, rows: Sequence[int] | HostArray) -> list[int]:
+        """Where these rows of the last `read` stand in the file."""
+        if self._row_lines is None:
+            self._row_lines = array("q", (number for number, _ in self._lines()))
+        return [self._row_lines[row] for row in rows]
+
+    def warn(self, rows: Sequence[int] | HostArray, message: str) -> None:
+        if len(rows):
+            warn_about(self.path, self.lines(rows[:_LINES_SHOWN]), message, len(rows))
+
+    def require(self, holds: HostArray, rule: str) -> None:
+        """Refuse the first row that breaks a rule."""
+        if not holds.all():
+            raise ValueError(f"{self.path}, line {self.lines([int(np.argmin(holds))])[0]}: {rule}")
+
+    def rows(self) -> Iterator[Row]:
+        """Without comments, and without the header that files joined end to end repeat."""
+        for number, line in self._lines():
+            if not self._is_comment(line) and (fields := split(line, self.layout.delimiter)) not in self._headings:
+                yield Row(number, fields)
+
+    def _lines(self) -> Iterator[tuple[int, str]]:
+        return ((number, line) for number, line in lines_of(self.text) if number >= self.layout.first_line)
+
+    def _is_comment(self, line: str) -> bool:
+        return is_comment(line) and not (self.layout.numbered and line[1:2].isdecimal())
+
+    def _clean_numbers(self) -> HostArray | None:
+        """NumPy's parser is the faster, and reads the files that need no care."""
+        with suppress(ValueError):
+            if next(self.rows(), None) and not has_quoted_breaks(self.text):
+                skipped, stream = self.layout.first_line - 1, io.StringIO(self.text)
+                table = np.loadtxt(stream, delimiter=self.layout.delimiter, comments=None, skiprows=skipped, ndmin=2)
                 if table.shape[1] == self.width and np.isfinite(table).all():
-                    return table[:, list(columns)]
-        values, marks, doubtful = array("d"), dict[str, tuple[int, str]](), self._delimiter != ";"
-        for line, fields in self._rows():
-            if len(fields) < max(columns) + 1 or any(fields[self.width :]) or self._is_short(fields):
-                cause = f"expected {self.width} fields, but found {len(fields)}"
-                if self.header and self._delimiter and len(fields) < self.width:
-                    cause += f"; column {self.header.fields[len(fields)][:40]!r} is empty"
-                raise ValueError(f"{self.path}, line {line}: {cause}")
+                    return table
+        return None
+
+    def _read_with_care(
+        self, columns: Sequence[int], labels: Sequence[int], ragged: bool
+    ) -> tuple[HostArray, list[HostArray]]:
+        values, texts, lines = array("d"), [list[str]() for _ in labels], array("q")
+        marks, doubtful = dict[str, tuple[int, str]](), self.layout.delimiter != ";"
+        others, fields = [column for column in range(self.width) if column not in columns], list[str]()
+        for line, fields in self._rows_of_data(columns, others, ragged):
+            lines.append(line)
+            for found, column in zip(texts, labels, strict=True):
+                found.append(fields[column] if column < len(fields) else "")
             for column in columns:
                 values.append(self._number(field := fields[column], line, column))
                 if mark := "," if "," in field else "." if "." in field else None:
@@ -89,104 +103,66 @@ class Table:
             line, field = marks[","]
             raise ValueError(f"{self.path}, line {line}: the comma in {field!r} may mark decimals or thousands")
         if not values:
-            raise ValueError(f"{self.path}, line {self._first - 1}: no rows of numbers follow")
-        return np.array(values).reshape(-1, len(columns))
+            raise ValueError(f"{self.path}, line {self.layout.first_line - 1}: no rows of numbers follow")
+        table, self._row_lines = np.array(values).reshape(-1, len(columns)), lines
+        count = len(table)
+        if count > 2 and any(map(_SUMMARY.fullmatch, fields)) and (_sums_up(table) | _sums_up(table, mean=True)).all():
+            self.warn([count := count - 1], "this row sums up the others, and is left out")
+        return table[:count], [np.array(found[:count]) for found in texts]
 
-    def line_of(self, row: int) -> int:
-        return next(islice(self._rows(), row, None)).line
+    def _rows_of_data(self, columns: Sequence[int], others: list[int], ragged: bool) -> Iterator[Row]:
+        delimiter, last = self.layout.delimiter, max(columns)
+        complete = [row.fields for row in islice(self.rows(), 10 * _COMPLETE_ROWS) if len(row.fields) == self.width]
+        judge = RaggedRows(complete[:_COMPLETE_ROWS], self.width, last, delimiter)
+        hidden, totals, unsure = list[int](), list[int](), list[int]()
+        for number, line in self._lines():
+            fields = split(line, delimiter)
+            if self._is_comment(line) or (0 in columns and COMMENT.match(line)):
+                is_labelled = others[:1] == [0] and len(fields) == self.width and re.fullmatch(r"\W\w+", fields[0])
+                hidden += [number] * bool(is_labelled and all(is_number(fields[column]) for column in columns))
+            elif any(_TOTAL.fullmatch(fields[column]) for column in others if column < min(len(fields), last)):
+                totals.append(number)
+            elif fields not in self._headings:
+                if len(fields) != self.width:
+                    if not ragged or (shifted := judge.has_shifted(fields)) == "yes":
+                        raise ValueError(f"{self.path}, line {number}: {self._miscount(fields)}")
+                    unsure += [number] * (shifted == "perhaps")
+                yield Row(number, fields)
+        warn_about(
+            self.path, hidden, "a whole row is skipped as a comment; if that mark is its label, put it in quotes"
+        )
+        warn_about(self.path, totals, "a row of totals is left out")
+        warn_about(self.path, unsure, f"a row has not {self.width} fields; check that it differs only at its end")
 
-    def refuse_coordinates(self) -> None:
-        """A Matrix Market file that has lost its banner would pass for a matrix of three columns."""
-        first = next(self._rows(), Row(0, []))
-        if len(first.fields) == 3 and all(field.isdecimal() for field in first.fields) and not self.header:
-            entries = self.numbers(range(3))
-            if len(entries) - 1 == entries[0, 2] > 3 and np.array_equal(entries[:, :2], entries[:, :2].round()):
-                raise ValueError(f"{self.path}, line {first.line}: this looks like Matrix Market without its banner")
-
-    def _is_short(self, fields: list[str]) -> bool:
-        """Between spaces a missing field shifts the rest. Otherwise only text may be left off the end."""
-        return len(fields) < self.width and (not self.header or any(map(_NUMBER.fullmatch, self._tail(len(fields)))))
-
-    def _tail(self, start: int) -> list[str]:
-        return max((row.fields for row in islice(self._rows(), 20)), key=len)[start:]
+    def _miscount(self, fields: list[str]) -> str:
+        cause = f"expected {self.width} fields, but found {len(fields)}"
+        if self.header and self.layout.delimiter and len(fields) < self.width:
+            cause += f"; column {self.header.fields[len(fields)][:40]!r} is empty"
+        return cause
 
     def _number(self, field: str, line: int, column: int) -> float:
-        if _NUMBER.fullmatch(field):
-            value = float(field.replace(",", ".").lower().replace("d", "e"))
-            if abs(value) < np.inf:
-                return value
+        if is_number(field) and abs(value := to_float(field)) < np.inf:
+            return value
         name = f"column {self.header.fields[column][:40]!r}" if self.header else f"column {column + 1}"
         cause = f"holds {field[:40]!r}, which is not a finite number" if field else "is empty"
         raise ValueError(f"{self.path}, line {line}: {name} {cause}")
 
-    def _lines(self) -> Iterator[tuple[int, str]]:
-        for number, line in enumerate(io.StringIO(self._text, newline=None), 1):
-            if not _BLANK.match(line):
-                yield number, line.rstrip("\n")
 
-    def _rows(self) -> Iterator[Row]:
-        for number, line in self._lines():
-            if number >= self._first and not _COMMENT.match(line):
-                fields = _split(line, self._delimiter)
-                if not self.header or fields != self.header.fields:  # Files joined end to end repeat their header.
-                    yield Row(number, fields)
+def warn_about(path: str, lines: Sequence[int], message: str, count: int = 0) -> None:
+    """Name some lines, if there are any. They may be the first of ``count``."""
+    if lines:
+        more = max(count, len(lines)) - _LINES_SHOWN
+        shown = ", ".join(map(str, lines[:_LINES_SHOWN])) + f" and {more} more" * (more > 0)
+        warn_caller(f"{path}, line{'s' * (len(lines) > 1)} {shown}: {message}", UserWarning)
 
 
-def _split(line: str, delimiter: str | None) -> list[str]:
-    """The fields of a line, without the empty ones at its end."""
-    line = _REMARK.sub("", line) if "#" in line else line
-    if delimiter is None:
-        fields = [word.replace('"', "") for word in _WORD.findall(line)]
-    elif '"' in line and len(line) < csv.field_size_limit():
-        fields = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    else:
-        fields = line.split(delimiter)
-    fields = [field.strip() for field in fields]
-    while fields and not fields[-1]:
-        fields.pop()
-    return fields
+def _as_labels(numbers: HostArray) -> HostArray:
+    distinct, places = np.unique(numbers, return_inverse=True)
+    return np.array([f"{number:.0f}" for number in distinct])[places]
 
 
-def _score(rows: list[list[str]]) -> float:
-    """How much these look like the rows of a table of numbers. Titles and headers count neither way."""
-    shares = [sum(map(bool, map(_NUMBER.fullmatch, row))) / max(sum(map(bool, row)), 1) for row in rows]
-    by_width = Counter[int]()
-    for row, share in zip(rows, shares, strict=True):
-        by_width[len(row)] += share  # type: ignore[assignment]
-    return round(max(by_width.values(), default=0), 6)
-
-
-class _Layout(NamedTuple):
-    delimiter: str | None
-    header: Row | None
-    first_line: int
-    width: int
-
-
-def _layout(
-    head: list[tuple[int, str]], delimiter: str | None, recognised: Callable[[list[str]], int] | None
-) -> _Layout:
-    comments = {number for number, line in head if _COMMENT.match(line)}
-    rows = [
-        Row(number, _split(_COMMENT.sub("", line, 1) if number in comments else line, delimiter))
-        for number, line in head
-    ]
-    body = [row for row in rows if row.line not in comments]
-    width = Counter(len(row.fields) for row in body if any(map(_NUMBER.fullmatch, row.fields))).most_common(1)[0][0]
-
-    def is_data(fields: list[str]) -> bool:
-        numbers = sum(map(bool, map(_NUMBER.fullmatch, fields)))
-        opens_like_data = bool(_LIKE_DATA.match(next(filter(None, fields), ""))) and (numbers or len(fields) == width)
-        return bool(opens_like_data or (len(fields) == width and 2 * numbers >= width))
-
-    if recognised is not None:
-        end = next((row.line for row in body if len(row.fields) == width and is_data(row.fields)), rows[-1].line)
-        header = max(reversed([row for row in rows if row.line <= end]), key=lambda row: recognised(row.fields))
-        if recognised(header.fields) > 1 and (len(header.fields) >= width or header.line not in comments):
-            # A row of units may lie between the header and the data.
-            later = (row for row in body if row.line > header.line and any(map(_NUMBER.fullmatch, row.fields)))
-            return _Layout(delimiter, header, next(later, Row(header.line + 1, [])).line, len(header.fields))
-    first = next((row.line for row in body if is_data(row.fields)), body[0].line)
-    titles = [row for row in rows if row.line < first and len(row.fields) == width]
-    plain = [row for row in titles if row.line not in comments]
-    return _Layout(delimiter, (plain or titles)[-1] if plain or (titles and recognised) else None, first, width)
+def _sums_up(table: HostArray, *, mean: bool = False) -> HostArray:
+    """For each column, whether its last entry is the sum or the mean of the others, to the digits that people show."""
+    with np.errstate(all="ignore"):
+        expected = table[:-1].sum(axis=0) / (len(table) - 1 if mean else 1)
+        return np.abs(table[-1] - expected) <= (1e-2 if mean else 1e-4) * np.abs(table[-1])

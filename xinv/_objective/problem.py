@@ -23,7 +23,7 @@ from xinv._operators.binding import BoundOperator
 from xinv._operators.convert import coerce
 from xinv._operators.dense import diags
 from xinv._operators.partitioned import own_rows, row_space
-from xinv._operators.queries import check_and_measure, placed, residences
+from xinv._operators.queries import check_and_measure, placed, precision_of, residences
 from xinv._operators.stacks import Stack
 
 
@@ -112,6 +112,9 @@ class Problem:
                 context.require_alike(reference=fingerprint(reference), corrections=names)
             blocks = {} if corrections is None else correction_blocks(corrections, space)
             bound = bound_forward(context, G, space, blocks)
+            if (precision := precision_of(G, context.dtype)) != context.dtype:
+                context.eps = float(np.finfo(precision).eps)
+                context.rtol = default_rtol(precision, True) if controls.rtol is None else context.rtol
             scales = {name: scale for name, (_, scale) in blocks.items()}
             if not is_zero:
                 data = data - 2.0**bound.exponent * bound.forward(context.ops.vector(reference, bound.shape[1]))

@@ -104,6 +104,14 @@ class Operator(Distributed, ABC):
         """Whether the host has its entries, wherever its products run."""
         return all(part._is_on_host() for part in self._parts)
 
+    def _is_real_linear(self) -> bool:
+        """Whether `_vet` has found that it maps complex vectors to real ones, or the other way round."""
+        return any(part._is_real_linear() for part in self._parts)
+
+    def _rounds_to_single(self) -> bool:
+        """Whether `_vet` has found that it works in single precision, even on doubles."""
+        return any(part._rounds_to_single() for part in self._parts)
+
     def _remember(self, key: Any, derive: Callable[[], Any]) -> Any:
         """Something derived from the entries, kept for later solves."""
         if key not in self._derived:

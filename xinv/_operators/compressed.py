@@ -97,13 +97,20 @@ def _to_scipy(matrix: Any, name: str) -> Any:
             return unchecked
         entries = matrix.detach().to_sparse_coo()
         values, places = to_numpy(entries._values()), to_numpy(entries._indices())
+    elif hasattr(matrix, "nse") and not hasattr(matrix, "n_batch"):  # JAX's plain CSR, CSC and COO.
+        if hasattr(matrix, "indptr"):
+            unchecked = (scipy.sparse.csc_array if type(matrix).__name__ == "CSC" else scipy.sparse.csr_array)(shape)
+            unchecked.indices, unchecked.indptr = to_numpy(matrix.indices), to_numpy(matrix.indptr)
+            unchecked.data = to_numpy(matrix.data)
+            return unchecked
+        values, places = to_numpy(matrix.data), np.stack([to_numpy(matrix.row), to_numpy(matrix.col)])
     elif getattr(matrix, "n_batch", None) == 0 and matrix.n_dense == 0:
         entries = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
         # JAX pads with entries just outside the matrix.
         stored = (to_numpy(entries.indices) < shape).all(axis=1)
         values, places = to_numpy(entries.data)[stored], to_numpy(entries.indices)[stored].T
     else:
-        raise TypeError(f"{name} must be a plain sparse matrix, with no batch or dense axes (in JAX, BCOO or BCSR)")
+        raise TypeError(f"{name} must be a plain sparse matrix, with no batch or dense axes")
     unchecked = scipy.sparse.coo_array(shape)
     unchecked.data, unchecked.coords = values, tuple(places)
     return unchecked

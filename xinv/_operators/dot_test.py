@@ -7,7 +7,7 @@ import numpy as np
 
 from xinv._core.checks import real_number, whole_number
 from xinv._operators.adjoint_check import adjoint_error, adjoint_tolerance
-from xinv._operators.convert import coerce
+from xinv._operators.convert import coerce, trusted
 from xinv._operators.queries import home_of
 
 
@@ -53,5 +53,7 @@ def dot_test(A: Any, *, rtol: float | None = None, seed: int = 0, like: Any = No
     tolerance = adjoint_tolerance(operator.dtype) if rtol is None else real_number(rtol, "rtol")
     backend = home_of(operator, like)
     with backend.activate(), np.errstate(all="ignore"):
-        error, _ = adjoint_error(operator, backend.ops(operator.dtype, 1), "A", whole_number(seed, "seed"))
+        ops = backend.ops(operator.dtype, 1)
+        (operator := trusted(operator))._vet(ops, "A", forward=True, adjoint=True)
+        error, _ = adjoint_error(operator, ops, "A", whole_number(seed, "seed"))
     return DotTest(error <= tolerance, error)

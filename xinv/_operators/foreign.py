@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import array_api_compat as compat
+import numpy as np
 
 from xinv._core.checks import working_dtype
 from xinv._core.placement import Residence, host_backend
@@ -16,11 +17,13 @@ from xinv_portable.arrays import to_numpy
 class ForeignOperator(FunctionOperator):
     """Anything with ``shape`` and ``matvec``. It is given arrays of a library that it knows."""
 
-    def __init__(self, source: Any, name: str) -> None:
+    def __init__(self, source: Any, name: str, dtype: Any = None) -> None:
         if len(source.shape) != 2:
             raise ValueError(f"{name} has shape {tuple(source.shape)}, but xinv expected 2-D; it solves no batches")
         # Not matmat: by default it passes columns of shape (n, 1), which users' functions rarely expect.
-        super().__init__(source.shape, source.matvec, getattr(source, "rmatvec", None), getattr(source, "dtype", None))
+        super().__init__(
+            source.shape, source.matvec, getattr(source, "rmatvec", None), dtype or getattr(source, "dtype", None)
+        )
         self._name = name
         libraries = {kind.__module__.partition(".")[0] for kind in type(source).__mro__}
         # PyLops's operators take NumPy and CuPy arrays alike.
@@ -42,3 +45,21 @@ class ForeignOperator(FunctionOperator):
             return super()._call(name, x)
         except NotImplementedError as error:
             raise TypeError(f"{self._name} has no {name}, and this method needs it") from error
+
+
+class LenientOperator(ForeignOperator):
+    """As SciPy's solvers take it: they heed neither the dtype that it declares, nor the shape of what it returns."""
+
+    def _call(self, name: str, x: Array) -> Any:
+        result = super()._call(name, x)
+        if isinstance(result, np.ndarray) or not compat.is_array_api_obj(result):
+            result = in_double(np.asarray(result))
+        return result.reshape(-1)
+
+
+def in_double(matrix: Any) -> Any:
+    """A NumPy or SciPy matrix of long doubles, or of Python's numbers, in a dtype that kernels have."""
+    if matrix.dtype.char not in "gGO":
+        return matrix
+    is_complex = matrix.dtype.char == "G" or (matrix.dtype.char == "O" and matrix.astype(complex).imag.any())
+    return matrix.astype(complex if is_complex else float)

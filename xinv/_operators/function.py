@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from copy import copy
 from typing import Any
 
 import array_api_compat as compat
@@ -10,10 +11,18 @@ import numpy as np
 from xinv._core.checks import as_array, whole_number, working_dtype
 from xinv._core.placement import Residence
 from xinv._core.protocols import Array, Ops, Product, Vector
+from xinv._core.random import random_vector, stream
 from xinv._operators.adjoint_check import adjoint_error, adjoint_tolerance
 from xinv._operators.base import Operator
+from xinv_portable.arrays import to_numpy
 
 Function = Callable[[Array], Array]
+
+_ROUNDING_IN_DOUBLE = 1e-11
+
+
+class ComplexResultError(TypeError):
+    """An operator that was declared real is not."""
 
 
 class FunctionOperator(Operator):
@@ -21,7 +30,11 @@ class FunctionOperator(Operator):
 
     The functions receive arrays of the library and device that the solve runs on. They may overwrite or return their
     argument, or reuse one buffer. A real operator never receives complex arrays. One in single precision may receive
-    doubles, except from PyTorch, whose products do not promote.
+    doubles, except from PyTorch, whose products do not promote. If it still works in single precision, the default
+    tolerance follows that.
+
+    A complex operator may be linear only over the reals, as one from a real model to complex data is. If `rmatvec`
+    returns only real values, `matvec` receives real arrays, and the other way round. The solvers take such operators.
 
     Parameters
     ----------
@@ -47,6 +60,9 @@ class FunctionOperator(Operator):
     """
 
     _matrix_free = True
+    # Each is found by a trial, when a solve first needs it. The prefixes are those of the functions' names.
+    _real_inputs: frozenset[str] | None = None
+    _works_in_single: bool | None = None
 
     def __init__(
         self,
@@ -68,6 +84,7 @@ class FunctionOperator(Operator):
             if not callable(function) and (function is not None or name == "matvec"):
                 raise TypeError(f"{name} must be callable, not {type(function).__name__}")
         self._trusted = not check_adjoint
+        self._is_complex = True if self.dtype.kind == "c" else None
 
     def _residences(self) -> Iterator[Residence]:
         yield Residence(self._pinned, movable=False, pinned=self._pinned is not None)
@@ -75,16 +92,64 @@ class FunctionOperator(Operator):
     def _vet(self, ops: Ops, name: str, *, forward: bool, adjoint: bool) -> int:
         if adjoint and self._functions["rmatvec"] is None:
             raise TypeError(f"{name} has no rmatvec, and this method needs the adjoint")
+        products = 0
+        if ops.dtype.kind == "c" and self._is_complex is None:
+            products += self._find_field(ops)
+        if adjoint and ops.dtype.kind == "c" and self._is_complex and self._real_inputs is None:
+            products += self._find_real_inputs(ops)
+        if np.finfo(self.dtype).bits < np.finfo(ops.dtype).bits and self._works_in_single is None:
+            products += self._find_precision(ops)
         if self._trusted or not adjoint:
-            return 0
+            return products
         error, self._magnitude = adjoint_error(self, ops, name, seed=0)
+        if error > _ROUNDING_IN_DOUBLE and self._works_in_single is not None:
+            self._works_in_single = True
         if error > adjoint_tolerance(self.dtype):
             raise ValueError(
                 f"{name} fails the dot test by a relative {error:.1e}: its rmatvec is not the adjoint of its matvec. "
                 "If that is meant, pass check_adjoint=False to FunctionOperator or asoperator"
             )
         self._trusted = True
+        return products + 2
+
+    def _find_field(self, ops: Ops) -> int:
+        """An operator from a real model to complex data may declare the model's dtype, as those of PyLops do."""
+        try:
+            self._trial(ops, "", self.shape[1])
+            self._is_complex = False
+        except ComplexResultError:
+            self._is_complex = True
+        return 1
+
+    def _find_real_inputs(self, ops: Ops) -> int:
+        """Where one function gives only real values, the other may refuse complex ones, as a real FFT does."""
+        xp, trial = ops.backend.xp, copy(self)
+        trial._real_inputs = frozenset()
+        for prefix, other, length in (("r", "", self.shape[0]), ("", "r", self.shape[1])):
+            try:
+                image = trial._trial(ops, prefix, length)
+            except TypeError:
+                trial._real_inputs |= {prefix}
+                image = trial._trial(ops, prefix, length)
+            if xp.any(image != 0) and not xp.any(xp.imag(image) != 0):
+                trial._real_inputs |= {other}
+        self._real_inputs = trial._real_inputs
         return 2
+
+    def _find_precision(self, ops: Ops) -> int:
+        image = to_numpy(self._trial(ops, "", self.shape[1]))
+        self._works_in_single = bool(image.any() and (image == image.astype(np.result_type(self.dtype, "F"))).all())
+        return 1
+
+    def _trial(self, ops: Ops, prefix: str, length: int) -> Array:
+        probe, size = random_vector(ops, length, stream(0, "trial")), sum(self.shape) - length
+        return self._bind(ops, transpose=bool(prefix), conjugate=bool(prefix))(1.0, probe, 0.0, ops.zeros(size))[0]
+
+    def _is_real_linear(self) -> bool:
+        return bool(self._real_inputs)
+
+    def _rounds_to_single(self) -> bool:
+        return bool(self._works_in_single)
 
     def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
         xp, prefix = ops.backend.xp, "r" if transpose else ""
@@ -92,14 +157,20 @@ class FunctionOperator(Operator):
         if self._functions[prefix + "matvec"] is None:
             raise TypeError("the operator has no rmatvec, so it has no adjoint")
 
+        is_complex = bool(self._is_complex) and ops.dtype.kind == "c"
+        dtype = np.result_type(self.dtype, "F") if is_complex else self.dtype
+
         def call(name: str, x: Vector) -> Array:
             shape = (length, *x.shape[1:])
-            x = ops.backend.asarray(x, self.dtype) if compat.is_torch_namespace(xp) else x
+            x = ops.backend.asarray(x, dtype) if compat.is_torch_namespace(xp) else x
+            x = xp.real(x) if prefix in (self._real_inputs or ()) else x
             y = as_array(self._call(name, xp.asarray(x, copy=True)), f"the result of {name}")
             if tuple(y.shape) not in (shape, (*shape, 1)):
                 raise ValueError(f"{name} returned shape {tuple(y.shape)} for input {tuple(x.shape)}, not {shape}")
-            if self.dtype.kind != "c" and working_dtype(y.dtype, name).kind == "c":
-                raise TypeError(f"{name} returned complex values, but the operator's dtype is {self.dtype}")
+            if not is_complex and working_dtype(y.dtype, name).kind == "c":
+                raise ComplexResultError(
+                    f"{name} returned complex values, but the operator's dtype is {self.dtype}; declare a complex one"
+                )
             return xp.reshape(ops.backend.asarray(y, ops.dtype), shape)
 
         def by_columns(x: Vector) -> Array:
@@ -113,7 +184,7 @@ class FunctionOperator(Operator):
         def by_parts(x: Vector) -> Array:
             return 1j * by_columns(xp.imag(x)) + by_columns(xp.real(x))
 
-        if self.dtype.kind != "c":
+        if not is_complex:
             return ops.function(by_parts if ops.dtype.kind == "c" else by_columns, length)
         if conjugate != transpose:
             return ops.function(lambda x: xp.conj(by_columns(xp.conj(x))), length)

@@ -6,7 +6,7 @@ import numpy as np
 
 from xinv._core.checks import as_array
 from xinv._core.placement import Residence, backend_of, host_backend
-from xinv._core.protocols import Backend, HostArray, Ops, Product
+from xinv._core.protocols import Backend, Dtype, HostArray, Ops, Product
 from xinv._core.scaling import exponent_of
 from xinv._operators.base import Operator
 
@@ -14,6 +14,11 @@ from xinv._operators.base import Operator
 def is_matrix_free(operator: Operator) -> bool:
     """Whether only its products are known."""
     return operator._matrix_free
+
+
+def is_real_linear(operator: Operator) -> bool:
+    """Whether `check_and_measure` has found it linear only over the reals."""
+    return operator._is_real_linear()
 
 
 def entries(operator: Operator) -> Any:
@@ -58,13 +63,26 @@ def product_with(operator: Operator, ops: Ops, scale: float = 1.0) -> Product:
     return operator._linear_map(ops, scale).apply
 
 
-def check_and_measure(operator: Operator, ops: Ops, name: str, adjoint: bool, least: float = 0.0) -> tuple[int, int]:
+def check_and_measure(
+    operator: Operator, ops: Ops, name: str, adjoint: bool, least: float = 0.0, *, real_linear: bool = False
+) -> tuple[int, int]:
     """Refuse one that cannot give its products. Returns the binary exponent of its size, and the products taken."""
     single = ops.with_columns(1)
     tested = operator._vet(single, name, forward=True, adjoint=adjoint)
+    if operator._is_real_linear() and not real_linear:
+        raise TypeError(
+            f"{name} is linear only over the reals, which lsqr, lsmr and cgls allow; for this call, pass a real "
+            "operator that stacks its real and imaginary parts"
+        )
     magnitude, probed = operator._measure(single, name)
     limit = np.finfo(ops.dtype).maxexp - 4
     return int(np.clip(exponent_of(max(magnitude, least)), -limit, limit)), tested + probed
+
+
+def precision_of(operator: Operator, dtype: Dtype) -> Dtype:
+    """Of its products with vectors of a dtype, after `check_and_measure`."""
+    rounds = operator._ranks.any(operator._rounds_to_single()) if operator._ranks else operator._rounds_to_single()
+    return np.dtype(np.float32) if rounds else dtype
 
 
 def placed(operator: Operator, backend: Backend) -> Operator:

@@ -21,7 +21,7 @@ from xinv._operators.base import NOT_PARTITIONED, Operator
 from xinv._operators.binding import BoundOperator
 from xinv._operators.convert import coerce
 from xinv._operators.partitioned import RowPartitioned, own_rows, row_space
-from xinv._operators.queries import check_and_measure, residences
+from xinv._operators.queries import check_and_measure, precision_of, residences
 from xinv._operators.stacks import Stack
 
 
@@ -55,7 +55,9 @@ def run_bound(
     """Least squares with a bound operator and a vector beside it, both of order one. The caller judges the status."""
     ops, products, _ = A.maps(1 if b.ndim == 1 else b.shape[1])
     unscaled = 0.0, 0, 0, np.zeros(ops.columns, np.int64)
-    system = System(ops, products, M, ops.view(b), True, A.range.length, *unscaled, ops.backend, b.ndim == 1, 0)
+    system = System(
+        ops, products, M, ops.view(b), True, A.range.length, *unscaled, ops.backend, b.ndim == 1, 0, ops.dtype
+    )
     result = solve(method, system, None, replace(options, quiet=True))
     A.counter.add(result.products)
     return result
@@ -146,8 +148,8 @@ def _scaled_system(
     if x0 is not None:
         x0 = ops.vector(x0, columns)
         finite_peak(x0, "x0")
-    A_exponent, products = check_and_measure(A, ops, "A", method.least_squares, damp)
-    M_exponent = 0 if M is None else check_and_measure(M, ops, "M", method.least_squares)[0]
+    A_exponent, products = check_and_measure(A, ops, "A", method.least_squares, damp, real_linear=True)
+    M_exponent = 0 if M is None else check_and_measure(M, ops, "M", method.least_squares, real_linear=True)[0]
     b_exponents, scale = exponent_of(b_peaks), float(np.ldexp(1.0, -A_exponent))
     if x0 is not None:
         x0, _ = ops.axpby(0.0, x0, ops.scalar(b_peaks > 0), x0)
@@ -166,6 +168,7 @@ def _scaled_system(
         origin=origin,
         flat=flat,
         products=products,
+        precision=precision_of(A, ops.dtype),
     )
     return system, x0
 

@@ -7,10 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm
+from matplotlib.ticker import ScalarFormatter
 
 from xinv._appraisal.diagonals import Estimate
 from xinv._core.arcs import Arcs
 from xinv._core.checks import host_reals, real_number, whole_number
+from xinv._core.protocols import HostArray
 from xinv._inversion.fit import Fit
 from xinv.plot._common import axes_for, require
 from xinv.tomography import Grid, SphericalGrid, hit_count
@@ -25,10 +27,21 @@ def _frame(ax: Axes, grid: Grid, names: Sequence[str] | None, shown: Sequence[in
     downward = names[shown[1]].lower().startswith("depth")
     ax.set(xlabel=names[shown[0]], ylabel=names[shown[1]], xlim=(across.min(), across.max()))
     ax.set_ylim(*(up.min(), up.max())[:: -1 if downward else 1])
+    _whole_coordinates(ax, across)
     if isinstance(grid, SphericalGrid):
         ax.set_aspect(1 / max(np.cos(np.radians(up.mean())), 0.2))
     elif 0.1 < np.ptp(across) / np.ptp(up) < 10:
         ax.set_aspect(1)
+
+
+def _whole_coordinates(ax: Axes, across: HostArray) -> None:
+    """Matplotlib would show a northing as a small number, with the rest in a corner."""
+    for axis in (ax.xaxis, ax.yaxis):
+        if isinstance(formatter := axis.get_major_formatter(), ScalarFormatter):
+            formatter.set_useOffset(False)
+            formatter.set_powerlimits((-5, 9))
+    if np.abs(across).max() >= max(1e4, 100 * np.ptp(across)):
+        ax.tick_params("x", labelrotation=45)
 
 
 def _names(grid: Grid, names: Sequence[str] | None) -> Sequence[str]:
@@ -63,6 +76,7 @@ def _map(
     if grid.ndim == 1:
         ax.stairs(image, grid.edges[0], baseline=None, linewidth=1.5)
         ax.set(xlabel=_names(grid, names)[0], ylabel=label)
+        _whole_coordinates(ax, grid.edges[0])
         return ax
     if grid.ndim == 3:
         edges = grid.edges[axis]
@@ -70,7 +84,7 @@ def _map(
             raise ValueError(f"at must lie between {edges.min():g} and {edges.max():g}, not {at}")
         layer = grid.shape[axis] // 2 if at is None else int(np.clip(np.digitize(at, edges) - 1, 0, len(edges) - 2))
         image = image.take(layer, axis)
-        ax.set_title(f"{_names(grid, names)[axis]} = {edges[layer : layer + 2].mean():.4g}")
+        ax.set_title(f"{_names(grid, names)[axis]} = {edges[layer : layer + 2].mean():.9g}")
     image = np.ma.masked_invalid(image.T if shown[0] < shown[1] else image)
     mesh = ax.pcolormesh(*(grid.edges[k] for k in shown), image, rasterized=True, **colours)
     ax.set_facecolor("0.9")

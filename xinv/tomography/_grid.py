@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from xinv._core.cells import Cells, in_model
+from xinv._core.cells import Cells, axis_names, in_model
 from xinv._core.checks import as_array, host_reals
+from xinv._core.fields import Axis, check_names, model_vectors
 from xinv._core.protocols import HostArray
 from xinv_portable.arrays import to_numpy
 
@@ -76,6 +77,39 @@ class Grid(Cells):
         image = np.full(self.shape, np.nan, np.result_type(values, 1.0))
         image[np.ones(self.shape, bool) if self.mask is None else self.mask] = values
         return image
+
+    def to_xarray(self, **fields: Any) -> Any:
+        """The fields as an ``xarray.Dataset``, with NaN in masked cells. It needs the extra ``xarray``.
+
+        Parameters
+        ----------
+        **fields : array, Fit or Estimate
+            Each has a value for each cell in the model, or the grid's shape.
+
+        Returns
+        -------
+        xarray.Dataset
+            Its coordinates are the centres of the cells: x, y and z, or on a sphere lat and lon.
+
+        Examples
+        --------
+        >>> from xinv.tomography import Grid
+        >>> float(Grid([0, 2, 6]).to_xarray(speed=[3, 5]).speed.sel(x=4))
+        5.0
+        """
+        try:
+            import xarray
+        except ImportError as error:
+            raise ImportError("to_xarray needs xarray: install it, or xinv's extra 'xarray'") from error
+        check_names(fields, axes := list(map(Axis.named, axis_names(self), self.edges)))
+        vectors = model_vectors(self, self.shape, fields)
+        return xarray.Dataset(
+            {name: (axis_names(self), self.unravel(values)) for name, values in vectors.items()},
+            {axis.name: (axis.name, axis.centers, axis.attributes) for axis in axes},
+        )
+
+    def _names(self) -> tuple[str, ...]:
+        return ("x", "y", "z")[: self.ndim]
 
     def _wraps(self, axis: int) -> bool:
         return False

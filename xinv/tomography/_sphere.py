@@ -54,6 +54,9 @@ class SphericalGrid(Grid):
         latitudes, longitudes = map(np.radians, self.edges)
         return self.radius**2 * in_model(self, np.abs(np.outer(np.diff(np.sin(latitudes)), np.diff(longitudes))))
 
+    def _names(self) -> tuple[str, ...]:
+        return "lat", "lon"
+
     def _wraps(self, axis: int) -> bool:
         return bool(axis == 1 and self.shape[1] > 2 and np.ptp(self.edges[1]) >= 360 - _ON_EDGE)
 

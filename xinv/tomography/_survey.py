@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from xinv._core.arcs import Arcs
+from xinv._core.arcs import Arcs, distances
 from xinv._core.checks import real_number
 from xinv._core.protocols import HostArray
 from xinv.tomography._grid import Grid
@@ -37,6 +37,12 @@ class Survey:
         As far as the table's header tells them.
     unused : tuple of str
         The names of the table's other columns.
+    measured : {"time", "slowness", "velocity"}
+        What the table held.
+    vertical : {"depth", "elevation", ""}
+        Whether z grows downwards or upwards, if the table tells.
+    source_labels, receiver_labels : numpy.ndarray of str, or None
+        The names of each ray's ends, if the table has them.
 
     Examples
     --------
@@ -55,6 +61,10 @@ class Survey:
     length_unit: str = ""
     slowness_unit: str = ""
     unused: tuple[str, ...] = ()
+    measured: str = "time"
+    vertical: str = ""
+    source_labels: HostArray | None = field(default=None, repr=False)
+    receiver_labels: HostArray | None = field(default=None, repr=False)
 
     def grid(self, cell: float | None = None) -> Grid:
         """A grid that holds every ray, with cells of this side. By default it has about a cell a ray, up to 20,000."""
@@ -82,11 +92,7 @@ class Survey:
         sources, receivers = self.sources[rays], self.receivers[rays]
         G = ray_matrix(grid, sources, receivers)
         if self.averaged:
-            if isinstance(grid, SphericalGrid):
-                lengths = grid.radius * Arcs(sources, receivers).angles
-            else:
-                lengths = np.linalg.norm(receivers - sources, axis=1)
-            G.data /= np.repeat(lengths, np.diff(G.indptr))
+            G.data /= np.repeat(distances(sources, receivers, getattr(grid, "radius", None)), np.diff(G.indptr))
         return G
 
     def _box(self) -> tuple[HostArray, HostArray]:
