@@ -165,6 +165,7 @@ def test_the_index_of_pandas_is_no_column(read, sep, columns, index):
         (pd.DataFrame(MATRIX).to_csv(header=False), "only counts the rows"),
         (pd.DataFrame(MATRIX, columns=list("abc")).to_csv(index_label="id"), "only counts the rows"),
         ('"V1" "V2"\n"1" 0.5 1.5\n"2" 2.5 3.5\n', "only counts the rows"),
+        ("a,b,c\n0.5,1.5,\n2.5,3.5,\n", "line 1: .*the last columns are empty"),
         ("d\n1.5\n\n2.5\n3.5\n", "line 3: an empty row is skipped"),
         ("a,b\n1.5,2\n,\n2.5,3\n3.5,4\n", "line 3: an empty row is skipped"),
         ("\n".join(" ".join(map(str, row)) for row in [*MATRIX, MATRIX.sum(axis=0)]), "line 5: this row is the sum"),
@@ -221,6 +222,16 @@ def test_picks_that_name_their_stations(saved):
 def test_stations_that_do_not_fit(saved, sources, receivers, message):
     with pytest.raises(ValueError, match=message):
         xinv.read_survey(saved("p.csv", PICKS), sources=saved("s.csv", sources), receivers=saved("r.txt", receivers))
+
+
+def test_rows_of_labels_with_one_number(saved):
+    tables = dict.fromkeys(("sources", "receivers"), saved("s.csv", SOURCES))
+    assert xinv.read_survey(saved("p.csv", "shot;station;t\n-;-;ms\nA;B;1,5\nB;A;2,5\n"), **tables).d.tolist() == [
+        1.5,
+        2.5,
+    ]
+    with pytest.raises(ValueError, match="line 2: column 't' holds 'NaN'"):
+        xinv.read_survey(saved("p.csv", "shot,station,t\nA,B,NaN\nB,A,2.5\n"), **tables)
 
 
 SGT = "3 # sensors\n#x y\n0 10\n4 11\n8 13\n3 # picks\n#s g t\n1 2 0.01\n1 3 0.02\n3 2 0.03\n"

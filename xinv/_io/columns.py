@@ -9,7 +9,7 @@ from xinv._core.protocols import HostArray
 from xinv._io.layout import find_layout
 from xinv._io.roles import PICK_NAMES, axis_of, bare, meaning
 from xinv._io.tables import Table, warn_about
-from xinv._io.units import SHARES, common_unit, dimension, normal_form, without_unit
+from xinv._io.units import SHARES, common_unit, dimension, normal_form, states_units, without_unit
 
 _DIMENSIONS = {"time": "time", "slowness": "time/length", "velocity": "length/time"}
 
@@ -78,10 +78,9 @@ class Columns:
         found, stated = meaning(name, self._vocabulary), {}
         stated["its name"] = found.unit if found else without_unit(name)[1]
         for line, fields in self.table.layout.notes:
-            units = list(map(normal_form, fields))
-            known = sum(bool(dimension(unit)) for unit in units)
-            if not known or 2 * known < sum(map(bool, units)):
+            if not states_units(fields):
                 continue
+            units = list(map(normal_form, fields))
             if len(fields) > self.table.width or (len(fields) < self.table.width and not self.table.layout.delimiter):
                 if len({unit for unit in units if dimension(unit)}) > len({dimension(unit) for unit in units} - {None}):
                     warn_about(self.table.path, [line], "these units differ, and cannot be matched to the columns")

@@ -21,6 +21,9 @@ def parse_columns(text: str, path: str, *, vectors: bool) -> HostArray:
     names, first = table.header.fields if table.header else [], 0
     while first < len(names) - 1 and _NO_NAME.fullmatch(names[first]):  # An index, which may have several levels.
         first += 1
+    for line, fields in () if names else table.layout.notes:
+        if len(fields) > table.width > 1 and table.layout.delimiter and all(fields):
+            warn_about(path, [line], f"if these are {len(fields)} names, the last columns are empty, and are left out")
     if _EMPTY_ROW.search(text):
         _name_empty_rows(table)
     (values,) = table.read(range(first, table.width), ragged=False)

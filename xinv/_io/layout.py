@@ -7,9 +7,10 @@ from itertools import islice
 from typing import NamedTuple
 
 from xinv._io.fields import COMMENT, Row, is_number, lines_of, split
+from xinv._io.units import states_units
 
 _DELIMITERS = (";", "\t", ",", None)  # In order of preference.
-_SAMPLE = 200
+_SAMPLE, _TITLES = 200, 20
 _LIKE_DATA = re.compile(r"[+-]?(?:[.,]?\d|(?:nan?|n/a|inf(?:inity)?|null|none|\?|)$)", re.IGNORECASE)
 _NUMBERED = re.compile(r'"?#\d')
 _GEO_EAS_COUNT = re.compile(r"\s*(\d{1,3})(?:\s+[-+.\d]+)*\s*")
@@ -42,6 +43,9 @@ def find_layout(text: str, path: str, recognised: Recogniser | None) -> Layout:
     scores = {delimiter: _score([split(line, delimiter) for line in sample]) for delimiter in _DELIMITERS}
     if not (best := max(scores.values())):
         raise ValueError(f"{path}, line {head[0][0] if head else 1}: expected columns of numbers, but found none")
+    if recognised and (named := [way for way in _DELIMITERS if scores[way] and _names_in(head, way, recognised) > 2]):
+        scores = {way: scores[way] * (way in named) for way in _DELIMITERS}  # Rows of labels score little in any way.
+        best = max(scores.values())
     layouts = [_layout(head, comments, way, recognised) for way in _DELIMITERS if scores[way] == best]
     chosen = max(layouts, key=lambda way: (way.header is not None, way.width if way.header else way.delimiter == ","))
     if chosen.delimiter == "," and not chosen.header and chosen.width == 2 and any(way.width == 1 for way in layouts):
@@ -57,6 +61,12 @@ def is_comment(line: str) -> bool:
     if not (mark := COMMENT.match(line)):
         return False
     return '"' not in mark[0] or not any(map(is_number, _words(line.lstrip()[1:].replace('""', "").partition('"')[2])))
+
+
+def _names_in(head: list[tuple[int, str]], delimiter: str | None, recognised: Recogniser) -> int:
+    """The most on any line that is as wide as the last."""
+    rows = [split(line, delimiter) for _, line in head[:_SAMPLE]]
+    return max(recognised(row) for row in rows[:_TITLES] + rows[-1:] if len(row) == len(rows[-1]))
 
 
 def _words(line: str) -> list[str]:
@@ -86,6 +96,22 @@ def _score(rows: list[list[str]]) -> float:
     return round(max(by_width.values(), default=0), 6)
 
 
+def _first_row(rows: list[Row], comments: set[int]) -> int | None:
+    """Below a header. Units and descriptions have no numbers, but nor has a row of labels whose value is missing."""
+    numeric = [row for row in rows if any(map(is_number, row.fields))]
+    if not (first := next((row for row in numeric if row.line not in comments), None)):
+        return None
+    numbers = sum(map(is_number, first.fields))
+    is_labelled = numbers <= 2 <= len(first.fields) - numbers
+    for line, fields in rows:
+        if line in comments:
+            if sum(map(is_number, fields)) >= numbers and len(fields) == len(first.fields):
+                return line
+        elif line == first.line or (is_labelled and sum(map(bool, fields)) > 1 and not states_units(fields)):
+            return line
+    return None
+
+
 def _layout(
     head: list[tuple[int, str]], comments: set[int], delimiter: str | None, recognised: Recogniser | None
 ) -> Layout:
@@ -109,8 +135,9 @@ def _layout(
         header = max(reversed([row for row in rows if row.line <= end]), key=lambda row: recognised(row.fields))
         fits = len(header.fields) >= width or (widths[len(header.fields)] and recognised(header.fields) > 3)
         if recognised(header.fields) > 1 and (fits or header.line not in comments):
-            later = (row for row in body if row.line > header.line and any(map(is_number, row.fields)))
-            return under(header, next(later, Row(header.line + 1, [])).line)
+            return under(
+                header, _first_row([row for row in rows if row.line > header.line], comments) or header.line + 1
+            )
     if width > 1 and len(body) > 1 and body[0].fields == ["", *map(str, range(width - 1))]:
         return under(body[0], body[1].line)  # As pandas heads an index and columns that have no names.
     first = next((row.line for row in body if is_data(row.fields)), body[0].line)

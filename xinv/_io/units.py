@@ -68,6 +68,12 @@ def dimension(unit: str) -> str | None:
     return "/".join(kinds) if all(kinds) else None
 
 
+def states_units(fields: list[str]) -> bool:
+    """Whether a row holds mostly units that are known."""
+    units = list(filter(None, map(normal_form, fields)))
+    return 2 * sum(bool(dimension(unit)) for unit in units) >= max(len(units), 1)
+
+
 def common_unit(units: dict[str, str], where: str) -> str:
     """The one that these named things share, as far as they state any."""
     if len(found := {unit.casefold(): unit for unit in units.values() if unit}) > 1:
