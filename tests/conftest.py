@@ -14,7 +14,7 @@ settings.load_profile("seeded")
 DATA = Path(os.environ.get("XINV_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-collect_ignore = ["on_ranks.py", "scipy_on_xinv.py"] + ["cuda"] * ("cupy" not in CHOSEN)
+collect_ignore = ["machine_code.py", "on_ranks.py", "scipy_on_xinv.py"] + ["cuda"] * ("cupy" not in CHOSEN)
 
 
 def pytest_generate_tests(metafunc):
