@@ -53,6 +53,17 @@ def covariance(p):
     return priors.covariance(priors.exponential_covariance(p.grid, 15.0, 0.05))
 
 
+def counts(p):
+    return partial(xinv.invert, p.G, (10 * p.d).round(), misfit="poisson", prior=priors.smoothness(p.grid), damp=10)
+
+
+def nonlinear(p):
+    """In the root of the slowness."""
+    functions = (lambda m: p.G @ (m * m)), (lambda m: p.G @ xinv.diags(2 * m))
+    start, prior = 0 * (p.G.H @ p.d) + 0.7, priors.smoothness(p.grid)
+    return partial(xinv.invert_nonlinear, *functions, p.d, start, sigma=p.sigma, prior=prior, damp=200)
+
+
 CALLS = {
     "damping": inversion(lambda p: None),
     "weighted damping": inversion(lambda p: priors.damping(np.linspace(1, 2, p.grid.size))),
@@ -70,7 +81,10 @@ CALLS = {
     "bounds": inversion(bounds=(0.49, 0.52), damp=200),
     "l1 misfit": inversion(misfit="l1", damp=200),
     "l1 penalty": lambda p: partial(xinv.invert_sparse, p.G, p.d, sigma=p.sigma, reference=0.5, damp=300),
-    "total variation": lambda p: partial(
+    "total variation, bounds": inversion(lambda p: priors.total_variation(p.grid), bounds=(0, None), damp=300),
+    "counts": counts,
+    "nonlinear": nonlinear,
+    "sparse differences": lambda p: partial(
         xinv.invert_sparse, p.G, p.d, sigma=p.sigma, transform="differences", grid=p.grid, damp=300
     ),
     "entropy": lambda p: partial(xinv.invert_entropy, p.G, p.d, sigma=p.sigma),

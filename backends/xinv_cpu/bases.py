@@ -1,4 +1,4 @@
-"""Dense real products that alternate with sparse ones: with a few long vectors, and along one axis of a grid.
+"""Dense real products that alternate with sparse ones: with a few long vectors, a matrix of floats, or a grid's axis.
 
 BLAS could do these, but its threads spin after each call, and that nearly halves the speed of the next sparse product.
 """
@@ -13,6 +13,7 @@ from xinv_cpu.vectors import partial_sums, run_and_sum
 
 _SPAN = 2048  # Entries of the vector in one task: they stay in the first cache while the rows stream past.
 _AHEAD = 256
+_TASK_ENTRIES, _FEWEST_ROWS, _MOST_PARTS = 1 << 17, 200, 32
 _LINES = 64  # Of a grid, in one task.
 
 
@@ -24,9 +25,7 @@ def _inner_task(task: int, rows: Array, x: Array, partials: Array) -> None:
         for i in range(start, end, LANES):
             prefetch(row, i + _AHEAD if i + _AHEAD < end else i + _AHEAD + len(x) - (end - start))
             total = fma(load(row, i, end), load(x, i, end), total)
-        partials[task, index] = 0.0
-        for place in range(LANES):
-            partials[task, index] += lane(total, place)
+        partials[task, index] = _total(total)
 
 
 @kernel
@@ -50,6 +49,60 @@ def _subtract_task(task: int, rows: Array, weights: Array, y: Array) -> None:
 def subtract(board: Array, rows: Array, weights: Array, y: Array) -> None:
     """``y <- y - weights @ rows``. Reads the rows once."""
     run(board, -(-len(y) // _SPAN), pack(_subtract_task, (rows, weights, y)))
+
+
+@hot
+def _total(lanes: Array) -> float:
+    total = 0.0
+    for place in range(LANES):
+        total += lane(lanes, place)
+    return total
+
+
+@hot
+def _times_task(task: int, rows: Array, x: Array, share: int, y: Array) -> None:
+    first, last = task_range(task, share, len(y))
+    for index in range(first, last, 4):
+        # Four rows share each load of x. Past the end, the last one is repeated.
+        second, third, fourth = min(index + 1, last - 1), min(index + 2, last - 1), min(index + 3, last - 1)
+        p, q, r, s = rows[index], rows[second], rows[third], rows[fourth]
+        a = b = c = d = splat(0.0)
+        for i in range(0, len(x), LANES):
+            part = load(x, i, len(x))
+            a, b = fma(load(p, i, len(x)), part, a), fma(load(q, i, len(x)), part, b)
+            c, d = fma(load(r, i, len(x)), part, c), fma(load(s, i, len(x)), part, d)
+        y[index], y[second], y[third], y[fourth] = _total(a), _total(b), _total(c), _total(d)
+
+
+@kernel
+def times_rows(board: Array, rows: Array, x: Array, y: Array) -> None:
+    """``y <- rows @ x``, for rows in any precision."""
+    share = 4 * (_TASK_ENTRIES // len(x) // 4 + 1)
+    run(board, -(-len(y) // share), pack(_times_task, (rows, x, share, y)))
+
+
+@hot
+def _combine_task(task: int, rows: Array, weights: Array, share: int, parts: Array) -> None:
+    (first, last), y = task_range(task, share, len(weights)), parts[task]
+    for i in range(len(y)):
+        y[i] = 0.0
+    for index in range(first, last - 3, 4):
+        p, q, r, s = rows[index], rows[index + 1], rows[index + 2], rows[index + 3]
+        a, b, c, d = weights[index], weights[index + 1], weights[index + 2], weights[index + 3]
+        for i in range(0, len(y), LANES):
+            total = fma(b, load(q, i, len(y)), fma(a, load(p, i, len(y)), load(y, i, len(y))))
+            store(y, i, len(y), fma(d, load(s, i, len(y)), fma(c, load(r, i, len(y)), total)))
+    for index in range(last - (last - first) % 4, last):
+        for i in range(0, len(y), LANES):
+            store(y, i, len(y), fma(weights[index], load(rows[index], i, len(y)), load(y, i, len(y))))
+
+
+@kernel
+def combine_rows(board: Array, rows: Array, weights: Array, y: Array) -> None:
+    """``y <- weights @ rows``, for rows in any precision. Each task sums some whole rows."""
+    share = max(_FEWEST_ROWS, len(weights) // _MOST_PARTS + 1)
+    parts = partial_sums(-(-len(weights) // share), y)
+    run_and_sum(board, pack(_combine_task, (rows, weights, share, parts)), parts, y)
 
 
 @hot

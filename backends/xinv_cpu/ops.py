@@ -67,6 +67,18 @@ class CpuOps(InPlaceOps):
         bases.subtract(self.team.board(rows.size), rows, weights, y)
         return y, self.dot(y, y)
 
+    def narrow_dense(self, matrix: Any, *, transpose: bool, conjugate: bool) -> Product:
+        if self.width > 1 or not (matrix.flags.c_contiguous or matrix.flags.f_contiguous):
+            return super().narrow_dense(matrix, transpose=transpose, conjugate=conjugate)
+        rows, transpose = (matrix, transpose) if matrix.flags.c_contiguous else (matrix.T, not transpose)
+        kernel, result = bases.combine_rows if transpose else bases.times_rows, self.zeros(rows.shape[transpose])
+
+        def apply(x: Vector) -> Vector:
+            kernel(self.team.board(rows.size), rows, x, result)
+            return result
+
+        return self.function(apply, len(result))
+
     def kronecker(self, matrices: Sequence[Any]) -> Callable[[Vector], Vector]:
         if self.dtype != np.float64 or any(len(set(matrix.shape)) > 1 for matrix in matrices):
             return super().kronecker(matrices)

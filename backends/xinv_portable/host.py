@@ -12,6 +12,8 @@ from numpy.typing import ArrayLike, NDArray
 from xinv_portable.arrays import to_numpy
 from xinv_portable.types import Array, Product, Scalar, Vector
 
+_PIECE, _DEVICE_PIECE = 1 << 18, 1 << 22  # Entries of a matrix that are widened at once, and stay in the cache.
+
 
 def _where(condition: bool, chosen: float, otherwise: float) -> float:
     return chosen if condition else otherwise
@@ -112,6 +114,24 @@ class HostOps(ABC):
             return xp.reshape(x, (-1,)) if self.columns == 1 else xp.reshape(x, (self.columns, -1)).T
 
         return apply
+
+    @abstractmethod
+    def function(self, apply: Callable[[Vector], Array], length: int) -> Product: ...
+
+    def narrow_dense(self, matrix: Any, *, transpose: bool, conjugate: bool) -> Product:
+        xp, rows = self.backend.xp, max((_PIECE if self.backend.on_host else _DEVICE_PIECE) // matrix.shape[1], 1)
+        spans = [slice(first, min(first + rows, matrix.shape[0])) for first in range(0, matrix.shape[0], rows)]
+
+        def widened(span: slice) -> Any:
+            piece = self.backend.asarray(matrix[span, :], self.dtype)
+            return xp.conj(piece) if conjugate else piece
+
+        def adjoint(y: Any) -> Any:
+            return sum(widened(span).T @ y[span, ...] for span in spans)
+
+        if transpose:
+            return self.function(adjoint, matrix.shape[1])
+        return self.function(lambda x: xp.concat([widened(span) @ x for span in spans], axis=0), matrix.shape[0])
 
     def stepper(self, step: Callable[[Any], Any], state: Any) -> "HostStepper":
         return HostStepper(step, state, self.columns)

@@ -26,7 +26,7 @@ def test_waits_and_transfers(softgpu, case):
             assert error(getattr(found, name), host(getattr(expected, name))) < tolerance
 
 
-@pytest.mark.parametrize("case", ["Huber", "bounds", "l1 penalty", "entropy"])
+@pytest.mark.parametrize("case", ["Huber", "bounds", "counts", "entropy"])
 def test_a_call_traces_its_step_once(softgpu, case, monkeypatch):
     traced, trace = [], stepper.GraphStepper.__init__
     monkeypatch.setattr(stepper.GraphStepper, "__init__", lambda *arguments: traced.append(1) or trace(*arguments))
@@ -51,7 +51,7 @@ def test_arrenaes_from_the_command_line(softgpu, data, tmp_path, monkeypatch):
     assert (fit.model.min(), fit.model.max()) == pytest.approx((6.232288, 7.609160), abs=1e-6)
     assert (table["posterior_std"].min(), table["posterior_std"].max()) == pytest.approx((0.042473, 0.076956), abs=1e-6)
     assert table["resolution"].sum() == pytest.approx(9.200537, abs=1e-6)
-    # The first counter is that of G, and the second solve for the report adds to it.
+    # The first counter is that of G.
     with_G = sum(count for counter, count in products if counter is products[0][0])
     assert counts.syncs <= 40 + with_G / 8
     assert counts.bytes_to_host <= 8 * 900 * (10 + with_G / 50)

@@ -32,6 +32,8 @@ class AppraisedFit(ExitStack):
                 "fit cannot be appraised: the formulas need a fit from invert, invert_truncated or a jumping "
                 "invert_nonlinear, and one that still has its matrix, which a loaded or unpickled fit has not"
             )
+        if linear.refusal:
+            raise ValueError(f"fit cannot be appraised: {linear.refusal}")
         self.fit, self.linear, self.problem, self.space = fit, linear, linear.problem, linear.problem.A.domain
         if linear.doubtful:
             warn_caller(f"the linear formulas do not hold for this fit: {linear.assumes}", UserWarning)
@@ -86,7 +88,7 @@ class AppraisedFit(ExitStack):
         return self.problem.model_unit * self.problem.unknowns_of(model, "model")[:, None]
 
     def export(self, column: Array) -> Array:
-        return self.problem.context.export(column[: self.problem.size, 0])
+        return self.problem.context.export_model(column[: self.problem.size, 0])
 
     def _factorised(self) -> Exact | None:
         (rows, size), linear = self.problem.A.shape, self.linear

@@ -12,8 +12,8 @@ from xinv._core.result import Status, warn_caller
 from xinv._core.space import host_space
 from xinv._inversion.solving import Inversion
 from xinv._objective.data import Errors, checked_sigma
+from xinv._objective.misfits import Misfit
 from xinv._objective.problem import Controls, Problem
-from xinv._objective.terms import Misfit
 from xinv._operators.convert import coerce
 from xinv._operators.dense import diags
 from xinv._operators.queries import home_of

@@ -85,9 +85,8 @@ def estimate(
             value, error = unit * value, xp.where(value > 0, unit * error / (2 * value), xp.zeros_like(value))
         if kind == "posterior":
             value = xp.where(engine.unconstrained, xp.full_like(value, xp.inf), value)
-        value, error = (
-            context.export(v if whole or kind == "data" else v[: problem.size], real=True) for v in (value, error)
-        )
+        export = context.export if whole else context.export_data if kind == "data" else context.export_model
+        value, error = (export(v if whole or kind == "data" else v[: problem.size], real=True) for v in (value, error))
         return Estimate(value, error, exact is not None, context.counter.products - before, assumes)
 
 

@@ -134,7 +134,7 @@ def correlation(
     with appraised:
         space, xp, own = appraised.space, appraised.space.xp, appraised.space.xp.abs(column[index, 0]) ** 0.5
         is_own = appraised.unit_vector(index)[: appraised.problem.size, :] != 0
-        std = xp.where(is_own, own, space.reals(found)[:, None] / (appraised.error_unit or 1.0))
+        std = xp.where(is_own, own, xp.reshape(space.reals(found), (-1, 1)) / (appraised.error_unit or 1.0))
         ratios = column * space.quotient(1.0, std * own)
         return appraised.export(ratios / space.clip(xp.abs(ratios), low=1.0))
 
@@ -201,7 +201,7 @@ def average(fit: Fit, weights: Any) -> Average:
     """
     with AppraisedFit(fit) as appraised:
         weights, A, space = (
-            host_vector(weights, "weights", appraised.problem.size),
+            host_vector(appraised.problem.context.flat_model(weights), "weights", appraised.problem.size),
             appraised.problem.A,
             appraised.space,
         )
@@ -213,7 +213,7 @@ def average(fit: Fit, weights: Any) -> Average:
             space.dot(combination, engine.respond(None, combination)), A.range.norm(coefficients)
         )
         return Average(
-            (weights[: appraised.problem.size] @ to_numpy(fit.model)).item(),
+            (weights[: appraised.problem.size] @ to_numpy(fit.model).ravel()).item(),
             appraised.error_unit * (np.inf if engine.is_unconstrained(weights) else abs(variance) ** 0.5),
             appraised.error_unit * scatter,
             appraised.export(space.conj(A.adjoint(coefficients))),

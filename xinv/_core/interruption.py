@@ -1,9 +1,10 @@
-"""Ctrl-C as a request, which lets a command end its run with the model that it has."""
+"""Ctrl-C and a callback's wish as requests, which let a run end with the model that it has."""
 
 import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +19,22 @@ class Request:
 
 
 _current: Request | None = None
+_stop: ContextVar[list[bool] | None] = ContextVar("stop", default=None)
+
+
+@contextmanager
+def stoppable() -> Iterator[Callable[[], None]]:
+    """Gives the function that makes `due` true for the rest of this call, in this thread."""
+    token = _stop.set(wishes := [])
+    try:
+        yield lambda: wishes.append(True)
+    finally:
+        _stop.reset(token)
+
+
+def by_callback() -> bool:
+    """Whether it was a callback that asked."""
+    return bool(_stop.get())
 
 
 @contextmanager
@@ -52,4 +69,4 @@ def due() -> bool:
 
 def obeyed() -> bool:
     """Whether the run is already ending."""
-    return _current is not None and _current.obeyed
+    return by_callback() or (_current is not None and _current.obeyed)

@@ -140,6 +140,9 @@ class Ops(Protocol):
 
     def dense(self, matrix: Array, *, transpose: bool, conjugate: bool) -> Product: ...
 
+    def narrow_dense(self, matrix: Array, *, transpose: bool, conjugate: bool) -> Product:
+        """The same for a matrix of a narrower dtype than the vectors, without a whole copy of it."""
+
     def diagonal(self, entries: Array, *, conjugate: bool) -> Product: ...
 
     def clip(self, lower: Vector, upper: Vector) -> Product:

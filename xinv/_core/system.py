@@ -61,6 +61,8 @@ class System:
     """Applications of A or its adjoint so far, to one vector."""
     precision: Dtype
     """Of those products, which may be less than that of the vectors."""
+    model_shape: tuple[int, ...] | None = None
+    """If the caller's ``b`` is an image."""
 
     def norm(self, vector: Vector) -> HostArray:
         return self._root(self.ops.dot(vector, vector))
@@ -102,7 +104,7 @@ class System:
     def solution(self, x: Vector) -> Array:
         """An iterate in the caller's units and array type. It may be overwritten."""
         x = times_power_of_two(self.ops, x, self.b_exponents - self.A_exponent)
-        shape = self.A.shape[1:] if self.flat else (self.A.shape[1], self.ops.columns)
+        shape = self.model_shape or self.A.shape[1:] if self.flat else (self.A.shape[1], self.ops.columns)
         return self.origin.asarray(self.ops.backend.xp.reshape(x, shape), self.ops.dtype)
 
     def by_column(self, values: HostArray) -> Any:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from xinv._core.options import Callback
 from xinv._core.ranks import collective
 from xinv._inversion.fit import Fit, make_fit
 from xinv._inversion.solving import Solved
@@ -27,6 +28,8 @@ def invert_entropy(
     seed: int = 0,
     device: str | None = None,
     progress: bool = False,
+    x0: Any = None,
+    callback: Callback | None = None,
 ) -> Fit:
     """Find the positive model of greatest entropy ``-sum(p ln(p / q))``, for ``p = m / sum(m)``, that fits the data.
 
@@ -52,6 +55,11 @@ def invert_entropy(
         Where to run. By default that is where the arrays live.
     progress : bool, default False
         Show a counter of the products.
+    x0 : array of shape (n,), optional
+        A starting model, which is positive.
+    callback : callable, optional
+        Called now and then with a `StepInfo`, whose ``x`` is the current model and whose ``residual_norm`` is
+        ``|d - G m|``. If it returns true, the call ends with that fit.
 
     Returns
     -------
@@ -81,14 +89,17 @@ def invert_entropy(
 
         return solved.as_fit("maximum entropy", ("chi2",), freedom=freedom, move=fit_at)
 
-    with context.working(), context.counter.showing("invert_entropy", progress):
-        shares = space.checked(default, "default", allow_number=True)
+    with context.running("invert_entropy", progress, callback):
+        shares = space.checked(context.flat_model(default), "default", allow_number=True)
         if context.dtype.kind == "c" or xp.isdtype(shares.dtype, "complex floating") or xp.any(shares <= 0):
             raise ValueError("maximum entropy needs real G and d, and a positive default")
         shares = shares / xp.sum(shares)
         data, image = space.numbers(A.range.norm(problem.b), A.range.norm(A.forward(shares)))
         objective, total = Objective(problem, Entropy(problem, shares)), data / image if data and image else 1.0
-        routes = Routes(objective, total * shares, objective.damp_unit * (data or 1.0) / total**0.5)
+        start = total * shares if x0 is None else problem.unknowns_of(x0, "x0", allow_number=True)
+        if x0 is not None and xp.any(start <= 0):
+            raise ValueError("x0 must be positive, as the model of greatest entropy is")
+        routes = Routes(objective, start, objective.damp_unit * (data or 1.0) / total**0.5)
         if problem.weighting.stated:
             return fit_at("chi2")
         path, target = routes.solves, 10 * max(context.rtol, context.eps) * problem.data_unit * data

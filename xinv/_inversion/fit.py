@@ -19,6 +19,7 @@ from xinv._inversion.tradeoff import Tradeoff
 from xinv._io.streams import Path as FilePath
 from xinv._io.streams import checked_path
 from xinv._minimise.rules import RULES, Choice
+from xinv._objective.misfits import POISSON
 from xinv._objective.problem import Problem
 from xinv_portable.arrays import to_numpy
 
@@ -67,6 +68,7 @@ class Fit(Distributed):
         The singular vectors, or the steps, that those two kept.
     chi2 : float or None
         ``|W (G m - d)|^2`` over the data that were kept, unreduced and without group weights. None without errors.
+        For counts it is the deviance.
     chi2_by_group : dict
         Each group's part of that sum.
     residuals : array
@@ -159,10 +161,17 @@ class Fit(Distributed):
         (count, rejected), noise = self._counts, self.noise
         if self.chi2 is None:
             quality = "No errors were stated." + ("" if noise is None else f" The residuals suggest {noise:.3g}.")
+        elif POISSON in self._summary[0]:
+            quality = f"Deviance {self.chi2:.6g}."
+            quality += "" if noise is None else f" The counts scatter {noise:.3g} times as much as Poisson's law says."
         else:
             quality = f"Chi-square {self.chi2:.6g} (reduced {self.chi2 / count:.3g})."
             quality += "" if noise is None else f" The residuals suggest {noise:.3g} times the stated errors."
-        lines = [f"{count} data, {self.model.shape[0]} parameters: {self._summary[0]}.", self._summary[1], quality]
+        lines = [
+            f"{count} data, {math.prod(self.model.shape)} parameters: {self._summary[0]}.",
+            self._summary[1],
+            quality,
+        ]
         if self.chi2_by_group:
             lines.append(f"By group: {', '.join(f'{name} {value:.6g}' for name, value in self.chi2_by_group.items())}.")
         if self.corrections:
@@ -172,7 +181,7 @@ class Fit(Distributed):
         return "\n".join([*lines, f"Status: {self.status}, after {self.products} products."])
 
     def __repr__(self) -> str:
-        return f"<Fit of {self.model.shape[0]} parameters: {self.status}>"
+        return f"<Fit of {math.prod(self.model.shape)} parameters: {self.status}>"
 
 
 def linear_of(fit: Fit) -> Linear | None:
@@ -201,29 +210,36 @@ def make_fit(
     summary: tuple[str, str],
     *,
     trouble: str | None = None,
+    shortfall: str | None = None,
     freedom: Callable[[], float] | None = None,
     residual_norm: float | None = None,
     linear: Callable[[], Linear] | None = None,
     move: Callable[[Any], Fit] | None = None,
     kept: Array | None = None,
+    deviances: tuple[Array, Array] | None = None,
     **fields: Any,
 ) -> Fit:
     """Describe the unknowns ``x``, and warn if they are not the answer that was asked for.
 
     ``residual_norm`` stands for the weighted residuals in the noise. ``fields`` replace those that follow from ``x``.
+    For counts, ``deviances`` has that of each datum, and what is expected of it. ``trouble`` says why the
+    rule has no answer, and ``shortfall`` why the model did not converge, if the status alone would mislead.
     """
     context, space, weighting, xp = problem.context, problem.A.range, problem.weighting, problem.A.range.xp
     residuals = fields.pop("residuals") if "residuals" in fields else problem.residuals(x)
     squares, unit = xp.abs(weighting.whiten(residuals / problem.peak)) ** 2, problem.peak / weighting.unit
+    squares, unit = (squares, unit) if deviances is None else (deviances[0], 1.0)
     kept = xp.ones_like(squares) if kept is None else kept
     # Stated errors are checked as they stand. Otherwise the weights of the rows say how the errors differ.
     rows = problem.used if weighting.stated else problem.row_weights
     sums = kept * squares, squares if rows is None else space.reals(rows) ** 2 * squares, 1 - kept
-    chi2, weighted, rejected = space.numbers(*map(space.sum, sums))
+    expected = 1.0 if deviances is None else space.sum(deviances[1]) * (1 / space.size)
+    chi2, weighted, rejected, expected = space.numbers(*map(space.sum, sums), expected)
     status = Status.NO_BEST_DAMPING if trouble and status is Status.CONVERGED else status
     if interruption.obeyed():
-        status, trouble, freedom = Status.INTERRUPTED, None, None
-        summary = summary[0], f"Interrupted at damping {fields.get('damp') or 0:.4g}."
+        status = Status.STOPPED_BY_CALLBACK if interruption.by_callback() else Status.INTERRUPTED
+        how = "Stopped by the callback" if interruption.by_callback() else "Interrupted"
+        trouble, freedom, summary = None, None, (summary[0], f"{how} at damping {fields.get('damp') or 0:.4g}.")
 
     def later(work: Callable[..., T]) -> Callable[..., T]:
         def within_context(*arguments: Any) -> T:
@@ -235,7 +251,9 @@ def make_fit(
     def noise() -> float | None:
         if freedom is None:
             return None
-        norm = unit * weighted**0.5 if residual_norm is None or weighting.stated else residual_norm
+        norm = (
+            unit * (weighted / (expected or 1.0)) ** 0.5 if residual_norm is None or weighting.stated else residual_norm
+        )
         return norm / math.sqrt(left) if (left := freedom()) > 1e-9 else math.nan
 
     corrections, first, weights = {}, problem.size, fields.pop("weights", None)
@@ -243,14 +261,14 @@ def make_fit(
         corrections[name] = context.export(problem.model_unit * space.reals(scales) * x[first : first + len(scales)])
         first += len(scales)
     fit = Fit(
-        model=context.export(fields.pop("model") if "model" in fields else problem.model_of(x)),
+        model=context.export_model(fields.pop("model") if "model" in fields else problem.model_of(x)),
         **({"damp": None, "rank": None, "tradeoff": None} | fields),
         chi2=unit * unit * chi2 if weighting.stated else None,
         chi2_by_group=weighting.by_group(kept * squares, unit * unit),
-        residuals=context.export(residuals),
+        residuals=context.export_data(residuals),
         corrections=corrections,
         rejected=to_numpy(xp.nonzero(kept == 0)[0]).astype(np.intp) if rejected else np.zeros(0, np.intp),
-        weights=context.export(kept if weights is None else kept * weights, real=True),
+        weights=context.export_data(kept if weights is None else kept * weights, real=True),
         converged=status is Status.CONVERGED,
         status=status,
         products=context.counter.products,
@@ -264,6 +282,6 @@ def make_fit(
     )
     if context.ranks:
         fit._noise()  # All ranks must work it out together, though only one may go on to print it.
-    if causes := [cause for cause in (trouble, _CAUSES.get(status)) if cause]:
+    if causes := [cause for cause in (trouble, shortfall or _CAUSES.get(status)) if cause]:
         warn_caller(". Also, ".join(causes))
     return fit

@@ -10,6 +10,8 @@ from xinv._minimise.routes import Routes
 from xinv._objective.objective import Objective
 from xinv._objective.problem import Problem
 
+_LEAST_COUNT = 1e-6
+
 
 @dataclass
 class Linear:
@@ -26,6 +28,8 @@ class Linear:
     triplets: tuple[Array, HostArray, Array] | None = None
     """For truncation: ``U``, ``s`` and ``Vh`` as far as they were computed, of which the fit kept ``rank``."""
     rank: int = 0
+    refusal: str = ""
+    """Why no linear formula holds, even roughly."""
     cache: dict[Any, Any] = field(default_factory=dict)
 
     @property
@@ -46,9 +50,12 @@ class Reweighted:
         self._objective, problem, misfit = objective, objective.problem, objective.misfit
         self.weights, self.noise_factor, self._x, self._linear = None, 1.0, objective.penalty.unknowns(x), problem
         self.residual_norm: float | None = None
+        space, xp = problem.A.range, problem.A.range.xp
+        if counts := objective.counts:  # Fisher's information: each count's variance is its prediction.
+            predicted = space.clip(counts.predicted(problem.b - problem.A.forward(self._x)), low=_LEAST_COUNT)
+            self._linear = problem.reweighted(xp.sqrt(counts.variances / predicted))
         if misfit.p == 2:
             return
-        space, xp = problem.A.range, problem.A.range.xp
         sizes = objective.sizes(residual := problem.b - problem.A.forward(self._x))
         (self.spread,) = space.numbers(objective.robust_spread(sizes))
         least, unit = least_knee(objective, self.spread, problem.context.rtol), problem.data_unit ** (misfit.degree - 2)
@@ -83,6 +90,10 @@ class Reweighted:
         if box is not None:
             active = round(space.numbers(space.sum((self._x <= box.lower) | (self._x >= box.upper)))[0])
             assumes.append(f"the bounds are ignored, and {active} parameters lie on one")
-        return Linear(
-            self._linear, self.routes, damp, "; ".join(assumes), active > 0 or misfit.degree < 2, self.noise_factor
-        )
+        refusal = ""
+        if misfit.counts is not None:
+            assumes.append("each count is normal, with its prediction as its variance")
+            if active:
+                refusal = f"{active} parameters lie on a bound, where the errors of a fit to counts are far from normal"
+        doubtful = active > 0 or misfit.degree < 2
+        return Linear(self._linear, self.routes, damp, "; ".join(assumes), doubtful, self.noise_factor, refusal=refusal)

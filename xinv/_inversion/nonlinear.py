@@ -1,4 +1,4 @@
-"""Gauss-Newton for nonlinear problems."""
+"""Nonlinear inversion in one call."""
 
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -8,23 +8,23 @@ from typing import Any
 import numpy as np
 
 from xinv._core.checks import as_array, checked_bounds, host_vector, one_of, whole_number
+from xinv._core.options import Callback
 from xinv._core.placement import backend_of
 from xinv._core.protocols import Array, CallerArray, Vector
 from xinv._core.ranks import fingerprint, ranks_holding
-from xinv._core.result import Status
+from xinv._core.space import Space
+from xinv._inversion.counts import errors_for, is_poisson, with_counts
 from xinv._inversion.fit import Fit
+from xinv._inversion.gauss_newton import GaussNewton, Iterate
 from xinv._inversion.linear import Linear
-from xinv._inversion.solving import Inversion, Solved
-from xinv._minimise.line_search import backtrack
-from xinv._objective.data import Errors
+from xinv._inversion.solving import Inversion
+from xinv._objective.data import Errors, correction_blocks
+from xinv._objective.misfits import Misfit
 from xinv._objective.problem import Controls, Problem, bound_forward
-from xinv._objective.terms import Misfit, Roughness
 from xinv._operators.base import Operator
+from xinv._operators.binding import BoundOperator
 from xinv._operators.convert import coerce
 from xinv.priors import damping
-
-_HALVINGS = 25
-_LINEAR_ENOUGH = 0.5
 
 
 def invert_nonlinear(
@@ -39,16 +39,24 @@ def invert_nonlinear(
     damp: float | str | None = None,
     strategy: str = "jumping",
     bounds: tuple[Any, Any] | None = None,
+    misfit: str | float = "l2",
+    huber: float = 1.345,
+    background: Any = 0.0,
+    corrections: Any = None,
     max_steps: int = 50,
     rtol: float | None = None,
     maxiter: int | None = None,
     seed: int = 0,
     device: str | None = None,
     progress: bool = False,
+    callback: Callback | None = None,
 ) -> Fit:
-    """Fit ``forward(m)`` to the data by Gauss-Newton steps, each an `invert`, halved until it helps.
+    """Fit ``forward(m)`` to the data by Gauss-Newton steps, each an `invert`.
 
-    It has converged once a full step changes the model by less than 100 `rtol`.
+    Each step aims only at a share of the present chi-square, and is held back where the last one fell short. The fit
+    has converged once a step changes the model by less than 100 `rtol`. Where the steps do not shrink, as at a kink,
+    it is enough that two in a row each move the model by less than 1% and gain less than 0.1%, with chi-square within
+    1% of N under that rule. If N is out of reach, the best fit found is returned with a warning.
 
     Parameters
     ----------
@@ -65,6 +73,8 @@ def invert_nonlinear(
         The standard deviation of each datum.
     prior, damp, bounds
         As for `invert`. A rule chooses the damping anew at every step, as in Occam's inversion.
+    misfit, huber, background, corrections
+        As for `invert`, except that "poisson" puts no bound on the model.
     reference : float or array of shape (n,), default 0
         The model to which the prior pulls.
     strategy : {"jumping", "creeping"}
@@ -82,6 +92,9 @@ def invert_nonlinear(
         Where to run. By default that is where the arrays live.
     progress : bool, default False
         Show a counter of the products.
+    callback : callable, optional
+        Called after each Gauss-Newton step with a `StepInfo`, whose ``x`` is the model and whose ``residual_norm`` is
+        ``|d - forward(m)|``. If it returns true, the call ends with that fit.
 
     Returns
     -------
@@ -118,90 +131,35 @@ def invert_nonlinear(
             raise ValueError(f"jacobian must return shape {shape}, to match d and x0, not {J.shape}")
         return J
 
-    def residuals_of(predicted: Any) -> Vector:
+    def checked_prediction(predicted: Any) -> Vector:
         if tuple((predicted := as_array(predicted, "the result of forward")).shape) != shape[:1]:
             raise ValueError(f"forward must return shape {shape[:1]}, as d has, not {tuple(predicted.shape)}")
-        return problem.offsets - space.array(predicted)
+        return space.array(predicted)
 
+    def linearise(model: Vector) -> BoundOperator:
+        return bound_forward(context, checked_jacobian(coerce(call(jacobian, model), "the Jacobian")), space, blocks)
+
+    measure, controls = Misfit.checked(misfit, huber), Controls(rtol, maxiter, seed, device)
     predicted, J = call(forward, first), coerce(call(jacobian, first), "the Jacobian")
     with ranks.together() if (ranks := ranks_holding(J)) else nullcontext():
-        problem = Problem.checked(checked_jacobian(J), d, Errors(sigma), None, Controls(rtol, maxiter, seed, device))
-        context, space, models = problem.context, problem.A.range, problem.A.domain
-        with context.working(), context.counter.showing("invert_nonlinear", progress):
-            m, residuals = models.array(first), space.checked(residuals_of(predicted), "d - forward(x0)")
-            reference = models.array(
-                models.checked(0 if reference is None else reference, "reference", allow_number=True)
-            )
+        errors = errors_for(misfit, d, Errors(sigma), background)
+        problem = Problem.checked(checked_jacobian(J), d, errors, None, controls, corrections)
+        context, space, models = problem.context, problem.A.range, Space(problem.A.ops, shape[1])
+        with context.running("invert_nonlinear", progress, callback):
+            problem, measure = with_counts(problem, d, background) if is_poisson(misfit) else (problem, measure)
+            blocks = {} if corrections is None else correction_blocks(corrections, space, None)
+            residuals = space.checked(problem.offsets - checked_prediction(predicted), "d - forward(x0)")
+            start = Iterate(space.ops.vector(first, problem.G.shape[1]), residuals)
+            centre = models.array(models.checked(0 if reference is None else reference, "reference", allow_number=True))
             context.require_alike(x0=fingerprint(first), strategy=strategy, max_steps=max_steps)
-            inversion = Inversion.checked(problem, damping() if prior is None else prior, Misfit(), limits)
-            rule, G = inversion.checked_damp(damp), problem.G
-            for steps in range(1, max_steps + 1):
-                if steps > 1:
-                    G = bound_forward(context, checked_jacobian(coerce(call(jacobian, m), "the Jacobian")), space, {})
-                origin = reference if jumping else m
-                offsets = residuals + 2.0**G.exponent * G.forward(m - origin)
-                tangent = replace(problem, G=G, reference=origin, offsets=offsets).scaled()
-                inversion = replace(inversion, problem=tangent)
-                solved = inversion.solve(rule, (m - origin) / tangent.model_unit)
-                step = inversion.model_of(solved) - m
-                norms = (
-                    space.norm(tangent.b),
-                    models.norm(step / tangent.model_unit),
-                    models.norm(m / tangent.model_unit),
-                )
-                misfit, stride, size = space.numbers(*norms)
-                fitted = not jumping and rule == "chi2" and tangent.data_unit * misfit <= space.size**0.5 * (1 + 1e-6)
-                converged = fitted or stride <= 100 * max(context.rtol, context.eps) * size
-                moved = (
-                    None
-                    if fitted
-                    else _search(solved, jumping, m, step, residuals, lambda m: residuals_of(call(forward, m)))
-                )
-                m, residuals = moved or (m, residuals)
-                if converged or moved is None:
-                    break
-            trouble, status = None if fitted else solved.choice.trouble, solved.solution.status
-            if not converged:
-                status, trouble = Status.MAX_ITERATIONS, "no Gauss-Newton step helps; check the Jacobian"
-                trouble = "Gauss-Newton ran out of steps; raise max_steps" if moved else trouble
-            solved = solved._replace(solution=solved.solution._replace(status=status))
-            facts = {"model": m, "residuals": residuals, "trouble": trouble, "move": None}
-            fit = inversion.as_fit(solved, f"{steps} Gauss-Newton steps ({strategy}) of ", **facts)
+            inversion = Inversion.checked(problem, damping() if prior is None else prior, measure, limits)
+            method = GaussNewton(
+                inversion, centre if jumping else None, lambda m: checked_prediction(call(forward, m)), linearise
+            )
+            fit = method.fit(start, inversion.checked_damp(damp), max_steps)
     linear = fit._linear if jumping else None
     return replace(fit, _linear=linear and (lambda: _near_the_model(linear())))
 
 
 def _near_the_model(linear: Linear) -> Linear:
     return replace(linear, assumes="; ".join(filter(None, ["the problem is linear near the model", linear.assumes])))
-
-
-def _search(
-    solved: Solved, jumping: bool, m: Vector, step: Vector, residuals: Vector, misfits: Callable[[Vector], Vector]
-) -> tuple[Vector, Vector] | None:
-    """The longest part of a step that does not raise the objective, and its residuals."""
-    objective, problem = solved.routes.objective, solved.routes.problem
-    space, penalty, weight = problem.A.range, objective.penalty, jumping * objective.weight(solved.choice.damp)
-    measurable, found = not weight or isinstance(penalty, Roughness), None
-
-    def whitened(values: Vector) -> Vector:
-        return problem.weighting.whiten(values / problem.peak)
-
-    def root_of_objective(model: Vector, r: Vector) -> Any:
-        x = (model - problem.reference) / problem.model_unit
-        roughness = objective.quadratic.force(x)[1] if weight and measurable else 0.0
-        return space.ops.sqrt(space.dot(r, r) + weight * roughness)
-
-    r, predicted = whitened(residuals), problem.A.forward(step / problem.model_unit)
-    limit = root_of_objective(m, r) + 100 * problem.context.eps * space.norm(
-        r + problem.A.forward(m / problem.model_unit)
-    )
-
-    def helps(length: float) -> bool:
-        nonlocal found
-        found = (model := m + length * step), misfits(model)
-        trial = whitened(found[1])
-        # Without L the penalty is unknown, so a step also passes where the linearisation holds.
-        holds = space.norm(r - trial - length * predicted) <= _LINEAR_ENOUGH * length * space.norm(predicted)
-        return bool(space.numbers((root_of_objective(model, trial) <= limit) | (holds & (not measurable)))[0])
-
-    return found if backtrack(space.ops, helps, 1.0, 0.5, _HALVINGS) else None

@@ -21,7 +21,7 @@ _NUMBERS = ("damp", "rank", "chi2", "products")
 
 def save_fields(fit: Any, path: Path) -> None:
     """Nothing more is computed for the curve, so it holds only the choices that have been asked for."""
-    arrays = {name: to_numpy(getattr(fit, name)) for name in _ARRAYS}
+    arrays = {name: to_numpy(getattr(fit, name)).ravel() for name in _ARRAYS}
     arrays |= {f"correction_{number}": to_numpy(values) for number, values in enumerate(fit.corrections.values())}
     facts: dict[str, Any] = {name: getattr(fit, name) for name in (*_NUMBERS, "noise", "status")} | {
         "summary": fit._summary,
@@ -29,6 +29,7 @@ def save_fields(fit: Any, path: Path) -> None:
         "trouble": fit._trouble,
         "chi2_by_group": list(fit.chi2_by_group.items()),
         "corrections": list(fit.corrections),
+        "shapes": {name: tuple(getattr(fit, name).shape) for name in _ARRAYS if getattr(fit, name).ndim > 1},
     }
     if (curve := fit.tradeoff) is not None:
         facts["choices"] = vars(curve).get("choices", {})
@@ -55,6 +56,7 @@ def load_fields(path: Path) -> tuple[dict[str, Any], float | None]:
         fields = {name: arrays[name] for name in _ARRAYS} | {name: facts[name] for name in _NUMBERS}
         if wrong := [name for name in _ARRAYS if arrays[name].ndim != 1 or arrays[name].dtype.kind not in "ifc"]:
             raise ValueError(f"{wrong[0]} is no vector of numbers")
+        fields |= {name: arrays[name].reshape(shape) for name, shape in dict(facts.get("shapes", {})).items()}
         saved_curve = "tradeoff" in arrays
         return fields | {
             "status": Status(facts["status"]),

@@ -12,12 +12,18 @@ from xinv._inversion.tradeoff import Tradeoff
 from xinv._minimise.path import Solution
 from xinv._minimise.routes import Routes
 from xinv._minimise.rules import RULES, Choice, checked_damp
+from xinv._minimise.sparse_path import SparsePath
+from xinv._objective.misfits import Misfit
 from xinv._objective.objective import Objective
 from xinv._objective.prior import BoundPrior
 from xinv._objective.problem import Problem
-from xinv._objective.terms import Box, Misfit
+from xinv._objective.terms import Box
 
 _MOST_REFITS, _SETTLED = 12, 0.02
+_NOT_SMOOTH = (
+    "under an l1 prior the model is no linear function of the data, and has no Hessian at its zeros; "
+    "for its scatter, invert the data again with fresh noise"
+)
 
 
 class Solved(NamedTuple):
@@ -67,16 +73,28 @@ class Inversion:
         return Inversion(problem, prior, misfit, bounds and Box(*map(space.reals, bounds)))
 
     def checked_damp(self, damp: Any) -> float | str:
-        return checked_damp(self.prior.default_damp if damp is None else damp, self.problem)
+        damp = self.prior.default_damp if damp is None else damp
+        if self.rules != tuple(RULES):
+            what = "an l1 prior" if self.prior.sparse_terms else "a Poisson misfit"
+            if isinstance(damp, str) and damp in ("lcurve", "gcv"):
+                raise ValueError(f"damp={damp!r} rests on a linear fit, which {what} has not; use 'chi2' or a number")
+        return checked_damp(damp, self.problem, self.rules)
 
-    def solve(self, damp: float | str, start: Vector | None) -> Solved:
-        """``start`` is a guess at the unknowns, or an earlier solution's iterate."""
+    @property
+    def rules(self) -> tuple[str, ...]:
+        return ("chi2",) if self.prior.sparse_terms or self.misfit.counts is not None else tuple(RULES)
+
+    def objective(self) -> Objective:
         problem, space, box = self.problem, self.problem.A.domain, None
         if self.bounds is not None:  # Corrections have none.
             rest = space.zeros()[problem.size :] + math.inf
             lower, upper = ((limit - problem.reference) / problem.model_unit for limit in self.bounds)
             box = Box(space.xp.concat([lower, -rest]), space.xp.concat([upper, rest]))
-        objective = Objective.under(problem, self.prior, self.misfit, box)
+        return Objective.under(problem, self.prior, self.misfit, box)
+
+    def solve(self, damp: float | str, start: Vector | None) -> Solved:
+        """``start`` is a guess at the unknowns, or an earlier solution's iterate."""
+        problem, space, objective = self.problem, self.problem.A.domain, self.objective()
         if objective.is_quadratic or not self._needs_linear_problem(damp):
             routes = Routes(objective, start)
             return Solved(routes, damp, *routes.fit(damp))
@@ -103,7 +121,11 @@ class Inversion:
 
     def as_fit(self, solved: Solved, steps: str = "", **more: Any) -> Fit:
         routes, x, damp, objective = solved.routes, solved.solution.x, solved.choice.damp, solved.routes.objective
-        method = f"{steps}{self.misfit} with {self.prior.description}" + ", within bounds" * (self.bounds is not None)
+        method = (
+            f"{steps}{self.misfit} with {self.prior.description}"
+            + " in a basis" * bool(self.problem.basis)
+            + ", within bounds" * (self.bounds is not None)
+        )
 
         def move(other: Any) -> Fit:
             other = self.checked_damp(other)
@@ -112,7 +134,16 @@ class Inversion:
             return self.as_fit(self.solve(other, x))
 
         facts: dict[str, Any] = {"move": move, "kept": self.kept, "model": self.model_of(solved)}
-        if objective.is_quadratic:
+        if objective.counts:
+            residual = self.problem.b - self.problem.A.forward(solved.unknowns)
+            facts["deviances"] = objective.counts.deviances(residual), objective.counts.expected(residual)
+        if isinstance(routes.solves, SparsePath):
+            facts |= {
+                "freedom": routes.solves.freedom_at(damp),
+                "linear": lambda: Linear(self.problem, refusal=_NOT_SMOOTH),
+            }
+            facts["weights"] = Reweighted(objective, x).weights
+        elif objective.is_quadratic:
             facts |= {"freedom": lambda: routes.freedom(damp), "linear": lambda: Linear(self.problem, routes, damp)}
         else:
             near = Reweighted(objective, x)

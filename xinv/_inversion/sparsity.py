@@ -6,19 +6,18 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from xinv._core.options import Callback
 from xinv._core.ranks import collective
 from xinv._inversion.fit import Fit
-from xinv._inversion.solving import Solved
-from xinv._minimise.routes import Routes
-from xinv._minimise.rules import checked_damp
+from xinv._inversion.solving import Inversion
 from xinv._objective.data import Errors
-from xinv._objective.objective import Objective
-from xinv._objective.prior import BoundPrior
+from xinv._objective.misfits import Misfit
+from xinv._objective.prior import penalty_matrix
 from xinv._objective.problem import Controls, Problem
-from xinv._objective.terms import Sparsity
+from xinv._objective.shapes import as_grid
 from xinv._operators.binding import BoundOperator
 from xinv._operators.convert import coerce
-from xinv.priors import damping, roughness, smoothness
+from xinv.priors import smoothness, sparsity
 from xinv.tomography import Grid
 
 
@@ -46,17 +45,20 @@ def invert_sparse(
     damp: float | str = "chi2",
     basis: Any = None,
     transform: Any = None,
-    grid: Grid | None = None,
+    grid: Grid | tuple[int, ...] | None = None,
     reference: Any = None,
     rtol: float | None = None,
     maxiter: int | None = None,
     seed: int = 0,
     device: str | None = None,
     progress: bool = False,
+    x0: Any = None,
+    callback: Callback | None = None,
 ) -> Fit:
     """Minimise ``|W (G m - d)|^2 + damp |c|_1``, which favours few nonzero c. By default ``c = m - reference``.
 
-    The model is accurate to about 100 `rtol`. The fit's ``noise`` counts a degree of freedom for each nonzero.
+    It is `invert` with `xinv.priors.sparsity`, and can also work in a basis. The fit's ``noise`` counts a degree of
+    freedom for each nonzero.
 
     Parameters
     ----------
@@ -72,12 +74,12 @@ def invert_sparse(
         B in ``m = reference + B c``.
     transform : "differences", matrix or operator, optional
         Instead, D in ``c = D (m - reference)``. Differences favour a blocky model.
-    grid : Grid, optional
+    grid : Grid or shape, optional
         The model's cells, for "haar" and "differences". By default they lie on a line.
     reference : float or array of shape (n,), default 0
         The model to which the prior pulls.
     rtol : float, optional
-        The relative tolerance: by default 1e-8 for input in double precision, and 1e-5 in single.
+        The relative accuracy of the objective, by default 1e-4.
     maxiter : int, default 10,000
         The most steps in any one run.
     seed : int, default 0
@@ -86,6 +88,11 @@ def invert_sparse(
         Where to run. By default that is where the arrays live.
     progress : bool, default False
         Show a counter of the products.
+    x0 : array of shape (n,), optional
+        A starting model.
+    callback : callable, optional
+        Called now and then with a `StepInfo`, whose ``x`` is the current model and whose ``residual_norm`` is
+        ``|d - G m|``. If it returns true, the call ends with that fit.
 
     Returns
     -------
@@ -105,8 +112,8 @@ def invert_sparse(
     problem = Problem.checked(G, d, Errors(sigma), reference, Controls(rtol, maxiter, seed, device))
     if basis is not None and transform is not None:
         raise ValueError("give basis or transform, not both")
-    grid = Grid(np.arange(problem.size + 1)) if grid is None else grid
-    if not isinstance(grid, Grid) or grid.size != problem.size:
+    grid = as_grid(problem.context.shapes.model or (problem.size,) if grid is None else grid)
+    if grid.size != problem.size:
         raise ValueError(f"grid must be a Grid of {problem.size} cells, one for each column of G")
     for name, given, word in (("basis", basis, "haar"), ("transform", transform, "differences")):
         if isinstance(given, str) and given != word:
@@ -115,24 +122,11 @@ def invert_sparse(
     D = None if transform is None or isinstance(transform, str) else coerce(transform, "transform")
     if (B and B.shape[0] != problem.size) or (D and D.shape[1] != problem.size):
         raise ValueError(f"basis must have a row, and transform a column, for each of the {problem.size} parameters")
-    prior = damping() if transform is None else roughness(D) if D else smoothness(grid)
-    method = "least squares with an l1 penalty" + " in a basis" * bool(B) + " on a transform" * (transform is not None)
-
-    def fit_at(damp: Any) -> Fit:
-        damp = checked_damp(damp, problem, ("chi2",))
-        solved = Solved(routes, damp, *routes.fit(damp))
-        z, model = penalty.parts(solved.solution.x)[1], problem.model_of(expand(solved.unknowns))
-
-        def freedom() -> float:
-            return G.shape[0] - G.domain.numbers(G.domain.sum(z != 0))[0]
-
-        return solved.as_fit(method, ("chi2",), model=model, freedom=freedom, move=fit_at)
-
-    with problem.context.working(), problem.context.counter.showing("invert_sparse", progress):
-        G, in_basis = problem.G, problem
-        expand = BoundOperator(B, G.domain).forward if B else lambda x: x
+    with problem.context.running("invert_sparse", progress, callback):
         if B is not None:
-            in_basis = replace(problem, G=BoundOperator(G.local @ B, G.range, G.exponent, None, G.counter))
-        penalty = Sparsity(in_basis, BoundPrior(prior, in_basis.G.domain, in_basis.G.shape[1]))
-        routes = Routes(Objective(in_basis, penalty))
-        return fit_at(damp)
+            in_basis = BoundOperator(problem.G.local @ B, problem.G.range, problem.G.exponent, None, problem.G.counter)
+            problem = replace(problem, G=in_basis, basis=BoundOperator(B, problem.G.domain))
+        prior = sparsity(penalty_matrix(smoothness(grid), grid.size) if isinstance(transform, str) else D)
+        inversion = Inversion.checked(problem, prior, Misfit(), None)
+        start = None if x0 is None else problem.unknowns_of(x0, "x0", allow_number=True)
+        return inversion.as_fit(inversion.solve(inversion.checked_damp(damp), start))

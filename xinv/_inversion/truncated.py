@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from xinv._core import interruption
 from xinv._core.checks import one_of, whole_number
-from xinv._core.options import Options
+from xinv._core.options import Callback, Options
 from xinv._core.protocols import Array, HostArray
 from xinv._core.ranks import collective
-from xinv._core.result import Status
+from xinv._core.result import Status, StepInfo
 from xinv._inversion.fit import Fit, make_fit
 from xinv._inversion.linear import Linear
 from xinv._objective.data import Errors
@@ -175,6 +176,8 @@ def invert_early(
     seed: int = 0,
     device: str | None = None,
     progress: bool = False,
+    x0: Any = None,
+    callback: Callback | None = None,
 ) -> Fit:
     """Run LSQR from the reference, and stop at the first step whose chi-square is at most N.
 
@@ -200,6 +203,11 @@ def invert_early(
         Where to run. By default that is where the arrays live.
     progress : bool, default False
         Show a counter of the products.
+    x0 : array of shape (n,), optional
+        A starting model, in place of the reference. Stopping early keeps the model near it.
+    callback : callable, optional
+        Called after each step with a `StepInfo`, whose ``x`` is the current model and whose ``residual_norm`` is
+        ``|d - G m|``. If it returns true, the call ends with that fit.
 
     Returns
     -------
@@ -220,13 +228,20 @@ def invert_early(
         raise ValueError("sigma must be given: the run stops at the noise level")
     problem = Problem.checked(G, d, Errors(sigma), reference, Controls(rtol, maxiter, seed, device))
     context, count = problem.context, problem.G.shape[0]
-    with context.working():
-        options = Options(context.rtol, count**0.5 / problem.data_unit, context.maxiter, False, None, bool(progress))
-        result, trouble = run_bound(lsqr.METHOD, problem.A, problem.b, options), None
+
+    def follow(info: StepInfo) -> bool:
+        problem.report(lambda: start + info.x)
+        return interruption.obeyed()
+
+    with context.running("invert_early", False, callback):
+        start = problem.A.domain.zeros() if x0 is None else problem.unknowns_of(x0, "x0", allow_number=True)
+        b, watcher = problem.b if x0 is None else problem.b - problem.A.forward(start), context.observer and follow
+        options = Options(context.rtol, count**0.5 / problem.data_unit, context.maxiter, False, watcher, bool(progress))
+        result, trouble = run_bound(lsqr.METHOD, problem.A, b, options), None
         if (chi2 := (problem.data_unit * result.residual_norm) ** 2) > count:
             trouble = f"chi-square cannot be brought down to N: it stays at {chi2:.4g}; raise sigma"
-        elif not result.iterations:
+        elif not result.iterations and x0 is None:
             trouble = "the reference already fits the data; the errors may be too large"
         summary = "least squares, stopped early", f"{result.iterations} steps of LSQR, down to the noise level."
         status = Status.CONVERGED if result.converged else Status.MAX_ITERATIONS
-        return make_fit(problem, result.x, status, summary, trouble=trouble, rank=result.iterations)
+        return make_fit(problem, start + result.x, status, summary, trouble=trouble, rank=result.iterations)

@@ -1,10 +1,11 @@
 """The damping path from one Krylov run."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from xinv._core import interruption
+from xinv._core.protocols import Vector
 from xinv._core.result import Status
 from xinv._core.scaling import length
 from xinv._minimise.krylov import Projection, Run
@@ -62,13 +63,9 @@ class KrylovPath(Path):
         return dampings[: np.argmin([*known, False])].tolist()
 
     def solve(self, damp: float) -> Solution:
-        objective, problem, space, rtol = self.objective, self.problem, self.problem.A.domain, self.problem.context.rtol
-        x, dual = self.run.combine(self.run.length * self._converge(self.run, damp, rtol).y)
-        if self._null.shape[1]:
-            x = x - self._null @ (self._null.T @ x)
-        if self._excluded.size:
-            parts = space.ops.inner_products(self._excluded.rows, problem.b - problem.A.forward(x))
-            x = x + self._free @ space.array(problem.A.range.totals(parts))
+        objective, space, rtol = self.objective, self.problem.A.domain, self.problem.context.rtol
+        x, dual = self._unknowns(self._converge(self.run, damp, rtol))
+        self.problem.report(partial(objective.penalty.unknowns, x))
         x = space.xp.concat([x, dual]) if isinstance(objective.penalty, Covariance) else x
         gradient = objective.gradient(x, objective.weight(damp), rtol)
         error, excess, blur, *norms = space.numbers(gradient.error, gradient.excess, gradient.blur, *gradient.norms)
@@ -81,6 +78,17 @@ class KrylovPath(Path):
         moved = abs(solution.point.misfit - point.misfit) > max(100 * rtol, 1e-6) * solution.point.misfit
         self.unreliable |= moved or solution.status is not Status.CONVERGED
         return solution
+
+    def _unknowns(self, small: Projection) -> tuple[Vector, Vector]:
+        """With the w for which they are ``C w``."""
+        problem, space = self.problem, self.problem.A.domain
+        x, dual = self.run.combine(self.run.length * small.y)
+        if self._null.shape[1]:
+            x = x - self._null @ (self._null.T @ x)
+        if self._excluded.size:
+            parts = space.ops.inner_products(self._excluded.rows, problem.b - problem.A.forward(x))
+            x = x + self._free @ space.array(problem.A.range.totals(parts))
+        return x, dual
 
     def probed_freedom(self, damp: float) -> float:
         return float(np.mean([run.length**2 * self._converge(run, damp, None).residual[0] for run in self._probes]))
@@ -109,6 +117,8 @@ class KrylovPath(Path):
                 break
             before, batch = run.steps, max(4, self.problem.A.ops.steps_per_read, run.steps // 32)
             run.extend(min(batch, most - run.steps))
+            if run is self.run:
+                self.problem.report(lambda: self._unknowns(run.project(root))[0])
             if self.on_progress is not None and run is self.run:
                 self.on_progress(damp, run.steps - before, 1.0)
         return run.project(root)

@@ -1,10 +1,13 @@
 """Projected Newton steps, for every smooth objective. Each round makes the host wait only within its inner solve."""
 
 import math
+from functools import partial
+from typing import Any
 
 from xinv._core import interruption
 from xinv._core.protocols import Array, Scalar, Vector
 from xinv._core.result import Status
+from xinv._minimise.direct import DirectSteps
 from xinv._minimise.line_search import backtrack
 from xinv._minimise.path import Solution
 from xinv._objective.hessian import Hessian, Watch, jacobi_scaling
@@ -45,7 +48,8 @@ class Newton:
     def __init__(self, objective: Objective) -> None:
         assert isinstance(objective.penalty, Smooth)
         self.objective, self._penalty = objective, objective.penalty
-        self.hessian = Hessian(objective.problem.A, objective.penalty, weighted=objective.misfit.p < 2)
+        self.hessian = Hessian(objective.problem.A, objective.penalty, weighted=not objective.misfit.is_quadratic)
+        self._direct = DirectSteps.where_cheap(objective)
 
     def solve(self, damp: float, x: Vector, tolerance: float, watch: Watch) -> Solution:
         objective, hessian, problem, box = self.objective, self.hessian, self.objective.problem, self.objective.box
@@ -57,6 +61,12 @@ class Newton:
             (spread,) = space.numbers(objective.robust_spread(objective.sizes(residual)))
         knee, reach, before = max(spread, least_knee(objective, spread, tolerance)), 1.0, math.inf
         hessian.weight.set(weight)
+
+        def watched(x: Vector, steps: int, progress: float) -> bool:
+            if quadratic:  # Its one round may be the whole solve.
+                problem.report(lambda: self._penalty.unknowns(x + hessian.solution()))
+            return watch(steps, progress)
+
         gain: Scalar = math.inf
         accepted: Scalar = 1.0
         for rounds in range(min(most, _MOST_ROUNDS), -1, -1):
@@ -71,8 +81,14 @@ class Newton:
                 forcing = _LP_FORCING if is_lp else forcing
                 reduction = ops.maximum(ops.div(0.3, ops.maximum(gradient.excess, 3.0)), 0.0 if quadratic else forcing)
                 curvatures, value = self._prepare(x, weight, gradient, pull, blocked, knee), quadratic * gradient.value
-                step = hessian.solve(gradient.downhill, ops.where(done, 2.0, reduction), most, value, watch)
-                most -= hessian.steps * quadratic
+                if self._direct and curvatures is not None:
+                    step = self._direct.step(gradient.downhill, curvatures, weight, _moving(xp, gradient, blocked))
+                    watch(1, 0.0)
+                else:
+                    step = hessian.solve(
+                        gradient.downhill, ops.where(done, 2.0, reduction), most, value, partial(watched, x)
+                    )
+                    most -= hessian.steps * quadratic
             done, accepted, gain, spread, excess, error, blur = space.numbers(*findings)
             reach = 1.0 if accepted else reach * _SHRINK**_TRIALS
             stalled = reach < space.eps**0.75 or not math.isfinite(excess) or (quadratic and excess > 0.7 * before)
@@ -94,7 +110,13 @@ class Newton:
                     # One that a step pushes onto a bound stays there, until a whole step has been taken.
                     pushed = ((x <= box.lower) & (step < 0)) | ((x >= box.upper) & (step > 0))
                     blocked = (pushed if blocked is None else pushed | blocked) & (ops.to_array(accepted) < 1)
-                pull = None if curvatures is None else gradient.weights * gradient.residual - curvatures * change
+                pull = (
+                    None
+                    if curvatures is None or objective.counts
+                    else gradient.weights * gradient.residual - curvatures * change
+                )
+            if not quadratic:
+                problem.report(partial(self._penalty.unknowns, x))
             before = excess if at_last_knee else math.inf
             if centred and not at_last_knee:
                 knee = max(knee / _KNEE_STEP, least_knee(objective, spread, tolerance))
@@ -110,8 +132,7 @@ class Newton:
             self.hessian.scaling.set(x)
         elif gradient.diagonal is not None:
             scaling = jacobi_scaling(A, gradient.diagonal, damped=weight > (UNDAMPED * objective.balance[0]) ** 2)
-            if gradient.free is not None:
-                free = gradient.free if blocked is None else gradient.free & A.domain.xp.logical_not(blocked)
+            if (free := _moving(xp, gradient, blocked)) is not None:
                 scaling = scaling * A.domain.reals(free)
             self.hessian.scaling.set(scaling)
         if (curvatures := gradient.weights) is None:
@@ -130,7 +151,7 @@ class Newton:
     ) -> tuple[Vector, Scalar, Vector | None]:
         """The next iterate, the length of the step, and under a robust misfit the change of the predicted data."""
         objective, penalty, A, r = self.objective, self._penalty, self.objective.problem.A, gradient.residual
-        robust, straight = objective.misfit.p < 2, objective.box is None and penalty.is_quadratic
+        robust, straight = not objective.misfit.is_quadratic, objective.box is None and penalty.is_quadratic
         image = A.forward(penalty.unknowns(step)) if straight else None
         terms = objective.misfit_terms(r, knee) if robust else None
 
@@ -159,3 +180,8 @@ class Newton:
                 accepted = A.ops.where(further & helps(A.ops.where(further, first, 0.0)), first, accepted)
         following = trial(accepted)
         return following, accepted, change_at(accepted, following - x) if robust else None
+
+
+def _moving(xp: Any, gradient: Gradient, blocked: Array | None) -> Array | None:
+    """Whether each unknown takes part in a step, if there are bounds."""
+    return gradient.free if gradient.free is None or blocked is None else gradient.free & xp.logical_not(blocked)

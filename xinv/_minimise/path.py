@@ -38,6 +38,10 @@ class Path(ABC):
     """How closely a search pins the damping down."""
     span: tuple[float, float]
     """The least and the greatest damping worth a look, over `scale`."""
+    close_enough = 0.0
+    """A search ends once chi-square is within this share of its target."""
+    saturates = False
+    """Whether the model stops changing beyond some damping."""
     costly = True
     """Whether a search should rather give up than look everywhere."""
     cut_short = False

@@ -14,14 +14,16 @@ import numpy as np
 
 from xinv._core import interruption
 from xinv._core.protocols import HostArray, Vector
-from xinv._minimise.admm import Admm
 from xinv._minimise.krylov_path import KrylovPath
 from xinv._minimise.newton import UNDAMPED, Newton, is_rough
 from xinv._minimise.path import ROUGHEST, Path, Solution, Solves
+from xinv._minimise.quasi_newton import QuasiNewton
 from xinv._minimise.rules import Choice, choose
+from xinv._minimise.sparse_path import SparsePath
 from xinv._minimise.stacked import StackedPath
 from xinv._objective.objective import Objective, Point
-from xinv._objective.terms import Covariance, Sparsity
+from xinv._objective.sparsity import Sparsity
+from xinv._objective.terms import Covariance
 from xinv._objective.trace import Spectrum, spectrum_of
 from xinv._operators.queries import product_cost
 
@@ -47,19 +49,20 @@ class Routes:
 
     def __init__(self, objective: Objective, start: Vector | None = None, scale: float | None = None) -> None:
         self.objective, self.problem, self._warm = objective, objective.problem, start is not None
-        if start is None or start.shape[0] != objective.penalty.length:  # A covariance has no use for a mere model.
-            start = self.problem.context.ops.zeros(objective.penalty.length)
+        ops, length = self.problem.context.ops, objective.penalty.length
+        if start is None or (start.shape[0] != length and isinstance(objective.penalty, Covariance)):
+            start = ops.zeros(length)  # A covariance has no use for a mere model.
+        start = start if start.shape[0] == length else ops.vector(start, length)
         self.solves: Solves
         if objective.is_quadratic:
             self.solves = StackedPath(objective, start)
         elif isinstance(objective.penalty, Sparsity):
-            self.solves = Solves(objective, (admm := Admm(objective)).largest_damp / 10, admm, start)
-            self.solves.precision = 1e-4
+            self.solves = SparsePath(objective, start)
         else:
-            self.solves = Solves(
-                objective, scale or objective.damp_unit * objective.balance[0], Newton(objective), start
-            )
+            minimiser = QuasiNewton(objective) if QuasiNewton.suits(objective) else Newton(objective)
+            self.solves = Solves(objective, scale or objective.damp_unit * objective.balance[0], minimiser, start)
             self.solves.precision = 1e-3 if is_rough(objective) else self.solves.precision
+            self.solves.close_enough = max(self.solves.precision, self.problem.context.rtol)
         self._krylov: KrylovPath | None = None
         self._krylov_leads: bool | None = None
         self._may_use_krylov = objective.is_quadratic

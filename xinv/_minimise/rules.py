@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from xinv._core import interruption
 from xinv._core.checks import one_of, real_number
 from xinv._minimise.path import Path
 from xinv._objective.problem import Problem
@@ -27,6 +28,7 @@ _CANNOT_FIT = (
     "chi-square cannot be brought down to N: its reduced value stays near {:.3g}; "
     "raise sigma, refine the model, try a robust misfit, or use damp='gcv'"
 )
+_UNSETTLED = "the solves are too rough for chi-square to rise steadily with the damping; lower rtol, or raise maxiter"
 
 
 class Choice(NamedTuple):
@@ -34,6 +36,8 @@ class Choice(NamedTuple):
 
     damp: float
     trouble: str | None = None
+    fits_anyway: bool = False
+    """Whether the trouble is that no damping is too heavy."""
 
 
 def checked_damp(damp: Any, problem: Problem, rules: tuple[str, ...] = tuple(RULES)) -> float | str:
@@ -53,22 +57,25 @@ def choose(path: Path, damp: float | str, freedom: Callable[[float], float]) -> 
     if not isinstance(damp, str):
         return Choice(damp)
     if damp == "chi2":
-        return match_misfit(path, path.problem.census[1])
+        return match_misfit(path, path.problem.aim * path.problem.census[1])
     return corner(path) if damp == "lcurve" else cross_validate(path, freedom)
 
 
 def match_misfit(path: Path, target: float) -> Choice:
     """The largest damping whose misfit meets the target: Occam's smoothest model that fits."""
-    from scipy.optimize import brentq
 
     def excess(damp: float) -> float:
-        return (path.point(damp, target).misfit / target) ** 2 - 1
+        found = (path.point(damp, target).misfit / target) ** 2 - 1
+        return 0.0 if abs(found) < path.close_enough else found
 
     stride = max(path.stride, 1.5)
     low = high = path.scale
     while excess(high) <= 0:
-        if high > path.span[1] * path.scale or path.cut_short:
-            return Choice(high, _ALREADY_FITS.format(1 + excess(high)))
+        if path.close_enough and not excess(high):
+            return Choice(high)
+        is_flat = path.saturates and low < high and abs(excess(high) - excess(low)) <= 1e-3 * (1 + excess(high))
+        if high > path.span[1] * path.scale or path.cut_short or (is_flat and _has_vanished(path, low, high, target)):
+            return Choice(high, _ALREADY_FITS.format(1 + excess(high)), fits_anyway=True)
         low, high = high, high * stride**2
     visited = [(low, excess(low))]
     while visited[-1][1] > 0:
@@ -79,13 +86,31 @@ def match_misfit(path: Path, target: float) -> Choice:
         low, high = low / stride, low
         visited.append((low, excess(low)))
     for _ in range(2):  # The second search sees the curve as accurate as the model will be.
+        if interruption.obeyed():
+            return Choice(low)
         if excess(low) * excess(high) > 0:
             low, high = low / stride, high * stride
-        damp = math.exp(brentq(lambda t: excess(math.exp(t)), math.log(low), math.log(high), xtol=path.precision))
+        if excess(low) * excess(high) > 0:
+            return Choice(min(low, high, key=lambda damp: abs(excess(damp))), _UNSETTLED)
+        damp = _root(excess, low, high, path.precision)
         path.settle(damp)
         if abs(excess(damp)) <= path.precision:
             break
     return Choice(damp)
+
+
+def _root(function: Callable[[float], float], low: float, high: float, precision: float) -> float:
+    """On a logarithmic scale, whose rounding must not turn the two ends into dampings that need new solves."""
+    from scipy.optimize import brentq
+
+    ends = {math.log(low): low, math.log(high): high}
+    found = brentq(lambda t: function(ends.get(t) or math.exp(t)), math.log(low), math.log(high), xtol=precision)
+    return ends.get(found) or math.exp(found)
+
+
+def _has_vanished(path: Path, low: float, high: float, target: float) -> bool:
+    """Too light a damping leaves the misfit flat too, but not the roughness."""
+    return path.point(high, target).roughness <= 0.5 * path.point(low, target).roughness
 
 
 def _hopeless(visited: list[tuple[float, float]], stride: float) -> bool:

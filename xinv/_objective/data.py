@@ -8,6 +8,7 @@ import scipy.linalg
 import scipy.sparse
 
 from xinv._core.checks import as_array, host_vector, is_sparse, real_number
+from xinv._core.images import Shape, flattened
 from xinv._core.protocols import Array, HostArray, Vector
 from xinv._core.space import Space
 from xinv._operators.base import Operator
@@ -126,7 +127,7 @@ class Weighting:
         return members @ np.array([real_number(weights.get(name, 1.0), f"group_weights[{name!r}]") for name in names])
 
 
-def correction_blocks(corrections: Any, space: Space) -> dict[str, tuple[Operator, HostArray]]:
+def correction_blocks(corrections: Any, space: Space, shape: Shape | None) -> dict[str, tuple[Operator, HostArray]]:
     """Each block's matrix, and the prior scale of each of its parameters."""
     if not isinstance(corrections, Mapping):
         raise TypeError("corrections must map names to pairs (matrix or labels, scale)")
@@ -136,6 +137,8 @@ def correction_blocks(corrections: Any, space: Space) -> dict[str, tuple[Operato
         if not isinstance(block, tuple | list) or len(block) != 2:
             raise ValueError(f"{name} must be a pair (matrix or labels, scale)")
         matrix, scale = block
+        if tuple(getattr(matrix, "shape", ()))[:1] != (space.length,):
+            matrix = flattened(matrix, shape)
         if not is_sparse(matrix) and (matrix.ndim if hasattr(matrix, "ndim") else np.ndim(matrix)) == 1:
             matrix = labelled(matrix, name, space)[1]
         operator = coerce(matrix, name)

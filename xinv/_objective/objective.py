@@ -10,15 +10,18 @@ import numpy as np
 from xinv._core.options import default_rtol
 from xinv._core.protocols import Array, Scalar, Vector
 from xinv._core.space import Space
+from xinv._objective.misfits import Counts, Misfit
 from xinv._objective.prior import BoundPrior
 from xinv._objective.problem import Problem
-from xinv._objective.terms import Box, Covariance, Entropy, Misfit, Penalty, Quadratic, Roughness, Smooth
+from xinv._objective.sparsity import Sparsity
+from xinv._objective.terms import Box, Covariance, Entropy, Penalty, Quadratic, Roughness, Smooth
 
 _ROUNDING = 10.0  # In units of eps: what a recomputed gradient may owe to rounding.
 _AIM = 0.01  # Of the tolerance, for the root mean square of the gradient. The model's error is larger than that.
 _PRIOR_SHARE = 1e3  # The aim resolves the prior's force too, even where that of the data is this much greater.
 _BLUR = 1e-4  # Of the residual: the most that rounding a model may move its data.
 _CLIP, _CLIPPED_SQUARE = 2.0, 0.920537  # The second is the mean of min(z^2, _CLIP^2) for a standard normal z.
+_STIFFEST = 100.0
 _LOPSIDED, _LARGEST_INVERTED = 1e4, 3000
 MEDIAN_TO_STD = 1.4826
 
@@ -73,6 +76,8 @@ class Objective:
     @staticmethod
     def under(problem: Problem, prior: BoundPrior, misfit: Misfit = Misfit(), box: Box | None = None) -> "Objective":  # noqa: B008
         """A covariance is inverted for bounds, and where its variances are too unlike for products alone."""
+        if prior.sparse_terms:
+            return Objective(problem, Sparsity(problem, prior), misfit, box)
         if not prior.has_L and box is None:
             objective, space = Objective(problem, Covariance(problem, prior), misfit), problem.A.domain
             if problem.size > _LARGEST_INVERTED or not objective.is_lopsided:
@@ -88,7 +93,7 @@ class Objective:
 
     @property
     def is_quadratic(self) -> bool:
-        return self.misfit.p == 2 and self.box is None and self.penalty.is_quadratic
+        return self.misfit.is_quadratic and self.box is None and self.penalty.is_quadratic
 
     @property
     def damp_unit(self) -> float:
@@ -99,6 +104,10 @@ class Objective:
         """It is capped where the data have long lost their say, so that its products stay in range."""
         most = 1e38 if self.problem.context.ops.backend.has_double else 1e8
         return min(float(damp / self.damp_unit), most) ** self.penalty.power
+
+    @cached_property
+    def counts(self) -> Counts | None:
+        return None if self.misfit.counts is None else Counts(self.problem, self.misfit.counts)
 
     @property
     def standard_deviation(self) -> float:
@@ -134,8 +143,36 @@ class Objective:
         return Point(self.problem.data_unit * misfit, self.penalty.roughness(value))
 
     def misfit_terms(self, residual: Vector, knee: float) -> Array:
+        if self.counts:
+            return self.counts.values(residual)
         weighted = self.problem.weighted
         return weighted(weighted(self.misfit.values(self.problem.A.range.xp, self.sizes(residual), knee)))
+
+    def weight_of_squares(self, damp: float) -> float:
+        """Beside l1 terms."""
+        assert isinstance(self.penalty, Sparsity)
+        return Objective(self.problem, self.penalty.squares, self.misfit).weight(damp) if self.penalty.squares else 0.0
+
+    def penalty_at(self, unknowns: Vector, damp: float) -> Scalar | None:
+        """With its weight. That of a covariance is unknown for a model that did not come from it."""
+        penalty = self.penalty
+        if isinstance(penalty, Sparsity):
+            squares = penalty.squares.force(unknowns)[1] if penalty.squares else 0.0
+            return self.weight(damp) * penalty.magnitudes(unknowns) + self.weight_of_squares(damp) * squares
+        return self.weight(damp) * penalty.force(unknowns)[1] if isinstance(penalty, Roughness) else None
+
+    def misfit_norm(self, residual: Vector) -> Scalar:
+        """The root of chi-square, or of what stands for it and has the same mean."""
+        problem, data = self.problem, self.problem.A.range
+        if self.counts:
+            expected = data.sum(problem.weighted(problem.weighted(self.counts.expected(residual))))
+            return problem.census[1] * data.ops.sqrt(
+                data.ops.div(abs(data.sum(self.counts.values(residual))), expected)
+            )
+        if self.misfit.p == 2:
+            return data.norm(residual)
+        clipped = data.clip(self.sizes(residual), high=_CLIP * self.standard_deviation)
+        return data.norm(problem.weighted(clipped)) * _CLIPPED_SQUARE**-0.5
 
     def gradient(self, x: Vector, weight: float, tolerance: float, knee: float = 0.0) -> Gradient:
         """Each entry is judged against the lengths of its own columns, so no choice of units can hide one."""
@@ -148,14 +185,17 @@ class Objective:
         weights, pull, mean_weight, rounding = None, residual, 1.0, b_norm + extent
         misfit = residual_norm = data.norm(residual)
         value = misfit * misfit
-        if self.misfit.p < 2:
-            sizes = self.sizes(residual)
-            weights, value = self.misfit.weights(xp, sizes, knee), data.sum(self.misfit_terms(residual, knee))
-            pull, mean_weight = weights * residual, data.sum(weights) * (1 / data.size)
-            rounding = data.norm(weights * problem.b) + data.norm(weights) * extent * data.size**-0.5
-            # Chi-square is taken with large residuals clipped, and scaled to keep its mean.
-            clipped = data.clip(sizes, high=_CLIP * self.standard_deviation)
-            misfit = data.norm(problem.weighted(clipped)) * _CLIPPED_SQUARE**-0.5
+        if not self.misfit.is_quadratic:
+            if self.counts:
+                pull, weights = self.counts.derivatives(residual)
+                # One prediction near zero would make the floor for rounding hide every slope.
+                usual = data.clip(weights, high=_STIFFEST)
+            else:
+                usual = weights = self.misfit.weights(xp, self.sizes(residual), knee)
+                pull = weights * residual
+            value, misfit = data.sum(self.misfit_terms(residual, knee)), self.misfit_norm(residual)
+            mean_weight = data.sum(usual) * (1 / data.size)
+            rounding = data.norm(usual * problem.b) + data.norm(usual) * extent * data.size**-0.5
         downhill, pull_norm = problem.A.adjoint(pull) - weight * force, data.norm(pull)
         value, diagonal, free, slopes = value + weight * roughness, None, None, downhill
 

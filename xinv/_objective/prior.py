@@ -24,6 +24,14 @@ class Inverse(NamedTuple):
     null: HostArray
 
 
+class SparseTerm(NamedTuple):
+    """``factor`` times the sum of the lengths of ``D x``, whose rows come in ``parts``. None is the identity."""
+
+    D: Operator | None
+    factor: float = 1.0
+    parts: int = 1
+
+
 class Prior(ABC):
     """A prior, as the functions of `xinv.priors` return it. It can be pickled, and is not meant for subclassing.
 
@@ -37,6 +45,9 @@ class Prior(ABC):
     __array_ufunc__ = None
     _has_penalty = True
     """Whether L is at hand. Otherwise it can only be made dense."""
+    _has_squares = True
+    """Whether L is more than zero."""
+    _sparse_terms: tuple[SparseTerm, ...] = ()
     _default_damp: float | None = None
 
     def __init__(self, description: str, size: int | None) -> None:
@@ -54,21 +65,30 @@ class Prior(ABC):
     def _inverse_cost(self, size: int) -> tuple[float, float]:
         """Of making that form and of a product with it, as the entries of a sparse product that takes as long."""
 
+    def _suited_to(self, size: int) -> "Prior":
+        """Where its arguments have two meanings, the one that fits a model of this size."""
+        return self
+
     def _root(self, size: int) -> Operator:
         """For a prior without L: an S with ``S S' = C``."""
         raise NotImplementedError
 
     def __add__(self, other: Any) -> "Prior":
-        raise TypeError("only damping, roughness and smoothness priors can be added")
+        raise TypeError("a covariance or a smoother cannot be added to another prior")
 
     def __mul__(self, factor: Any) -> "Prior":
-        raise TypeError("only damping, roughness and smoothness priors can be scaled")
+        raise TypeError("a covariance or a smoother cannot be scaled; scale its matrix")
 
     def __rmul__(self, factor: Any) -> "Prior":
         return self * factor
 
     def __repr__(self) -> str:
         return f"<prior: {self._description}>"
+
+
+def penalty_matrix(prior: Prior, size: int) -> Operator:
+    """Its L."""
+    return prior._penalty(size)
 
 
 class BoundPrior:
@@ -79,10 +99,11 @@ class BoundPrior:
             raise TypeError(
                 f"prior must come from xinv.priors, as roughness(L) or covariance(C) do, not {type(prior).__name__}"
             )
-        if prior._size not in (None, size):
+        if (prior := prior._suited_to(size))._size not in (None, size):
             raise ValueError(f"prior is for {prior._size} parameters, but G has {size} columns")
         self._prior, self._size, self.space = prior, size, space
         self.description, self.default_damp, self.has_L = prior._description, prior._default_damp, prior._has_penalty
+        self.sparse_terms, self.has_squares = prior._sparse_terms, prior._has_squares or space.length > size
         given = prior._penalty(size) if self.has_L else self._inverse.C or Identity(size)
         if given.dtype.kind == "c" and space.ops.dtype.kind != "c":
             raise TypeError("prior is complex, so d must be complex too")

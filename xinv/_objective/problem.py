@@ -1,7 +1,8 @@
 """An inversion's data and operator: checked, weighted, and scaled to order one on their back end."""
 
+import itertools
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -9,13 +10,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from xinv._core import interruption
 from xinv._core.checks import as_array, real_number, whole_number, working_dtype
-from xinv._core.options import DEFAULT_MAXITER, default_rtol
+from xinv._core.images import Shapes, flattened, shaped
+from xinv._core.options import DEFAULT_MAXITER, Options, default_rtol
 from xinv._core.placement import backend_of, choose_backend
 from xinv._core.progress import ProductCounter
 from xinv._core.protocols import Array, Backend, Dtype, HostArray, Vector
 from xinv._core.random import stream
 from xinv._core.ranks import fingerprint, ranks_holding
+from xinv._core.result import StepInfo
 from xinv._core.space import Space
 from xinv._objective.data import Errors, Weighting, correction_blocks
 from xinv._operators.base import Operator
@@ -23,8 +27,10 @@ from xinv._operators.binding import BoundOperator
 from xinv._operators.convert import coerce
 from xinv._operators.dense import diags
 from xinv._operators.partitioned import own_rows, row_space
-from xinv._operators.queries import check_and_measure, placed, precision_of, residences
+from xinv._operators.queries import check_and_measure, placed, precision_of, residences, shapes_of
 from xinv._operators.stacks import Stack
+from xinv._solvers import lsqr
+from xinv._solvers.setup import run_bound
 
 
 class Controls(NamedTuple):
@@ -40,7 +46,11 @@ class Controls(NamedTuple):
 class Context:
     """What a call shares with every fit that comes of it. The work is in double precision, if the back end has that."""
 
-    def __init__(self, G: Operator, d: Array, reference: Any, controls: Controls) -> None:
+    def __init__(self, G: Operator, d: Array, reference: Any, controls: Controls, shapes: Shapes) -> None:
+        self.shapes, self.declared = shapes, shapes_of(G)
+        """Those of the results, and those that the inputs may have."""
+        self.has_rtol = controls.rtol is not None
+        self.observer: Callable[[Callable[[], tuple[Vector, Vector]]], None] | None = None
         self.origin, self.ranks = backend_of(d), ranks_holding(G)
         self.backend: Backend = choose_backend(controls.device, ("d", self.origin), residences(G, "G"))
         dtypes = [G.dtype, working_dtype(d.dtype, "d")] if G.shape[0] else [G.dtype]
@@ -63,6 +73,32 @@ class Context:
         with self._lock, self.backend.activate(), np.errstate(all="ignore"):
             yield
 
+    @contextmanager
+    def running(self, name: str, progress: bool, callback: Any) -> Iterator[None]:
+        """`working`, for the call that the progress bar and the callback follow."""
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be callable, not {type(callback).__name__}")
+        steps, caller_errors, any_rank = itertools.count(1), np.geterr(), self.ranks.any if self.ranks else bool
+
+        def observe(state: Callable[[], tuple[Vector, Vector]]) -> None:
+            if interruption.by_callback():
+                return
+            (model, residuals), xp = state(), self.backend.xp
+            space = Space(self.ops, residuals.shape[0], self.ranks, [0] * (self.ranks.size if self.ranks else 0))
+            norm = space.numbers(space.norm(residuals))[0]
+            info = StepInfo(next(steps), norm, self.export_model(xp.asarray(model, copy=True)))
+            with np.errstate(**caller_errors), interruption.stoppable():
+                wish = callback is not None and callback(info)
+            if any_rank(wish):
+                stop()
+
+        with self.working(), self.counter.showing(name, progress), interruption.stoppable() as stop:
+            self.observer = observe if any_rank(callback is not None) else None
+            try:
+                yield
+            finally:
+                self.observer = None
+
     def require_alike(self, **values: Any) -> None:
         if self.ranks:
             self.ranks.require_alike(**values)
@@ -70,6 +106,16 @@ class Context:
     def export(self, array: Array, *, real: bool = False) -> Array:
         """In the caller's dtype, where ``d`` lives."""
         return self.origin.asarray(array, np.finfo(self.dtype).dtype if real else self.dtype)
+
+    def export_model(self, array: Array, *, real: bool = False) -> Array:
+        """The same for a model, or for one in each row."""
+        return shaped(self.export(array, real=real), self.shapes.model)
+
+    def export_data(self, array: Array, *, real: bool = False) -> Array:
+        return shaped(self.export(array, real=real), self.shapes.data)
+
+    def flat_model(self, value: Any) -> Any:
+        return flattened(value, self.declared.model)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,13 +139,22 @@ class Problem:
     peak: float = 0.0
     weight_unit: float = 1.0
     """A factor that `row_weights` leave out."""
+    basis: BoundOperator | None = None
+    """B, if the unknowns are the c in ``m = reference + B c``. `G` then includes it."""
+    aim: float = 1.0
+    """The misfit that "chi2" aims at, over that which the errors would give."""
+    is_observed: bool = True
+    """Whether a callback is to see the iterates."""
 
     @staticmethod
     def checked(
         G: Any, d: Any, errors: Errors, reference: Any, controls: Controls, corrections: Any = None
     ) -> "Problem":
-        G, d, reference = coerce(G, "G"), as_array(d, "d"), as_array(0 if reference is None else reference, "reference")
-        context = Context(G, d, reference, controls)
+        G = coerce(G, "G")
+        (d, shapes), (data_shape, model_shape) = shapes_of(G).take(as_array(d, "d")), shapes_of(G)
+        reference = as_array(flattened(0 if reference is None else reference, model_shape), "reference")
+        errors = errors._replace(sigma=flattened(errors.sigma, data_shape), groups=flattened(errors.groups, data_shape))
+        context = Context(G, d, reference, controls, shapes)
         with context.working():
             space = row_space(G, context.ops)
             if not space.size or not G.shape[1]:
@@ -110,7 +165,7 @@ class Problem:
             if context.ranks:
                 names = None if corrections is None else list(corrections)
                 context.require_alike(reference=fingerprint(reference), corrections=names)
-            blocks = {} if corrections is None else correction_blocks(corrections, space)
+            blocks = {} if corrections is None else correction_blocks(corrections, space, shapes.data)
             bound = bound_forward(context, G, space, blocks)
             if (precision := precision_of(G, context.dtype)) != context.dtype:
                 context.eps = float(np.finfo(precision).eps)
@@ -138,7 +193,7 @@ class Problem:
     @property
     def size(self) -> int:
         """Of the model alone."""
-        return int(self.reference.shape[0])
+        return self.basis.shape[1] if self.basis else int(self.reference.shape[0])
 
     @property
     def data_unit(self) -> float:
@@ -181,12 +236,26 @@ class Problem:
 
     def unknowns_of(self, model: Any, name: str, *, allow_number: bool = False) -> Vector:
         """The x of a caller's model."""
-        space = Space(self.context.ops, self.size)
-        departure = space.array(space.checked(model, name, allow_number=allow_number)) - self.reference
-        return space.ops.vector(departure / self.model_unit, self.G.shape[1])
+        context, space = self.context, Space(self.context.ops, self.reference.shape[0])
+        given = space.array(space.checked(context.flat_model(model), name, allow_number=allow_number))
+        departure = (given - self.reference) / self.model_unit
+        if self.basis:
+            options = Options(context.rtol, 0.0, context.maxiter, False, None, False)
+            departure = run_bound(lsqr.METHOD, self.basis, departure, options).x
+        return space.ops.vector(departure, self.G.shape[1])
 
     def model_of(self, x: Vector) -> Vector:
-        return self.reference + self.model_unit * x[: self.size]
+        return self.reference + self.model_unit * (self.basis.forward(x) if self.basis else x[: self.size])
+
+    def report(self, unknowns: Vector | Callable[[], Vector]) -> None:
+        """Show an iterate to the callback, if there is one. One that is dear to form comes as a function."""
+
+        def state() -> tuple[Vector, Vector]:
+            x = unknowns() if callable(unknowns) else unknowns
+            return self.model_of(x), self.residuals(x)
+
+        if self.context.observer is not None and self.is_observed:
+            self.context.observer(state)
 
     def residuals(self, x: Vector) -> Vector:
         """``d - G m``, less any corrections."""

@@ -1,13 +1,11 @@
-"""The terms of an objective. Each gives its value and half its derivatives, or else its proximal map."""
+"""Bounds, and the smooth penalties of an objective. Each of those gives its value and half its derivatives."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from xinv._core.checks import real_number
 from xinv._core.plan import Weights
 from xinv._core.protocols import Array, Ops, Scalar, Vector
 from xinv._core.random import stream
@@ -19,46 +17,6 @@ Curvature = Callable[[Scalar, Vector, Vector], tuple[Vector, Scalar]]
 """Maps a weight, p and q to q plus the weighted Hessian times p, and the inner product of that with p."""
 
 _LEAST_SHARE = 1e-6  # Of the largest cell. Up to it, a cell may grow exponentially in one step.
-
-
-@dataclass(frozen=True)
-class Misfit:
-    """``sum |r|^p``, made quadratic below a knee: Huber's is ``r^2`` up to it, and ``2 knee |r| - knee^2`` beyond."""
-
-    p: float = 2.0
-    huber: float | None = None
-
-    @staticmethod
-    def checked(misfit: Any, huber: Any) -> "Misfit":
-        if isinstance(misfit, str):
-            if misfit == "huber":
-                if not (knee := real_number(huber, "huber")):
-                    raise ValueError("huber must be positive")
-                return Misfit(1.0, knee)
-            misfit = {"l1": 1.0, "l2": 2.0}.get(misfit, misfit)
-        if isinstance(misfit, str) or not 1 <= real_number(misfit, "misfit") <= 2:
-            raise ValueError(f"misfit must be 'l2', 'l1', 'huber', or a number p from 1 to 2, not {misfit!r}")
-        return Misfit(float(misfit))
-
-    @property
-    def degree(self) -> float:
-        """The power of the residuals' unit by which it scales."""
-        return 2.0 if self.huber else self.p
-
-    def weights(self, xp: Any, sizes: Array, knee: float) -> Array:
-        """The w for which ``sum w |r|^2`` has this misfit's gradient."""
-        beyond = xp.maximum(sizes, xp.full_like(sizes, knee))
-        return knee / beyond if self.huber else self.p / 2 * beyond ** (self.p - 2)
-
-    def values(self, xp: Any, sizes: Array, knee: float) -> Array:
-        outer = 2 * knee * sizes if self.huber else sizes**self.p
-        factor = 1.0 if self.huber else self.p / 2 * knee ** (self.p - 2)
-        return xp.where(sizes <= knee, factor * sizes**2, outer - (2 / self.p - 1) * factor * knee**2)
-
-    def __str__(self) -> str:
-        if self.huber:
-            return f"Huber misfit at {self.huber:g}"
-        return "least squares" if self.p == 2 else f"l{self.p:g} misfit"
 
 
 class Box(NamedTuple):
@@ -209,25 +167,3 @@ class Entropy(Smooth):
         xp, relative, level = self.space.xp, step / x, self.space.xp.log(self.space.xp.max(x) / x)
         rising = xp.maximum(xp.log1p(xp.abs(relative)), xp.minimum(relative, level + math.log(_LEAST_SHARE)))
         return x * xp.exp(xp.maximum(xp.where(relative < 0, relative, rising), level + 4 * math.log(self.space.eps)))
-
-
-class Sparsity(Penalty):
-    """``|D x|_1``. The iterate is x, then a z near ``D x`` that has exact zeros, and the multipliers of that tie."""
-
-    power, is_quadratic = 1, False
-
-    def __init__(self, problem: Problem, transform: BoundPrior) -> None:
-        super().__init__(problem, sum(transform.L.shape) + transform.L.shape[0], transform.unit * problem.model_unit)
-        self.squares = Roughness(problem, transform)
-
-    def unknowns(self, x: Vector) -> Vector:
-        return self.parts(x)[self.squares.prior.is_plain]
-
-    def parts(self, x: Vector) -> list[Vector]:
-        rows, columns = self.squares.prior.L.shape
-        return self.space.ops.split(x, [0, columns, columns + rows, self.length])
-
-    def shrink(self, z: Vector, threshold: float) -> Vector:
-        """The proximal map."""
-        xp, sizes = self.space.xp, self.space.xp.abs(z)
-        return xp.where(sizes > threshold, z * (1 - self.space.quotient(threshold, sizes)), xp.zeros_like(z))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from xinv._core.images import Shapes
 from xinv._core.protocols import Ops, Product, Scalar, Vector
 from xinv._operators.base import Operator
 
@@ -17,6 +18,9 @@ class Transposed(Operator):
         super().__init__(inner.shape[::-1], inner.dtype, inner)
         self._conjugate = conjugate
         self._magnitude = inner._magnitude
+
+    def _shapes(self) -> Shapes:
+        return self._parts[0]._shapes().flipped()
 
     def _matrix(self) -> Any:
         matrix = self._parts[0]._matrix().T.tocsr()
@@ -99,6 +103,12 @@ class Chain(Operator):
         if left.shape[1] != right.shape[0]:
             raise ValueError(f"cannot multiply operators of shapes {left.shape} and {right.shape}")
         super().__init__((left.shape[0], right.shape[1]), np.result_type(left.dtype, right.dtype), left, right)
+
+    def _shapes(self) -> Shapes:
+        """A square factor without shapes, such as weights, keeps those of the other."""
+        (left, right), (outer, inner) = self._parts, (part._shapes() for part in self._parts)
+        data = outer.data or (inner.data if left.shape[0] == left.shape[1] else None)
+        return Shapes(data, inner.model or (outer.model if right.shape[0] == right.shape[1] else None))
 
     def _matrix(self) -> Any:
         return self._parts[0]._matrix() @ self._parts[1]._matrix()

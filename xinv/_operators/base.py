@@ -9,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from xinv._core.checks import as_array, check_vectors, is_sparse, peak, working_dtype
+from xinv._core.images import Shapes, shaped
 from xinv._core.placement import Residence, backend_of, choose_backend
 from xinv._core.protocols import Array, Backend, CallerArray, Dtype, HostArray, LinearMap, Ops, Product, Storage
 from xinv._core.random import random_vector, stream
@@ -104,6 +105,11 @@ class Operator(Distributed, ABC):
         """Whether the host has its entries, wherever its products run."""
         return all(part._is_on_host() for part in self._parts)
 
+    def _shapes(self) -> Shapes:
+        """Of its images. A part that is as large lends its own."""
+        alike = [part._shapes() for part in self._parts if part.shape == self.shape]
+        return next((shapes for shapes in alike if any(shapes)), Shapes())
+
     def _is_real_linear(self) -> bool:
         """Whether `_vet` has found that it maps complex vectors to real ones, or the other way round."""
         return any(part._is_real_linear() for part in self._parts)
@@ -164,7 +170,7 @@ class Operator(Distributed, ABC):
         return self._magnitude, 1
 
     def _apply(self, x: Any, name: str, *, transpose: bool = False, conjugate: bool = False) -> Array:
-        x = as_array(x, name)
+        x, shapes = (self._shapes() if transpose else self._shapes().flipped()).take(as_array(x, name))
         rows, columns = self.shape[::-1] if transpose else self.shape
         check_vectors(x, name, columns, f"to match an operator of shape {(rows, columns)}")
         origin = backend_of(x)
@@ -176,7 +182,7 @@ class Operator(Distributed, ABC):
             ops = backend.ops(dtype, 1 if x.ndim == 1 else x.shape[1])
             product = self._bind(ops, transpose=transpose, conjugate=conjugate)
             y, _ = product(1.0, ops.vector(x, columns), 0.0, ops.zeros(rows))
-            return origin.asarray(backend.xp.reshape(y, (rows, *x.shape[1:])), dtype)
+            return shaped(origin.asarray(backend.xp.reshape(y, (rows, *x.shape[1:])), dtype), shapes.model)
 
     def matvec(self, x: CallerArray) -> CallerArray:
         """``A @ x``, under the name that SciPy looks for."""

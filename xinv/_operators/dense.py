@@ -12,6 +12,8 @@ from xinv._core.protocols import Array, Backend, Ops, Product, Storage
 from xinv._operators.base import Operator
 from xinv_portable.arrays import to_numpy
 
+_WIDENED_AT_ONCE = 1 << 16  # Entries.
+
 
 class ArrayOperator(Operator):
     """A 2-D array as a matrix, or a 1-D array as a diagonal."""
@@ -50,7 +52,13 @@ class ArrayOperator(Operator):
         if self._array.ndim == 1:
             dtype = self.dtype if ops.backend.has_double else ops.dtype
             return ops.diagonal(ops.backend.asarray(self._array, dtype), conjugate=conjugate)
-        return ops.dense(ops.backend.asarray(self._array, ops.dtype), transpose=transpose, conjugate=conjugate)
+        if self.dtype == ops.dtype or self._nonzeros() <= _WIDENED_AT_ONCE:
+            return ops.dense(ops.backend.asarray(self._array, ops.dtype), transpose=transpose, conjugate=conjugate)
+        return ops.narrow_dense(
+            ops.backend.asarray(self._array, self.dtype if ops.backend.has_double else ops.dtype),
+            transpose=transpose,
+            conjugate=conjugate,
+        )
 
 
 def diags(diagonal: Any) -> Operator:

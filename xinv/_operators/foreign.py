@@ -1,5 +1,6 @@
 """The LinearOperator classes of SciPy, CuPy and PyLops."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -7,6 +8,7 @@ import array_api_compat as compat
 import numpy as np
 
 from xinv._core.checks import working_dtype
+from xinv._core.images import Shapes
 from xinv._core.placement import Residence, host_backend
 from xinv._core.protocols import Array, Backend
 from xinv._operators.function import FunctionOperator
@@ -25,6 +27,13 @@ class ForeignOperator(FunctionOperator):
             source.shape, source.matvec, getattr(source, "rmatvec", None), dtype or getattr(source, "dtype", None)
         )
         self._name = name
+        dims = (getattr(source, key, None) for key in ("dimsd", "dims"))  # PyLops's functions take flat vectors anyway.
+        self._dims = Shapes(
+            *(
+                tuple(map(int, sides)) if isinstance(sides, tuple) and math.prod(sides) == size else None
+                for sides, size in zip(dims, self.shape, strict=True)
+            )
+        )
         libraries = {kind.__module__.partition(".")[0] for kind in type(source).__mro__}
         # PyLops's operators take NumPy and CuPy arrays alike.
         self._home: Backend | None = None
@@ -32,6 +41,9 @@ class ForeignOperator(FunctionOperator):
             self._home = devices.current_backend()
         elif "scipy" in libraries and "pylops" not in libraries:
             self._home = host_backend()
+
+    def _shapes(self) -> Shapes:
+        return self._dims
 
     def _residences(self) -> Iterator[Residence]:
         yield Residence(self._pinned or self._home, movable=False, pinned=self._pinned is not None)

@@ -1,5 +1,6 @@
 """Matrix-free operators."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from copy import copy
@@ -9,6 +10,7 @@ import array_api_compat as compat
 import numpy as np
 
 from xinv._core.checks import as_array, whole_number, working_dtype
+from xinv._core.images import Shape, Shapes, flattened, shaped
 from xinv._core.placement import Residence
 from xinv._core.protocols import Array, Ops, Product, Vector
 from xinv._core.random import random_vector, stream
@@ -50,6 +52,9 @@ class FunctionOperator(Operator):
         The same for (n, k) and (m, k) arrays, where that is faster than one column at a time.
     check_adjoint : bool, default True
         Whether the first solve that needs `rmatvec` refuses one that fails a dot test.
+    model_shape, data_shape : tuple of int, optional
+        `matvec` and `rmatvec` then receive images of these shapes. Data of `data_shape` give a model of `model_shape`,
+        in solvers, inversions and products, while flat data still give a flat model.
 
     Examples
     --------
@@ -74,6 +79,8 @@ class FunctionOperator(Operator):
         matmat: Function | None = None,
         rmatmat: Function | None = None,
         check_adjoint: bool = True,
+        model_shape: Shape | None = None,
+        data_shape: Shape | None = None,
     ) -> None:
         if not hasattr(shape, "__len__") or len(shape) != 2:
             raise ValueError(f"shape must be (rows, columns), not {shape!r}")
@@ -84,7 +91,13 @@ class FunctionOperator(Operator):
             if not callable(function) and (function is not None or name == "matvec"):
                 raise TypeError(f"{name} must be callable, not {type(function).__name__}")
         self._trusted = not check_adjoint
+        self._given = Shapes(
+            _checked_shape(data_shape, rows, "data_shape"), _checked_shape(model_shape, columns, "model_shape")
+        )
         self._is_complex = True if self.dtype.kind == "c" else None
+
+    def _shapes(self) -> Shapes:
+        return self._given
 
     def _residences(self) -> Iterator[Residence]:
         yield Residence(self._pinned, movable=False, pinned=self._pinned is not None)
@@ -164,7 +177,9 @@ class FunctionOperator(Operator):
             shape = (length, *x.shape[1:])
             x = ops.backend.asarray(x, dtype) if compat.is_torch_namespace(xp) else x
             x = xp.real(x) if prefix in (self._real_inputs or ()) else x
-            y = as_array(self._call(name, xp.asarray(x, copy=True)), f"the result of {name}")
+            result, argument = (self._given.flipped() if transpose else self._given) if x.ndim == 1 else Shapes()
+            y = as_array(self._call(name, shaped(xp.asarray(x, copy=True), argument)), f"the result of {name}")
+            y = flattened(y, result)
             if tuple(y.shape) not in (shape, (*shape, 1)):
                 raise ValueError(f"{name} returned shape {tuple(y.shape)} for input {tuple(x.shape)}, not {shape}")
             if not is_complex and working_dtype(y.dtype, name).kind == "c":
@@ -193,6 +208,15 @@ class FunctionOperator(Operator):
     def _call(self, name: str, x: Array) -> Any:
         function: Any = self._functions[name]
         return function(x)
+
+
+def _checked_shape(shape: Any, size: int, name: str) -> Shape | None:
+    if shape is None:
+        return None
+    sides = tuple(whole_number(side, f"each entry of {name}") for side in (shape if np.ndim(shape) else [shape]))
+    if math.prod(sides) != size:
+        raise ValueError(f"{name} {sides} has {math.prod(sides)} entries, but shape asks for {size}")
+    return sides
 
 
 def _declared_dtype(dtype: Any) -> np.dtype[Any]:

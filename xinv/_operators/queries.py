@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from xinv._core.checks import as_array
+from xinv._core.images import Shapes
 from xinv._core.placement import Residence, backend_of, host_backend
 from xinv._core.protocols import Backend, Dtype, HostArray, Ops, Product
 from xinv._core.scaling import exponent_of
@@ -19,6 +20,11 @@ def is_matrix_free(operator: Operator) -> bool:
 def is_real_linear(operator: Operator) -> bool:
     """Whether `check_and_measure` has found it linear only over the reals."""
     return operator._is_real_linear()
+
+
+def shapes_of(operator: Operator) -> Shapes:
+    """Of its data and its model, where it declares them as images."""
+    return operator._shapes()
 
 
 def entries(operator: Operator) -> Any:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xinv._core.checks import as_array, check_vectors, finite_peak, real_number, working_dtype
+from xinv._core.images import flattened
 from xinv._core.loop import Method, solve
 from xinv._core.options import Options
 from xinv._core.placement import Residence, backend_of, choose_backend
@@ -21,7 +22,7 @@ from xinv._operators.base import NOT_PARTITIONED, Operator
 from xinv._operators.binding import BoundOperator
 from xinv._operators.convert import coerce
 from xinv._operators.partitioned import RowPartitioned, own_rows, row_space
-from xinv._operators.queries import check_and_measure, precision_of, residences
+from xinv._operators.queries import check_and_measure, precision_of, residences, shapes_of
 from xinv._operators.stacks import Stack
 
 
@@ -38,9 +39,12 @@ def run(
     method: Method | MethodFactory, A: Any, b: Any, x0: Any, M: Any, damp: Any, device: Any, options: Options
 ) -> Result:
     """Check the arguments, put them on one back end in one dtype, scale them, and solve."""
-    A, b = coerce(A, "A"), as_array(b, "b")
+    A = coerce(A, "A")
+    b, shapes = shapes_of(A).take(as_array(b, "b"))
+    x0 = flattened(x0, shapes.model)
     options = _agreed(ranks, options) if (ranks := ranks_holding(A)) else options
     with scaled_system(method, A, b, x0, M, damp, device) as (system, start):
+        system.model_shape = shapes.model
         if 0 in b.shape[1:]:
             return _no_columns(method, system.origin.asarray(np.zeros((A.shape[1], 0)), system.ops.dtype))
         if isinstance(method, MethodFactory):

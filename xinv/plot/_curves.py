@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from xinv._appraisal.diagnosis import Diagnosis
 from xinv._core.checks import as_array, host_reals
+from xinv._core.images import flattened
 from xinv._core.protocols import HostArray
 from xinv._core.result import Result
 from xinv._core.space import host_space
@@ -201,6 +202,7 @@ def residuals(fit: Fit, *, sigma: Any = None, ax: Axes | None = None) -> Axes:
     """
     require(fit, Fit, "fit")
     values = to_numpy(as_array(fit.residuals, "fit.residuals"))
+    values, sigma = values.ravel(), flattened(sigma, values.shape)
     values = values if sigma is None else values / checked_sigma(sigma, host_space(len(values)))[0]
     values = np.sqrt(2) * np.concatenate([values.real, values.imag]) if values.dtype.kind == "c" else values
     spread = 1.0 if sigma is not None else float(np.sqrt(np.mean(values**2))) or 1.0

@@ -12,6 +12,7 @@ from matplotlib.ticker import ScalarFormatter
 from xinv._appraisal.diagonals import Estimate
 from xinv._core.arcs import Arcs
 from xinv._core.checks import host_reals, real_number, whole_number
+from xinv._core.images import flattened
 from xinv._core.protocols import HostArray
 from xinv._inversion.fit import Fit
 from xinv.plot._common import axes_for, require
@@ -69,7 +70,7 @@ def _map(
     colours: dict[str, Any],
 ) -> Axes:
     require(grid, Grid, "grid")
-    image, shown = grid.unravel(values), _shown(grid, axis)
+    image, shown = grid.unravel(flattened(values, grid.shape)), _shown(grid, axis)
     if image.dtype.kind == "c":
         raise TypeError("values must be real; draw their real part or their modulus")
     ax = axes_for(ax)

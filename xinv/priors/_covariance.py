@@ -1,21 +1,31 @@
 """Priors given by their covariance, or by a factor of it."""
 
+import math
 from typing import Any
 
 import numpy as np
 
+from xinv._core.cells import wraps
 from xinv._core.checks import host_reals, real_number
+from xinv._core.protocols import HostArray
 from xinv._objective.data import inverse_factor
 from xinv._objective.prior import Inverse, Prior
+from xinv._objective.shapes import as_grid, is_shape
 from xinv._operators.base import Operator
 from xinv._operators.binding import bound
 from xinv._operators.convert import coerce
 from xinv._operators.queries import is_matrix_free, product_cost
 from xinv.priors._root import as_dense, root_of
-from xinv.priors._symmetric import Dense, Stationary
-from xinv.tomography import Grid
+from xinv.priors._symmetric import Dense, Stationary, Zonal
+from xinv.tomography import Grid, SphericalGrid
 
 _LARGEST_DENSE = 10_000
+
+
+class _PointsOrShape(Dense):
+    """A tuple of distinct whole numbers is points on a line, unless it is the shape of the model."""
+
+    arguments: tuple[Any, ...]
 
 
 class Covariance(Prior):
@@ -27,6 +37,11 @@ class Covariance(Prior):
         super().__init__(description, C.shape[0])
         self._C, self._default_damp, self._S = C, default_damp, S
         self._L: Operator | None = None
+
+    def _suited_to(self, size: int) -> Prior:
+        if isinstance(self._C, _PointsOrShape) and self._size != size == math.prod(self._C.arguments[0]):
+            return covariance(exponential_covariance(as_grid(self._C.arguments[0]), *self._C.arguments[1:]))
+        return self
 
     def _inverse(self, size: int, on_host: bool) -> Inverse:
         return Inverse(self._C, np.zeros((size, 0)))
@@ -106,11 +121,11 @@ def exponential_covariance(cells: Any, length: Any, sigma: float = 1.0) -> Opera
 
     Parameters
     ----------
-    cells : Grid, or array of shape (n, axes)
+    cells : Grid, shape, or array of shape (n, axes)
         On an even grid, masked or not, it is applied by transforms, at any size. Otherwise it is dense, for up to
         10,000 cells.
     length : float or sequence of float
-        The correlation length, or one for each axis.
+        The correlation length, or one for each axis. On a sphere with true distances it is one, along great circles.
     sigma : float, default 1
         The standard deviation of each cell.
 
@@ -127,6 +142,10 @@ def exponential_covariance(cells: Any, length: Any, sigma: float = 1.0) -> Opera
     """
     from scipy.spatial.distance import cdist
 
+    if isinstance(cells, SphericalGrid) and cells.true_distances:
+        return _on_sphere(cells, real_number(length, "length"), real_number(sigma, "sigma") ** 2)
+    if is_shape(cells) and (len(set(cells)) < len(cells) or np.size(length) > 1):
+        cells = as_grid(cells)
     points = cells.centers if isinstance(cells, Grid) else host_reals(cells, "cells")
     points = points[:, None] if points.ndim == 1 else points
     lengths, variance = host_reals(length, "length"), real_number(sigma, "sigma") ** 2
@@ -138,4 +157,31 @@ def exponential_covariance(cells: Any, length: Any, sigma: float = 1.0) -> Opera
         return Stationary(mask, spacings, lambda distances: variance * np.exp(-distances))
     if len(points) > _LARGEST_DENSE:
         raise ValueError(f"cells are no even grid, so the covariance is dense, and limited to {_LARGEST_DENSE:,} cells")
-    return Dense(variance * np.exp(-cdist(points / lengths, points / lengths)), variance)
+    matrix = variance * np.exp(-cdist(points / lengths, points / lengths))
+    if not is_shape(cells):
+        return Dense(matrix, variance)
+    either = _PointsOrShape(matrix, variance)
+    either.arguments = cells, length, sigma
+    return either
+
+
+def _on_sphere(grid: SphericalGrid, length: float, variance: float) -> Operator:
+    if not length:
+        raise ValueError("length must be positive")
+
+    def between(first: HostArray, second: HostArray, turns: HostArray) -> HostArray:
+        """Two latitudes, and a difference of longitude. The haversine keeps its digits over short distances."""
+        first, second, turns = map(np.radians, (first, second, turns))
+        half = np.sin((first - second) / 2) ** 2 + np.cos(first) * np.cos(second) * np.sin(turns / 2) ** 2
+        return variance * np.exp(-2 * grid.radius / length * np.arcsin(np.sqrt(half.clip(0, 1))))
+
+    (rows, columns), steps = grid.shape, np.diff(grid.edges[1])
+    period = columns if wraps(grid, 1) else 2 * columns - 1
+    if np.allclose(steps, steps[0], rtol=1e-9, atol=0) and rows * rows * period <= _LARGEST_DENSE**2:
+        latitudes, turns = (grid.edges[0][:-1] + grid.edges[0][1:]) / 2, np.minimum(range(period), range(period, 0, -1))
+        kernel = between(latitudes[:, None], latitudes, steps[0] * turns[:, None, None])
+        return Zonal(np.ones(grid.shape, bool) if grid.mask is None else grid.mask, kernel)
+    if grid.size > _LARGEST_DENSE:
+        raise ValueError(f"the covariance of this grid on a sphere is dense, and limited to {_LARGEST_DENSE:,} cells")
+    latitudes, longitudes = grid.centers.T
+    return Dense(between(latitudes[:, None], latitudes, longitudes[:, None] - longitudes), variance)

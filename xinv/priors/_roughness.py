@@ -1,5 +1,6 @@
 """Priors given by their L."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from xinv._core.checks import host_reals, real_number
 from xinv._core.protocols import HostArray
 from xinv._objective.prior import Inverse, Prior
+from xinv._objective.shapes import is_shape
 from xinv._operators.algebra import Identity
 from xinv._operators.base import Operator
 from xinv._operators.convert import coerce
@@ -67,16 +69,19 @@ class Roughness(Prior):
 class _Sum(Roughness):
     def __init__(self, description: str, size: int | None, terms: tuple[Roughness, Roughness]) -> None:
         super().__init__(description, size)
-        self._terms = terms
+        self._terms, self._sparse_terms = terms, terms[0]._sparse_terms + terms[1]._sparse_terms
+        self._has_squares = any(term._has_squares for term in terms)
 
     def _build_penalty(self, size: int) -> Operator:
-        return Stack([term._penalty(size) for term in self._terms], axis=0)
+        first, *others = (term._penalty(size) for term in self._terms if term._has_squares or not self._has_squares)
+        return Stack([first, *others], axis=0) if others and self._has_squares else first
 
 
 class _Multiple(Roughness):
     def __init__(self, description: str, size: int | None, prior: Roughness, factor: float) -> None:
         super().__init__(description, size)
-        self._prior, self._factor = prior, factor
+        self._prior, self._factor, self._has_squares = prior, factor, prior._has_squares
+        self._sparse_terms = tuple(term._replace(factor=factor * term.factor) for term in prior._sparse_terms)
 
     def _build_penalty(self, size: int) -> Operator:
         return self._factor * self._prior._penalty(size)
@@ -105,6 +110,28 @@ class _Damping(Roughness):
         return 0.0, size
 
 
+class _WeightsOrShape(_Damping):
+    """A tuple of whole numbers. The size of the model tells which it is."""
+
+    def __init__(self, numbers: tuple[int, ...]) -> None:
+        super().__init__(None)
+        self._numbers = numbers
+
+    def _suited_to(self, size: int) -> Roughness:
+        is_shape = len(self._numbers) != size == math.prod(self._numbers)
+        return _Damping(None if is_shape else np.array(self._numbers, float))
+
+    def _build_penalty(self, size: int) -> Operator:
+        if size not in (len(self._numbers), math.prod(self._numbers)):
+            raise ValueError(
+                f"the damping's {self._numbers} are neither the weights nor the shape of {size} parameters"
+            )
+        return self._suited_to(size)._penalty(size)
+
+    def _build_inverse(self, size: int, on_host: bool) -> Inverse | None:
+        return self._suited_to(size)._inverse(size, on_host)
+
+
 def damping(weights: Any = None) -> Prior:
     """Keep the model near the reference. This is the default prior.
 
@@ -112,7 +139,7 @@ def damping(weights: Any = None) -> Prior:
     ----------
     weights : array of shape (n,) or Grid, optional
         The diagonal of L: one over each parameter's expected size, or 0 to leave it free. A grid weighs each cell by
-        the root of its volume over the mean.
+        the root of its volume over the mean, and the model's shape is plain damping.
 
     Returns
     -------
@@ -126,6 +153,8 @@ def damping(weights: Any = None) -> Prior:
     """
     if weights is None:
         return _Damping(None)
+    if is_shape(weights):
+        return _WeightsOrShape(weights)
     if isinstance(weights, Grid):
         weights = np.sqrt(weights.volumes / weights.volumes.mean())
     weights = host_reals(weights, "weights").copy()

@@ -8,11 +8,21 @@ import numpy as np
 import scipy.sparse
 
 from xinv._core.cells import wraps
-from xinv._core.checks import host_reals, one_of, real_number
+from xinv._core.checks import one_of, real_number
 from xinv._core.protocols import HostArray
 from xinv._objective.prior import Inverse, Prior
+from xinv._objective.shapes import as_grid
 from xinv._operators.base import Operator
 from xinv._operators.convert import coerce
+from xinv.priors._differences import (
+    axis_weights,
+    checked_cell_weights,
+    derivatives,
+    on_grid,
+    relative_widths,
+    row_means,
+    stretches,
+)
 from xinv.priors._factor import MOST_NULL_VECTORS
 from xinv.priors._roughness import Roughness
 from xinv.priors._symmetric import Separable
@@ -22,7 +32,14 @@ _KINDS = {"first": "first differences", "second": "second differences", "neighbo
 _LONGEST_AXIS = 1500  # Each axis is diagonalised as a dense matrix.
 
 
-def smoothness(grid: Grid, kind: str = "first", *, weights: Any = None, damping: float = 0.0) -> Prior:
+def smoothness(
+    grid: Grid | tuple[int, ...],
+    kind: str = "first",
+    *,
+    weights: Any = None,
+    damping: float = 0.0,
+    cell_weights: Any = None,
+) -> Prior:
     """Penalise differences between neighbouring cells.
 
     Uneven cells are weighed by volume and spacing, relative to the mean cell, so an even grid has plain differences.
@@ -30,14 +47,17 @@ def smoothness(grid: Grid, kind: str = "first", *, weights: Any = None, damping:
 
     Parameters
     ----------
-    grid : Grid
-        The model's cells.
+    grid : Grid or tuple of int
+        The model's cells, or its shape along any number of axes.
     kind : {"first", "second", "neighbors"}
         First or second differences along each axis, or each cell less the mean of its neighbours.
     weights : sequence of float, optional
         A factor for each axis.
     damping : float, default 0
         Also damp the model, with this weight beside the differences.
+    cell_weights : array of shape (n,), optional
+        A factor for each cell, such as one that falls with depth. It multiplies the cell's damping, and each
+        difference is multiplied by the mean over its cells.
 
     Returns
     -------
@@ -50,33 +70,41 @@ def smoothness(grid: Grid, kind: str = "first", *, weights: Any = None, damping:
     >>> xinv.invert([[1, 0, 0], [0, 1, 0]], [1, 2], prior=prior, damp=1).model.round(6)
     array([1., 2., 3.])
     """
-    if not isinstance(grid, Grid):
-        raise TypeError(f"grid must be a Grid, not {type(grid).__name__}")
-    kind, damping = one_of(kind, "kind", _KINDS), real_number(damping, "damping")
-    weights = np.ones(grid.ndim) if weights is None else host_reals(weights, "weights")
-    if weights.shape != (grid.ndim,) or (weights < 0).any():
-        raise ValueError(f"weights must be {grid.ndim} numbers, one an axis, and not negative")
-    return _Smoothness(grid, kind, weights.copy(), damping)
+    grid, kind, damping = as_grid(grid), one_of(kind, "kind", _KINDS), real_number(damping, "damping")
+    return _Smoothness(grid, kind, axis_weights(grid, weights), damping, checked_cell_weights(grid, cell_weights))
 
 
 class _Smoothness(Roughness):
-    def __init__(self, grid: Grid, kind: str, weights: HostArray, damping: float) -> None:
-        super().__init__(f"smoothness ({_KINDS[kind]}" + (f", damping {damping:g})" if damping else ")"), grid.size)
-        self._mask, self._kind, self._weights, self._damping = grid.mask, kind, weights, damping
-        self._widths = [np.abs(np.diff(edges)) / np.abs(np.diff(edges)).mean() for edges in grid.edges]
+    def __init__(self, grid: Grid, kind: str, weights: HostArray, damping: float, cells: HostArray | None) -> None:
+        details = _KINDS[kind] + f", damping {damping:g}" * bool(damping) + ", weighted by cell" * (cells is not None)
+        super().__init__(f"smoothness ({details})", grid.size)
+        self._mask, self._kind, self._weights, self._damping, self._cells = grid.mask, kind, weights, damping, cells
+        self._widths, self._stretches = relative_widths(grid), stretches(grid)
         self._differences = [
-            weights[axis] * _differences(along, kind == "second", wraps(grid, axis))
+            weights[axis] * derivatives(along, kind == "second", wraps(grid, axis))
             for axis, along in enumerate(self._widths)
         ]
-        self._is_separable = grid.mask is None and kind != "neighbors" and max(grid.shape) <= _LONGEST_AXIS
+        is_plain = grid.mask is None and cells is None and self._stretches is None
+        self._is_separable = is_plain and kind != "neighbors" and max(grid.shape) <= _LONGEST_AXIS
 
     def _build_penalty(self, size: int) -> Operator:
-        active, widths = np.ones(size, bool) if self._mask is None else self._mask.ravel(), self._widths
-        roots = scipy.sparse.diags_array(np.sqrt(reduce(np.multiply.outer, widths)).ravel()[active], format="csr")
-        blocks = [_along_axis(difference, axis, widths, active) for axis, difference in enumerate(self._differences)]
+        active, diagonal = np.ones(size, bool) if self._mask is None else self._mask.ravel(), scipy.sparse.diags_array
+        roots, blocks = list(map(np.sqrt, self._widths)), []
+        stretched = np.sqrt(np.prod(self._stretches, axis=0)) if self._stretches else 1.0
+        for axis, difference in enumerate(self._differences):
+            rows = on_grid(difference, axis, roots)
+            if self._stretches:
+                rows = (
+                    diagonal(row_means(rows, stretched / self._stretches[axis] ** (1 + (self._kind == "second"))))
+                    @ rows
+                )
+            rows = rows if active.all() else rows[np.flatnonzero(abs(rows) @ ~active == 0)][:, np.flatnonzero(active)]
+            blocks.append(rows if self._cells is None else diagonal(row_means(rows, self._cells)) @ rows)
+        volumes = (stretched * reduce(np.multiply.outer, roots).ravel())[active]
+        own = diagonal(volumes if self._cells is None else volumes * self._cells, format="csr")
         if self._kind == "neighbors":
-            blocks = [roots @ _less_neighbours(blocks, self._weights)]
-        return coerce(scipy.sparse.vstack(blocks + [self._damping * roots] * bool(self._damping), format="csr"), "L")
+            blocks = [own @ _less_neighbours(blocks, self._weights)]
+        return coerce(scipy.sparse.vstack(blocks + [self._damping * own] * bool(self._damping), format="csr"), "L")
 
     def _build_inverse(self, size: int, on_host: bool) -> Inverse | None:
         if not self._is_separable:
@@ -88,28 +116,6 @@ class _Smoothness(Roughness):
             return super()._inverse_cost(size)
         sides = np.array([len(along) for along in self._widths], float)
         return 2 * np.sum(sides**3), size * (10 + 0.5 * sides.sum())
-
-
-def _differences(widths: HostArray, second: bool, closed: bool) -> Any:
-    """Derivatives along one axis, each row weighed by the root of the length that it stands for."""
-    steps = _steps(len(widths), closed)
-    gaps = abs(steps) @ widths / 2
-    slopes = scipy.sparse.diags_array(1 / gaps) @ steps
-    if not second or not len(gaps):
-        return scipy.sparse.diags_array(np.sqrt(gaps)) @ slopes
-    steps = _steps(len(gaps), closed)
-    return scipy.sparse.diags_array((abs(steps) @ gaps / 2) ** -0.5) @ steps @ slopes
-
-
-def _steps(count: int, closed: bool) -> Any:
-    identity, cells = scipy.sparse.eye_array(count, format="csr"), np.arange(count if closed else count - 1)
-    return identity[(cells + 1) % count] - identity[cells]
-
-
-def _along_axis(difference: Any, axis: int, widths: list[HostArray], active: HostArray) -> Any:
-    factors = [difference if other == axis else scipy.sparse.diags_array(np.sqrt(w)) for other, w in enumerate(widths)]
-    rows = scipy.sparse.csr_array(reduce(lambda left, right: scipy.sparse.kron(left, right, "csr"), factors))
-    return rows if active.all() else rows[np.flatnonzero(abs(rows) @ ~active == 0)][:, np.flatnonzero(active)]
 
 
 def _less_neighbours(pairs: list[Any], weights: HostArray) -> Any:

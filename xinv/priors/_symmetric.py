@@ -67,7 +67,50 @@ class Separable(Symmetric):
         return lambda x: synthesise(gains * analyse(x))
 
 
-class Stationary(Symmetric):
+class _Masked(Symmetric):
+    """The rows and columns that a mask keeps, of an operator on the whole grid."""
+
+    _mask: HostArray
+
+    @abstractmethod
+    def _on_whole_grid(self, ops: Ops) -> Function: ...
+
+    def _function(self, ops: Ops) -> Function:
+        xp, convolve, nothing = ops.backend.xp, self._on_whole_grid(ops), ops.zeros(1)
+        if self._mask.all():
+            return convolve
+        sources = np.where(self._mask.ravel(), np.cumsum(self._mask) - 1, self.shape[0])
+        sources, cells = (xp.asarray(i, device=compat.device(nothing)) for i in (sources, np.flatnonzero(self._mask)))
+        return lambda x: xp.take(convolve(xp.take(xp.concat([x, nothing], axis=0), sources, axis=0)), cells, axis=0)
+
+
+class Zonal(_Masked):
+    """A covariance on a sphere, from a ``kernel`` between the latitudes for each step round a circle of longitudes.
+
+    Hartley's real transform along that circle leaves one small matrix for each wave number.
+    """
+
+    def __init__(self, mask: HostArray, kernel: HostArray) -> None:
+        period, variance = len(kernel), float(kernel[0, 0, 0])
+        super().__init__(int(mask.sum()), variance, kernel.size + 2.0 * mask.size * period, variance)
+        angles = 2 * np.pi / period * np.outer(range(period), range(mask.shape[1]))
+        self._mask, self._waves = mask, (np.cos(angles) + np.sin(angles)) / period**0.5
+        self._spectrum = np.ascontiguousarray(np.fft.fft(kernel, axis=0).real)
+
+    def _on_whole_grid(self, ops: Ops) -> Function:
+        xp, (rows, columns) = ops.backend.xp, self._mask.shape
+        waves, spectrum = (ops.backend.asarray(part, ops.dtype) for part in (self._waves, self._spectrum))
+
+        def apply(x: Vector) -> Vector:
+            meridians = xp.reshape(xp.permute_dims(xp.reshape(x, (rows, columns, -1)), (1, 0, 2)), (columns, -1))
+            mixed = spectrum @ xp.reshape(waves @ meridians, (waves.shape[0], rows, -1))
+            meridians = xp.reshape(waves.T @ xp.reshape(mixed, (waves.shape[0], -1)), (columns, rows, -1))
+            return xp.reshape(xp.permute_dims(meridians, (1, 0, 2)), x.shape)
+
+        return apply
+
+
+class Stationary(_Masked):
     """A covariance that depends on distance alone, on an even grid: a corner of a circulant on twice its size."""
 
     def __init__(self, mask: HostArray, spacings: HostArray, covariance: Callable[[HostArray], HostArray]) -> None:
@@ -78,14 +121,6 @@ class Stationary(Symmetric):
         self._mask, self._kernel = mask, covariance(np.sqrt(reduce(np.add.outer, [offset**2 for offset in offsets])))
         variance = float(self._kernel.flat[0])
         super().__init__(int(mask.sum()), variance, 50.0 * self._kernel.size, variance)
-
-    def _function(self, ops: Ops) -> Function:
-        xp, convolve, nothing = ops.backend.xp, self._on_whole_grid(ops), ops.zeros(1)
-        if self._mask.all():
-            return convolve
-        sources = np.where(self._mask.ravel(), np.cumsum(self._mask) - 1, self.shape[0])
-        sources, cells = (xp.asarray(i, device=compat.device(nothing)) for i in (sources, np.flatnonzero(self._mask)))
-        return lambda x: xp.take(convolve(xp.take(xp.concat([x, nothing], axis=0), sources, axis=0)), cells, axis=0)
 
     def _on_whole_grid(self, ops: Ops) -> Function:
         from scipy import fft

@@ -19,8 +19,8 @@ _TESTS_AT_ONCE = 1_000_000
 class SphericalGrid(Grid):
     """A `Grid` of latitude and longitude, in degrees, on which rays follow great circles.
 
-    Lengths and areas are in the units of the radius. Priors measure it in degrees. If it goes all the way round,
-    `~xinv.priors.smoothness` joins its east and west borders.
+    Lengths and areas are in the units of the radius. If it goes all the way round, `~xinv.priors.smoothness` and
+    `~xinv.priors.total_variation` join its east and west borders.
 
     Parameters
     ----------
@@ -30,6 +30,9 @@ class SphericalGrid(Grid):
         As for `Grid`.
     radius : float, default 6371
         By default the Earth's, in km.
+    true_distances : bool, default False
+        Let priors measure it in the units of the radius, and weigh each cell by its true area. A covariance then
+        follows great circles, round the globe too. Otherwise priors measure it in degrees.
 
     Examples
     --------
@@ -39,12 +42,17 @@ class SphericalGrid(Grid):
     array([[ 556., 1668.]])
     """
 
-    def __init__(self, latitudes: Any, longitudes: Any, *, mask: Any = None, radius: float = 6371.0) -> None:
+    true_distances = False  # For a grid that an earlier release pickled.
+
+    def __init__(
+        self, latitudes: Any, longitudes: Any, *, mask: Any = None, radius: float = 6371.0, true_distances: bool = False
+    ) -> None:
         super().__init__(latitudes, longitudes, mask=mask)
         check_latitudes(self.edges[0], "latitudes")
         if np.ptp(self.edges[1]) > 360 + _ON_EDGE:
             raise ValueError(f"longitudes must span at most 360 degrees, not {np.ptp(self.edges[1]):g}")
         self.radius = real_number(radius, "radius")
+        self.true_distances = bool(true_distances)
         if not self.radius:
             raise ValueError("radius must be positive")
 

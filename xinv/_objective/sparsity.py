@@ -1,0 +1,65 @@
+"""The penalty of a prior with l1 terms."""
+
+from typing import NamedTuple
+
+import scipy.sparse
+
+from xinv._core.protocols import Array, Scalar, Vector
+from xinv._core.space import Space
+from xinv._objective.prior import BoundPrior, SparseTerm
+from xinv._objective.problem import Problem
+from xinv._objective.terms import Penalty, Roughness
+from xinv._operators.binding import BoundOperator
+from xinv._operators.convert import coerce
+from xinv._operators.queries import check_and_measure
+from xinv._operators.stacks import Stack
+
+
+class Norms(NamedTuple):
+    """``factor`` times the sum of the lengths of groups. ``D`` has ``parts`` blocks, and a group has a row of each."""
+
+    D: BoundOperator
+    factor: float
+    parts: int
+
+    def lengths(self, image: Vector) -> Array:
+        xp = self.D.range.xp
+        if self.parts == 1:
+            return xp.abs(image)
+        first, *others = (self.D.range.real_part(self.D.range.conj(part) * part) for part in self.split(image))
+        return xp.sqrt(sum(others, first))
+
+    def split(self, image: Vector) -> list[Vector]:
+        return self.D.ops.split(image, range(0, self.D.shape[0] + 1, self.D.shape[0] // self.parts))
+
+
+class Sparsity(Penalty):
+    """``damp (cells |x|_1 + norms) + damp^2 squares``. The iterate is x, followed by a minimiser's multipliers."""
+
+    power, is_quadratic = 1, False
+
+    def __init__(self, problem: Problem, prior: BoundPrior) -> None:
+        space, size = problem.A.domain, problem.size
+        self.squares = Roughness(problem, prior) if prior.has_squares else None
+        self.cells = sum(term.factor for term in prior.sparse_terms if term.D is None)
+        """The factor on the model's own magnitudes."""
+        self.norms = [
+            _bound(term, space, size) for term in prior.sparse_terms if term.D is not None and term.D.shape[0]
+        ]
+        rows = sum(term.D.shape[0] for term in self.norms) + (prior.L.shape[0] if self.squares else 0)
+        super().__init__(problem, 2 * space.length + problem.A.range.length + rows, problem.model_unit)
+
+    def magnitudes(self, x: Vector) -> Scalar:
+        """The sum of the l1 terms."""
+        own = self.cells * self.space.sum(self.space.xp.abs(x[: self.problem.size]))
+        return sum((term.factor * term.D.range.sum(term.lengths(term.D.forward(x))) for term in self.norms), own)
+
+
+def _bound(term: SparseTerm, space: Space, size: int) -> Norms:
+    assert term.D is not None
+    if term.D.dtype.kind == "c" and space.ops.dtype.kind != "c":
+        raise TypeError("prior is complex, so d must be complex too")
+    exponent, D = check_and_measure(term.D, space.ops, "the prior", adjoint=True)[0], term.D
+    if extra := space.length - size:
+        D = Stack([D, coerce(scipy.sparse.csr_array((D.shape[0], extra)), "zeros")], axis=1)
+    return Norms(BoundOperator(D, Space(space.ops, D.shape[0]), exponent), term.factor * 2.0**exponent, term.parts)
