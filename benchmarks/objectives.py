@@ -56,8 +56,8 @@ def total_variation(cells=256, angles=60):
             pyproximal.Box(0), g, K, np.zeros(cells**2), step / ratio, step * ratio, niter=steps, callback=callback
         )
 
-    best = 1500, None
-    for balance, ratio in ((2, 100), (2, 300), (4, 100), (4, 300), (1, 300), (2, 30)):
+    best = 2000, None
+    for balance, ratio in ((2, 30), (2, 10), (2, 100), (1, 30), (1, 100), (4, 10), (4, 30)):
         taken = []
 
         def watch(m, taken=taken):

@@ -1,5 +1,7 @@
 """A whole inversion keeps its vectors on the device, and seldom makes the host wait."""
 
+import re
+
 import cupy
 import numpy as np
 import pytest
@@ -17,7 +19,9 @@ from xinv_cuda import stepper
 @pytest.mark.parametrize("case", CALLS)
 def test_waits_and_transfers(softgpu, case):
     found, counts = counted(softgpu, case, 8, 12)
-    assert counts.waits <= 40 + found.products / 8
+    # Each Gauss-Newton step brings a new operator, and so a set-up of its own.
+    steps = int(re.search(r"(\d+) Gauss-Newton", str(found))[1]) if case == "nonlinear" else 1
+    assert counts.waits <= 40 + 20 * (steps - 1) + found.products / 8
     assert counts.vectors <= 10 + found.products / 50
     expected = CALLS[case](survey(8, 12, np))()
     for name, tolerance in (("model", 1e-4), ("value", 1e-4), ("s", 1e-10)):
