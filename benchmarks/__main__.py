@@ -8,6 +8,8 @@ from benchmarks.measure import RESULTS, describe_machine
 
 SECTIONS = {
     "backends": "backends.overview",
+    "matrix-free": "libraries.matrix_free",
+    "gradient": "libraries.gradient",
     "reordering": "krylov.reordering",
     "compat": "krylov.drop_in",
     "small": "krylov.small_problem",

@@ -12,7 +12,7 @@ from benchmarks import gpu, mkl
 from benchmarks.krylov import ours, pylopss, scipys
 from benchmarks.measure import RESULTS, bandwidth, figure, side_by_side, table
 from benchmarks.problems import csr_bytes, matrix, right_hand_side
-from xinv._core.placement import portable_numpy
+from xinv._core.placement import portable_only
 from xinv_cuda import devices
 from xinv_portable.arrays import to_numpy
 
@@ -24,11 +24,11 @@ def contenders(A, method):
     """Functions that take some steps on a prepared operator."""
     b, tuned = right_hand_side(A), xinv.asoperator(A)
 
-    with portable_numpy():
+    with portable_only():
         plain = xinv.asoperator(A)
 
     def portable(steps):
-        with portable_numpy():
+        with portable_only():
             return ours(method, plain, b, steps)
 
     def compat(steps):
@@ -71,7 +71,7 @@ def seconds_a_step(A, method):
         if mkl.library():
             products = [stack.enter_context(mkl.optimized_product(direction)) for direction in directions]
             solvers["MKL's products alone"] = lambda steps: [product() for product in products * steps]
-        steps = {name: FEW_STEPS if name.endswith(("NumPy", "PyTorch", "JAX")) else STEPS for name in solvers}
+        steps = {name: FEW_STEPS if name.endswith("NumPy") else STEPS for name in solvers}
         work = {name: lambda name=name: np.asarray(solvers[name](steps[name])) for name in solvers}
         return {name: total / steps[name] for name, total in side_by_side(work, 5).items()}
 

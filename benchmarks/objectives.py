@@ -57,7 +57,7 @@ def total_variation(cells=256, angles=60):
         )
 
     best = 2000, None
-    for balance, ratio in ((2, 30), (2, 10), (2, 100), (1, 30), (1, 100), (4, 10), (4, 30)):
+    for balance, ratio in ((4, 30), (4, 10), (4, 100), (8, 10), (8, 30), (2, 30), (2, 100)):
         taken = []
 
         def watch(m, taken=taken):

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 import xinv
-from xinv._core.placement import portable_numpy
+from xinv._core.placement import portable_only
 from xinv_portable.arrays import to_numpy
 
 CHOSEN = os.environ.get("XINV_TEST_LIBRARIES", "numpy,portable,strict").split(",")
@@ -34,7 +34,7 @@ class Library:
             importlib.import_module("jax").config.update("jax_enable_x64", True)
 
     def context(self):
-        return portable_numpy() if self.name == "portable" else nullcontext()
+        return portable_only() if self.name in ("portable", "strict") else nullcontext()
 
     def array(self, values):
         return self.xp.asarray(np.array(values))

@@ -158,7 +158,7 @@ def check_that_no_rank_gathers_data():
         patch.setattr(
             Ranks, "_post", lambda self, exchange, values: exchanges.append(exchange) or post(self, exchange, values)
         )
-        patch.setattr("xinv._appraisal.appraised._SMALL", 0)
+        patch.setattr("xinv._engines.choice._SMALL", 0)
         assert gathers(lambda: xinv.svds(A, 1)) == gathers(lambda: xinv.svds(A, 12))
         for misfit in ("l2", "huber")[: 2 if lib.name == "numpy" else 1]:
             inversion = partial(xinv.invert, A, local, sigma=1, prior=prior, misfit=misfit)

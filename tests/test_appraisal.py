@@ -11,7 +11,7 @@ import xinv
 from cases import Known, error, every_dtype, every_form, normal, with_spectrum
 from libraries import host
 from xinv import appraisal, priors, problems
-from xinv._appraisal import appraised, dense
+from xinv._engines import choice, dense
 from xinv.tomography import Grid, checkerboard, ray_matrix, spike
 
 DIAGONALS = {
@@ -44,10 +44,10 @@ def engine(request, monkeypatch):
         monkeypatch.setattr(dense, "MOST_ENTRIES", 500)
     if request.param in ("sparse", "few data"):
         monkeypatch.setattr(
-            appraised.FewData if request.param == "sparse" else appraised.Sparse, "affordable", lambda linear: None
+            choice.FewData if request.param == "sparse" else choice.Sparse, "affordable", lambda linear: None
         )
     if request.param in ("sparse", "few data", "iterative"):
-        monkeypatch.setattr(appraised, "_SMALL", 0)
+        monkeypatch.setattr(choice, "_SMALL", 0)
     return request.param
 
 
@@ -172,7 +172,7 @@ def test_a_large_model_with_few_data_is_exact(dtype):
 
 @pytest.mark.parametrize("preconditioned_before", [False, True])
 def test_few_data_under_a_dense_complex_covariance(monkeypatch, preconditioned_before):
-    monkeypatch.setattr(appraised, "_SMALL", 0)
+    monkeypatch.setattr(choice, "_SMALL", 0)
     G, S = normal((5, 300), complex), normal((300, 600), complex, 1) / 30
     C = xinv.asoperator(dense_C := S @ S.conj().T)
     if preconditioned_before:
@@ -202,7 +202,7 @@ def test_the_further_questions_on_every_library(lib):
 
 
 def test_the_damping_keeps_its_digits_in_the_sparse_factor(monkeypatch):
-    monkeypatch.setattr(appraised, "_SMALL", 0)
+    monkeypatch.setattr(choice, "_SMALL", 0)
     fit = xinv.invert(scipy.sparse.csr_array([[1.0, 0], [1, 0]]), [1, 1], sigma=1, damp=0.1)
     assert xinv.posterior_std(fit).value == pytest.approx([2.01**-0.5, 10], rel=1e-14)
 
@@ -239,7 +239,7 @@ def test_probes_and_samples_are_the_same_on_every_library(lib):
 
 @pytest.mark.parametrize("kind", ["smoothness", "covariance"])
 def test_priors_on_every_library(lib, kind, monkeypatch):
-    monkeypatch.setattr(appraised, "_SMALL", 0)
+    monkeypatch.setattr(choice, "_SMALL", 0)
     problem, settings, exact = survey(kind, 2, 3)
     fit = xinv.invert(lib.sparse(problem.G), lib.array(problem.d), **settings)
     assert error(appraisal.covariance_column(fit, 1), exact["posterior"][:, 1]) < 1e-7

@@ -4,10 +4,12 @@ from functools import reduce
 
 import numpy as np
 import pytest
+import scipy.sparse
 import scipy.sparse.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 
+import xinv
 from cases import error, every_dtype, laplacian, normal
 from kernel_checks import (
     PORTABLE,
@@ -18,7 +20,7 @@ from kernel_checks import (
     dyadic,
     untidy,
 )
-from xinv_cpu import reordering
+from xinv_cpu import reordering, replay
 from xinv_cpu.backend import CpuBackend
 from xinv_cpu.bases import along_axes
 from xinv_cpu.team import TASK_SIZE
@@ -140,3 +142,18 @@ def test_solves_with_lu_factors(columns):
     matrix, b = dominant.tocsr()[np.random.default_rng(0).permutation(300)], normal((300, columns))
     solution = Triangles(scipy.sparse.linalg.splu(matrix.tocsc())).solve(b)
     assert error(solution, np.linalg.solve(matrix.toarray(), b)) < 1e-13
+
+
+@pytest.mark.parametrize("solver", [xinv.cg, xinv.steepest_descent, xinv.lsqr, xinv.lsmr, xinv.cgls])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_tape_takes_the_same_steps_as_python(solver, dtype, monkeypatch):
+    square = scipy.sparse.diags_array([-1.0, 3, -1], offsets=[-1, 0, 1], shape=(37, 37), format="csr")
+    A = (square if solver in (xinv.cg, xinv.steepest_descent) else square[:, :30]).astype(dtype)
+    b, taped, run = normal(37, dtype), [], replay.run
+    monkeypatch.setattr(replay, "run", lambda *arguments: taped.append(1) or run(*arguments))
+    found = solver(A, b)
+    assert taped
+    monkeypatch.setattr("xinv_cpu.sparse.CpuMatrix.stepper_for", None)
+    expected = solver(A, b)
+    assert found.iterations == expected.iterations
+    assert error(found.x, expected.x) < 20 * np.finfo(dtype).eps

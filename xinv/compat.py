@@ -68,10 +68,15 @@ def _operator(value: Any, name: str, *, is_complex: bool = False) -> Operator:
 
 def _in_the_right_field(solve: Callable[[bool], T], *inputs: Any) -> T:
     """Solves in complex numbers if any input has them, or if an operator's first product turns out to."""
-    if not any("complex" in str(getattr(given, "dtype", None) or np.asarray(given).dtype) for given in inputs):
+    if not any(map(_is_complex, inputs)):
         with suppress(ComplexResultError):
             return solve(False)
     return solve(True)
+
+
+def _is_complex(value: Any) -> bool:
+    dtype = getattr(value, "dtype", None) or np.asarray(value).dtype
+    return dtype.kind == "c" if isinstance(dtype, np.dtype) else "complex" in str(dtype)
 
 
 def _vector(value: Any, name: str, size: int, dtype: Dtype, like: Array | None = None) -> Array:

@@ -1,7 +1,7 @@
 """NumPy arrays on the tuned kernels."""
 
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import array_api_compat.numpy
@@ -15,6 +15,7 @@ from xinv_portable.types import Array, Schedule, Storage
 class CpuBackend:
     """The kernels are imported on first use, since Numba takes a while to load."""
 
+    caller: Any = field(default=None, compare=False)
     xp = array_api_compat.numpy
     on_host = True
     has_double = True
@@ -27,7 +28,8 @@ class CpuBackend:
         return nullcontext()
 
     def asarray(self, array: Array, dtype: np.dtype[Any]) -> Array:
-        return np.asarray(to_numpy(array), dtype)
+        # A read-only vector would have the kernels compiled once more.
+        return np.asarray(to_numpy(array, read_only=np.ndim(array) > 1), dtype)
 
     def sparse(self, rows: Any, storage: Storage) -> Any:
         from xinv_cpu.sparse import CpuMatrix

@@ -24,6 +24,8 @@ def unsigned(indices: Array) -> Array:
 
 def balanced_bounds(pointers: Array, parts: int) -> Array:
     """Row bounds that give each of about ``parts`` tasks the same number of entries."""
+    if parts <= 1 and len(pointers) > 1:
+        return np.array([0, len(pointers) - 1], np.int64)
     # The same dtype on both sides, or searchsorted would copy the pointers.
     inner = np.searchsorted(pointers, np.linspace(0, pointers[-1], parts + 1)[1:-1].astype(pointers.dtype))
     return np.unique(np.concatenate([[0], inner, [len(pointers) - 1]])).astype(np.int64)
@@ -43,7 +45,8 @@ def add_lanes(a: Array, total: Any, y: Array, row: int, width: int, chunk: int) 
 
 
 @hot
-def _vector_task(task: int, matrix: Any, a: float, x: Array, b: float, y: Array, partner: Array, sums: Array) -> None:
+def vector_task(task: int, matrix: Any, a: float, x: Array, b: float, y: Array, partner: Array, sums: Array) -> None:
+    """One task's rows of ``y <- a A x + b y``."""
     bounds, pointers, columns, values = matrix
     one, two = np.uint64(1), np.uint64(2)
     for row in range(np.uint64(bounds[task]), np.uint64(bounds[task + 1])):
@@ -66,7 +69,7 @@ def _vector_product(
     board: Array, matrix: Any, a: float, x: Array, b: float, y: Array, partner: Array, sums: Array
 ) -> float:
     partials = partial_sums(len(matrix[0]) - 1, sums)
-    return run_and_sum(board, pack(_vector_task, (matrix, a, x, b, y, partner, partials)), partials, sums)
+    return run_and_sum(board, pack(vector_task, (matrix, a, x, b, y, partner, partials)), partials, sums)
 
 
 @hot
@@ -100,10 +103,11 @@ class Rows:
     def __init__(self, rows: Any) -> None:
         self._work = int(rows.indptr[-1]) + rows.shape[0]
         bounds = balanced_bounds(rows.indptr, -(-self._work // TASK_SIZE))
-        self._arrays = (bounds, unsigned(rows.indptr), unsigned(rows.indices), rows.data)
+        self.arrays = (bounds, unsigned(rows.indptr), unsigned(rows.indices), rows.data)
+        self.is_one_task = len(bounds) == 2 and max(rows.shape) <= TASK_SIZE
 
     def bind(self, ops: Any, conjugate: bool) -> Product:
-        return ops.matrix_product(_vector_product, _block_product, self._arrays, self._work, conjugate)
+        return ops.matrix_product(_vector_product, _block_product, self.arrays, self._work, conjugate)
 
 
 @hot

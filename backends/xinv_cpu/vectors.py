@@ -78,7 +78,8 @@ def dot(board: Array, x: Array, y: Array, sums: Array) -> float:
 
 
 @hot
-def _axpby_task(task: int, a: Array, x: Array, b: Array, y: Array, partner: Array, partials: Array) -> None:
+def axpby_task(task: int, a: Array, x: Array, b: Array, y: Array, partner: Array, partials: Array) -> None:
+    """One task of `axpby`."""
     period = partials.shape[1]
     start, end = task_range(task, _task_length(period), len(y))
     for phase in range(0, period, LANES):
@@ -96,11 +97,12 @@ def _axpby_task(task: int, a: Array, x: Array, b: Array, y: Array, partner: Arra
 def axpby(board: Array, a: Array, x: Array, b: Array, y: Array, partner: Array, sums: Array) -> float:
     """``y <- a x + b y``, summing ``partner y``. Reads two vectors and writes one."""
     partials = _partial_sums_over(y, sums)
-    return run_and_sum(board, pack(_axpby_task, (a, x, b, y, partner, partials)), partials, sums)
+    return run_and_sum(board, pack(axpby_task, (a, x, b, y, partner, partials)), partials, sums)
 
 
 @hot
-def _advance_task(task: int, alpha: Array, x: Array, a: Array, z: Array, b: Array, p: Array, partials: Array) -> None:
+def advance_task(task: int, alpha: Array, x: Array, a: Array, z: Array, b: Array, p: Array, partials: Array) -> None:
+    """One task of `advance`."""
     period = partials.shape[1]
     start, end = task_range(task, _task_length(period), len(x))
     for phase in range(0, period, LANES):
@@ -122,4 +124,4 @@ def _advance_task(task: int, alpha: Array, x: Array, a: Array, z: Array, b: Arra
 def advance(board: Array, alpha: Array, x: Array, a: Array, z: Array, b: Array, p: Array, sums: Array) -> float:
     """``x <- x + alpha p`` and ``p <- a z + b p``, summing ``x^2``. Reads three vectors and writes two."""
     partials = _partial_sums_over(x, sums)
-    return run_and_sum(board, pack(_advance_task, (alpha, x, a, z, b, p, partials)), partials, sums)
+    return run_and_sum(board, pack(advance_task, (alpha, x, a, z, b, p, partials)), partials, sums)

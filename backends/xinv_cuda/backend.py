@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import array_api_compat.cupy
@@ -13,7 +13,7 @@ from xinv_cuda.ops import CudaOps
 from xinv_cuda.sparse import CudaMatrix
 from xinv_cuda.sweeps import CudaSweep
 from xinv_cuda.uploads import upload
-from xinv_portable.arrays import to_numpy
+from xinv_portable.arrays import card_of, to_cupy, to_numpy
 from xinv_portable.types import Array, Schedule, Storage
 
 
@@ -22,6 +22,7 @@ class CudaBackend:
     """All work goes on the calling thread's current stream for the device, so it is ordered with the caller's own."""
 
     device: int
+    caller: Any = field(default=None, compare=False)
     xp = array_api_compat.cupy
     on_host = False
     has_double = True
@@ -46,6 +47,8 @@ class CudaBackend:
         with self.activate():
             if isinstance(array, cupy.ndarray) and array.device.id == self.device:
                 return array.astype(dtype, copy=False)
+            if not isinstance(array, cupy.ndarray) and card_of(array) == self.device:
+                return to_cupy(array).astype(dtype, copy=False)
             return upload(to_numpy(array), dtype)
 
     def sparse(self, rows: Any, storage: Storage) -> CudaMatrix:

@@ -45,6 +45,16 @@ def library_obstacle() -> str | None:
     return obstacle() or _cublas_obstacle(current_backend())
 
 
+def backend_on(card: int) -> Any:
+    """The back end for a card that another library's arrays are on, or None if CuPy cannot work there."""
+    if _missing_software():
+        return None
+    from xinv_cuda.backend import CudaBackend
+
+    backend = CudaBackend(card)
+    return None if _kernel_obstacle(backend) or _cublas_obstacle(backend) else backend
+
+
 @cache
 def _missing_software() -> str | None:
     """A half-installed stack can fail in any way, hence the wide nets."""

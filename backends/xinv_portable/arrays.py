@@ -7,9 +7,11 @@ import numpy as np
 
 from xinv_portable.types import Array
 
+DLPACK_CPU, DLPACK_CUDA = 1, 2
 
-def to_numpy(array: Any) -> np.ndarray[Any, Any]:
-    """An array of any library as a NumPy array, sharing memory where it can."""
+
+def to_numpy(array: Any, *, read_only: bool = False) -> np.ndarray[Any, Any]:
+    """An array of any library as a NumPy array, sharing memory where it can. JAX shares it only for reading."""
     if isinstance(array, np.ndarray):
         return array
     if isinstance(array, np.generic):
@@ -20,9 +22,32 @@ def to_numpy(array: Any) -> np.ndarray[Any, Any]:
     if compat.is_cupy_array(array):
         return array.get()
     if compat.is_jax_array(array):
-        # A view would be read-only. JAX's bfloat16 is a type that NumPy itself does not know.
-        return np.array(array, np.float32 if array.dtype.name.startswith(("bfloat", "float8")) else None)
+        is_narrow = array.dtype.name.startswith(("bfloat", "float8"))  # NumPy itself does not know these.
+        return np.array(array, np.float32 if is_narrow else None, copy=None if read_only else True)
+    if array.__dlpack_device__()[0] == DLPACK_CUDA:
+        return to_cupy(array).get()
     return np.from_dlpack(array, device="cpu")
+
+
+def to_cupy(array: Any) -> Any:
+    """Another library's array on an NVIDIA card, without a copy.
+
+    CuPy names its current stream to the array's owner, who makes that stream wait for the work that is pending.
+    """
+    import cupy
+
+    if compat.is_torch_array(array):
+        array = array.detach().resolve_conj().resolve_neg()
+    with cupy.cuda.Device(int(array.__dlpack_device__()[1])):
+        return cupy.from_dlpack(array)
+
+
+def card_of(array: Any) -> int | None:
+    """The NVIDIA card that has all of an array, if one does."""
+    if isinstance(array, np.ndarray | np.generic) or len(getattr(getattr(array, "sharding", 0), "device_set", ())) > 1:
+        return None
+    kind, index = array.__dlpack_device__()
+    return int(index) if kind == DLPACK_CUDA else None
 
 
 def device_of(array: Any) -> Any:

@@ -39,6 +39,7 @@ class HostOps(ABC):
     """
 
     steps_per_read = 1
+    in_graph = False
 
     def __init__(self, backend: Any, dtype: np.dtype[Any], columns: int) -> None:
         self.backend = backend
@@ -66,10 +67,13 @@ class HostOps(ABC):
     def shape(self, length: int) -> tuple[int, ...]:
         return (length,) if self.columns == 1 else (length, self.columns)
 
-    def read(self, scalar: Scalar) -> np.ndarray[Any, Any]:
-        return np.full(self.columns, scalar, np.float64)
+    def read(self, scalar: Any) -> np.ndarray[Any, Any]:
+        (columns := np.empty(self.columns))[:] = scalar
+        return columns
 
     def scalar(self, values: Any) -> Scalar:
+        if self.columns == 1 and isinstance(values, float | np.ndarray):
+            return float(values if isinstance(values, float) else values.item())
         columns = self.read(values)
         return float(columns[0]) if self.columns == 1 else columns
 

@@ -1,5 +1,6 @@
 """The vector primitives, as pure functions on any array library."""
 
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -41,7 +42,7 @@ class PortableOps(HostOps):
     def advance(
         self, alpha: Scalar, x: Vector, a: Scalar, z: Vector, b: Scalar, p: Vector
     ) -> tuple[Vector, Scalar, Vector]:
-        return *self.axpby(alpha, p, 1.0, x), self._times(a, z) + self._times(b, p)
+        return *self.axpby(alpha, p, 1.0, x), self._sum(a, z, b, p)
 
     def function(self, apply: Callable[[Vector], Array], length: int) -> Product:
         def product(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector | None = None) -> tuple[Vector, Scalar]:
@@ -65,8 +66,14 @@ class PortableOps(HostOps):
         return self.function(lambda x: factors * x, entries.shape[0])
 
     def axpby(self, a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector | None = None) -> tuple[Vector, Scalar]:
-        y = self._times(a, x) + self._times(b, y)
+        y = self._sum(a, x, b, y)
         return y, self.dot(y if partner is None else partner, y)
+
+    def _sum(self, a: Scalar, x: Vector, b: Scalar, y: Vector) -> Vector:
+        """``a x + b y`` in a new array, since x may be a buffer that a caller's function reuses."""
+        if isinstance(b, float) and isinstance(a, float) and a and not b:
+            return float(a) * x
+        return self._times(a, x) + self._times(b, y)
 
     def _times(self, coefficient: Any, x: Vector) -> Vector:
         if np.ndim(coefficient) == 0:
@@ -77,3 +84,25 @@ class PortableOps(HostOps):
         if coefficient.all():
             return factors * x
         return self.xp.where(factors == 0, self.xp.zeros_like(x), factors * x)
+
+
+class TorchOps(PortableOps):
+    """With one right-hand side it works in place, by the scaled sum and the dot product that each take one pass."""
+
+    def __init__(self, backend: Any, dtype: np.dtype[Any], columns: int) -> None:
+        super().__init__(backend, dtype, columns)
+        self._torch = sys.modules["torch"]
+
+    def dot(self, x: Any, y: Any) -> Scalar:
+        if self.columns == 1 and self._real == np.float64:  # In single precision, its running sums would lose digits.
+            return x.vdot(y).item().real
+        return super().dot(x, y)
+
+    def _sum(self, a: Any, x: Any, b: Any, y: Any) -> Vector:
+        if self.columns > 1 or not a:
+            return super()._sum(a, x, b, y)
+        if not b:
+            return self._torch.mul(x, a, out=y)
+        if a == 1:
+            return self._torch.add(x, y, alpha=b, out=y)
+        return y.add_(x, alpha=a) if b == 1 else self._torch.add(a * x, y, alpha=b, out=y)

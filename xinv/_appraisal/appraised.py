@@ -6,18 +6,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from xinv._appraisal.dense import Dense
-from xinv._appraisal.engine import Engine, Exact
-from xinv._appraisal.few_data import FewData
-from xinv._appraisal.iterative import Iterative
-from xinv._appraisal.sparse import Sparse
 from xinv._core.checks import whole_number
 from xinv._core.protocols import Array
 from xinv._core.result import warn_caller
+from xinv._engines.choice import engine_for, exact_engine
+from xinv._engines.engine import Engine, Exact
 from xinv._inversion.fit import Fit, linear_of
-from xinv._operators.queries import stored_entries
-
-_SMALL, _LARGEST_DENSE = 1000, 3000
 
 
 class AppraisedFit(ExitStack):
@@ -64,19 +58,10 @@ class AppraisedFit(ExitStack):
         return unit * self.fit.noise * self.linear.noise_factor
 
     def exact(self) -> Exact | None:
-        """An engine with a factorisation, if that is affordable."""
-        if "exact" not in self.linear.cache:
-            self.linear.cache["exact"] = self._factorised()
-        return self.linear.cache["exact"]
+        return exact_engine(self.linear)
 
     def engine(self, vectors: int = 1) -> Engine:
-        """For a few vectors, a large factorisation is not worth making."""
-        cache, undamped = self.linear.cache, not self.linear.damp
-        if (self._is_small or undamped or vectors >= 100 or "exact" in cache) and (exact := self.exact()):
-            return exact
-        if "iterative" not in cache:
-            cache["iterative"] = Iterative(self.linear)
-        return cache["iterative"]
+        return engine_for(self.linear, vectors)
 
     def unit_vector(self, index: Any) -> Array:
         if whole_number(index, "index") >= self.problem.size:
@@ -89,15 +74,3 @@ class AppraisedFit(ExitStack):
 
     def export(self, column: Array) -> Array:
         return self.problem.context.export_model(column[: self.problem.size, 0])
-
-    def _factorised(self) -> Exact | None:
-        (rows, size), linear = self.problem.A.shape, self.linear
-        is_wide_and_full = rows < size and 4 * stored_entries(self.problem.A.local) > rows * size
-        for kind in () if self._is_small else (FewData, Sparse) if is_wide_and_full else (Sparse, FewData):
-            if engine := kind.affordable(linear):
-                return engine
-        return Dense(linear) if self._is_small or size <= _LARGEST_DENSE else None
-
-    @property
-    def _is_small(self) -> bool:
-        return self.linear.triplets is not None or self.problem.A.shape[1] <= _SMALL

@@ -6,12 +6,12 @@ from typing import Any
 from array_api_compat import array_namespace
 
 from xinv._appraisal.appraised import AppraisedFit
-from xinv._appraisal.engine import Engine, Kind
-from xinv._appraisal.iterative import Iterative
 from xinv._appraisal.probing import LEAST_BUDGET, probe
 from xinv._core.checks import one_of, real_number, whole_number
 from xinv._core.protocols import CallerArray
 from xinv._core.ranks import collective
+from xinv._engines.engine import Engine, Kind
+from xinv._engines.iterative import Iterative
 from xinv._inversion.fit import Fit
 from xinv_portable.arrays import to_numpy
 

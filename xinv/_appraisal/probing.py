@@ -4,11 +4,11 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from xinv._appraisal.engine import Kind, squares
-from xinv._appraisal.iterative import Iterative, Preconditioning
 from xinv._core.protocols import Array
 from xinv._core.random import stream
 from xinv._core.result import warn_caller
+from xinv._engines.engine import Kind, squares
+from xinv._engines.iterative import Iterative, Preconditioning
 
 LEAST_BUDGET = 200
 _FEWEST_PROBES, _MOST_PROBES = 6, 20_000

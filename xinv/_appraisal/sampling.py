@@ -10,8 +10,8 @@ from xinv._core.options import Options
 from xinv._core.protocols import Array, CallerArray
 from xinv._core.random import stream
 from xinv._core.ranks import collective
+from xinv._engines.linear import Linear
 from xinv._inversion.fit import Fit
-from xinv._inversion.linear import Linear
 from xinv._operators.binding import MOST_ENTRIES
 from xinv._solvers import lsqr
 from xinv._solvers.setup import run_bound

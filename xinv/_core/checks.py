@@ -9,7 +9,8 @@ import array_api_compat as compat
 import numpy as np
 
 from xinv._core.protocols import Array, Dtype, HostArray
-from xinv_portable.arrays import to_numpy
+from xinv._core.tracking import untracked
+from xinv_portable.arrays import card_of, to_cupy, to_numpy
 
 _FLOATING = ("float32", "float64", "complex64", "complex128")
 
@@ -22,7 +23,7 @@ def real_number(value: Any, name: str, *, least: float = 0.0) -> float:
         or not hasattr(value, "__float__")
     ):
         raise TypeError(f"{name} must be a real number, not {type(value).__name__}")
-    if not least <= float(value) < math.inf:
+    if not least <= float(value := untracked(value, name)) < math.inf:
         raise ValueError(f"{name} must be finite and at least {least:g}, not {value}")
     return float(value)
 
@@ -62,24 +63,35 @@ def is_sparse(value: Any) -> bool:
     return hasattr(value, "tocsr") or hasattr(value, "nse")
 
 
-def as_array(value: Any, name: str) -> Array:
-    """A dense array of numbers, left in its own library."""
+def as_array(value: Any, name: str, *, tracked: bool = False) -> Array:
+    """A dense array of numbers, left in its own library. It keeps its derivatives only if ``tracked``."""
+    if type(value) is np.ndarray and value.dtype.char in "fdFD":
+        return value
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill or remove them")
     if is_sparse(value):
         raise TypeError(f"{name} must be a dense array, not a sparse one")
+    if hasattr(value, "__dlpack__") and not compat.is_array_api_obj(value):
+        value = _through_dlpack(value)
     if isinstance(value, np.ndarray | np.generic) or not compat.is_array_api_obj(value):
         try:
             value = np.asarray(value)
         except ValueError as error:
             raise ValueError(f"{name} is not an array of numbers: {error}") from None
-    elif compat.is_torch_array(value):
-        value = value.detach()
+    elif not tracked:
+        value = untracked(value, name)
     dtype = working_dtype(value.dtype, name)
     if not isinstance(value, np.ndarray) and any(word in str(value.dtype) for word in ("bfloat", "float8")):
         xp = compat.array_namespace(value)
         return xp.astype(value, getattr(xp, dtype.name))  # Few operations are defined for these.
     return value
+
+
+def _through_dlpack(value: Any) -> Any:
+    """An array without a namespace becomes CuPy's or NumPy's, by where it is."""
+    if hasattr(value, "__array__") and not hasattr(value, "__cuda_array_interface__"):
+        return value
+    return np.from_dlpack(value) if card_of(value) is None else to_cupy(value)
 
 
 def working_dtype(dtype: Any, name: str) -> Dtype:
@@ -98,9 +110,11 @@ def working_dtype(dtype: Any, name: str) -> Dtype:
 
 def peak(array: Array, axis: int | None = None) -> HostArray:
     """The largest real or imaginary part in magnitude, found without a copy. NaN if there is one."""
-    xp = compat.array_namespace(array)
     if 0 in array.shape:
         return np.zeros(() if axis is None else tuple(array.shape[1:]))
+    if type(array) is np.ndarray and array.dtype.kind == "f":  # Small solves would feel the general way.
+        return np.maximum(-array.min(axis), array.max(axis), dtype=np.float64) + 0.0
+    xp = compat.array_namespace(array)
     parts = (xp.real(array), xp.imag(array)) if xp.isdtype(array.dtype, "complex floating") else (array,)
     extremes = xp.stack([extreme(part, axis=axis) for part in parts for extreme in (xp.min, xp.max)])
     return np.abs(to_numpy(extremes).astype(np.float64)).max(axis=0)

@@ -7,10 +7,12 @@ import numpy as np
 from xinv._core import stopping
 from xinv._core.options import Options
 from xinv._core.progress import progress_bar
-from xinv._core.protocols import HostArray, Stepper, Vector
+from xinv._core.protocols import HostArray, Stepper
 from xinv._core.result import History, LanczosFactor, StepInfo
 from xinv._core.stopping import Log
 from xinv._core.system import Norms, System, unpreconditioned
+
+_RESIDUAL = Log._fields.index("residual")
 
 
 def _data_residual(log: Any, damp: float) -> HostArray:
@@ -27,18 +29,21 @@ class Journal:
         self._restarted = False
         self.iterations = np.zeros(system.ops.columns, np.int64)
 
-    def add(self, logs: HostArray, running: HostArray) -> Log:
+    def add(self, logs: HostArray, running: HostArray) -> HostArray:
         """Take logs of shape (steps, fields, k). Returns each column's log at its stop, or else its latest."""
         log = stopping.host_log(logs.transpose(1, 0, 2))
-        last = np.minimum(np.count_nonzero(log.outcome == stopping.RUNNING, axis=0), len(logs) - 1)
-        residual = _data_residual(log, self._system.damp)
-        pairs, factor = np.stack([residual, log.normal], axis=-1), np.stack([log.pivot2, log.coupling2], axis=-1)
-        for column in np.flatnonzero(running):
-            self._pieces[column].append(pairs[: last[column] + 1, column])
-            if not self._restarted:
-                self._factor[column].append(factor[: last[column] + 1, column])
-            self.iterations[column] += last[column] + 1
-        return Log(*logs[last, :, np.arange(len(last))].T)
+        ends = np.minimum((log.outcome == stopping.RUNNING).sum(axis=0), len(logs) - 1)
+        if self._system.damp:
+            (logs := logs.copy())[:, _RESIDUAL] = _data_residual(log, self._system.damp)
+        last = np.empty(logs.shape[1:])
+        for column, end in enumerate(ends.tolist()):
+            last[:, column], last[_RESIDUAL, column] = logs[end, :, column], log.residual[end, column]
+            if running[column]:
+                self._pieces[column].append(logs[: end + 1, _RESIDUAL : _RESIDUAL + 2, column])
+                if not self._restarted:
+                    self._factor[column].append(logs[: end + 1, -2:, column])
+                self.iterations[column] += end + 1
+        return last
 
     def correct(self, now: Norms, columns: HostArray) -> None:
         """Replace the latest entries with recomputed ones, at the end of a run."""
@@ -82,6 +87,9 @@ class Observers:
         self._bar = progress_bar(name) if options.progress else None
         self._caller_errors = np.geterr()
         self._steps = 0
+        if options.callback is not None or options.progress:
+            self._copy, exponent = system.copier(), int(system.b_exponents[0])
+            self._unit = 2.0**exponent if system.flat and not system.damp and abs(exponent) < 1000 else 0.0
 
     def close(self) -> None:
         if self._bar is not None:
@@ -91,24 +99,28 @@ class Observers:
         """Take up to ``most`` steps, and show them. Returns their logs, and whether the callback asked to stop."""
         if self._callback is None and self._bar is None:
             return stepper.advance(most), False
-        system, norms, taken, stop = self._system, journal.residual_norm(), list[HostArray](), False
-        while most and running.any() and not stop:
-            taken.append(logs := stepper.advance(1 if self._callback else min(system.ops.steps_per_read, most)))
-            for log in map(Log._make, logs):
-                norms = np.where(running, np.ldexp(_data_residual(log, system.damp), system.b_exponents), norms)
-                running = running & (log.outcome == stopping.RUNNING)
-            most, stop = most - len(logs), self._show(len(logs), norms, stepper.state.x)
+        system, taken, stop, callback = self._system, list[HostArray](), False, self._callback
+        norms: Any = journal.residual_norm()
+        is_running = True
+        with np.errstate(**self._caller_errors):
+            while most and is_running and not stop:
+                taken.append(logs := stepper.advance(1 if callback else min(system.ops.steps_per_read, most)))
+                norms, running, is_running = self._latest(logs, norms, running)
+                most, self._steps = most - len(logs), self._steps + len(logs)
+                if self._bar is not None:
+                    self._bar.set_postfix_str(f"residual {np.max(norms):.3e}", refresh=False)
+                    self._bar.update(len(logs))
+                stop = callback is not None and bool(
+                    callback(StepInfo(self._steps, norms, self._copy(stepper.state.x)))
+                )
         return np.concatenate(taken), stop
 
-    def _show(self, steps: int, norms: HostArray, x: Vector) -> bool:
-        self._steps += steps
-        if self._bar is not None:
-            self._bar.set_postfix_str(f"residual {norms.max():.3e}", refresh=False)
-            self._bar.update(steps)
-        if self._callback is None:
-            return False
-        system = self._system
-        iterate = system.solution(system.ops.vector(x, system.A.shape[1]))
-        info = StepInfo(self._steps, system.by_column(norms.copy()), iterate)
-        with np.errstate(**self._caller_errors):
-            return bool(self._callback(info))
+    def _latest(self, logs: HostArray, norms: Any, running: HostArray) -> tuple[Any, HostArray, bool]:
+        """The residual norms as the caller sees them, the columns that go on, and whether any does."""
+        if self._unit and len(logs) == 1:  # With Python's floats, a small solve's callback costs half as much.
+            return self._unit * logs.item(_RESIDUAL), running, logs.item(0) == stopping.RUNNING
+        with np.errstate(all="ignore"):
+            for log in map(Log._make, logs):
+                latest = np.ldexp(_data_residual(log, self._system.damp), self._system.b_exponents)
+                norms, running = np.where(running, latest, norms), running & (log.outcome == stopping.RUNNING)
+        return self._system.by_column(norms), running, bool(running.any())

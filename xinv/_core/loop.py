@@ -1,7 +1,8 @@
 """The one solve loop: run a method until it stops, check its answer, and restart from the true residual if need be."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from xinv._core import interruption, stopping
 from xinv._core.journal import Journal, Observers
 from xinv._core.options import Options
 from xinv._core.plan import Plan, Setting
-from xinv._core.protocols import HostArray, LinearMap, Ops, Preconditioner, Stepper, Vector
+from xinv._core.protocols import HostArray, LinearMap, Ops, Preconditioner, Scalar, Stepper, Vector
 from xinv._core.result import Result, Status, warn_caller
 from xinv._core.stopping import Log, Stop
 from xinv._core.system import Point, System, unpreconditioned
@@ -18,6 +19,7 @@ from xinv._core.verdict import ConvergenceTest
 
 _BATCH = 64  # Steps between two looks at how a run is going.
 _WORSE = 1.01
+_FAILURES = frozenset((stopping.INDEFINITE, stopping.EXHAUSTED))
 
 
 class Method(NamedTuple):
@@ -28,8 +30,8 @@ class Method(NamedTuple):
     start: Callable[[Ops, LinearMap, Preconditioner, Point, Log], Any]
     step: Callable[[Ops, LinearMap, Preconditioner, Stop, Any], Any]
     products_per_step: int
-    asymmetry: Callable[[System, Any], HostArray] | None = None
-    """For a method that needs a Hermitian A: finds the columns in which a state shows that A is not."""
+    asymmetry: Callable[[System, Vector], Scalar] | None = None
+    """For a method that needs a Hermitian A: positive in the columns where an iterate shows that A is not."""
     lanczos: bool = False
     """Whether its logs hold the factor of a Lanczos matrix."""
     can_diverge: bool = False
@@ -44,13 +46,11 @@ def solve(method: Method, system: System, x0: Vector | None, options: Options) -
         journal = Journal(system, norms)
         test.judge(norms, None, np.zeros(ops.columns), journal.iterations)
         if system.least_squares and system.M is not unpreconditioned and test.running.any():
-            test.learn_norm(system.power_estimate(point))
-        fallback, (plan, thresholds) = None, _planned(method, system)
+            test.learn_norm(ops.read(system.power_estimate(point)))
+        fallback, begin = None, _planned(method, system)
         while (running := test.running).any():
             log, limits = test.thresholds(norms, journal.iterations, restart=fallback is not None)
-            for threshold, limit in zip(thresholds, limits, strict=True):
-                threshold.set(limit)
-            stepper = plan.start(method.start(ops, system.A, system.M, point, log))
+            stepper = begin(limits, method.start(ops, system.A, system.M, point, log))
             del point
             x, last = _run(method, system, options, stepper, log, running, journal, observers)
             before, (point, norms) = norms, system.evaluate(x)
@@ -73,15 +73,30 @@ def solve(method: Method, system: System, x0: Vector | None, options: Options) -
     return result
 
 
-def _planned(method: Method, system: System) -> tuple[Plan, tuple[Setting, Setting]]:
-    """The plan for every restart, and the two thresholds of its `Stop`."""
+def _planned(method: Method, system: System) -> Callable[[Sequence[Scalar], Any], Stepper]:
+    """The function that begins a run, from the two thresholds of its `Stop` and its first state."""
     ops, A, M, eps = system.ops, system.A, system.M, float(np.finfo(system.ops.dtype).eps)
+    if system.replay is not None:
+        return partial(system.replay, _Unpreconditioned(method, eps))
     residual, slope, sees_norm = Setting(ops), Setting(ops), M is unpreconditioned
+    plan = Plan(ops, lambda state: method.step(ops, A, M, Stop(residual.value, slope.value, eps, sees_norm), state))
 
-    def step(state: Any) -> Any:
-        return method.step(ops, A, M, Stop(residual.value, slope.value, eps, sees_norm), state)
+    def begin(limits: Sequence[Scalar], state: Any) -> Stepper:
+        residual.set(limits[0])
+        slope.set(limits[1])
+        return plan.start(state)
 
-    return Plan(ops, step), (residual, slope)
+    return begin
+
+
+class _Unpreconditioned(NamedTuple):
+    """A step that holds nothing of one system, so that a back end can keep what it makes of it."""
+
+    method: Method
+    eps: float
+
+    def __call__(self, ops: Ops, A: LinearMap, residual: Scalar, slope: Scalar, state: Any) -> Any:
+        return self.method.step(ops, A, unpreconditioned, Stop(residual, slope, self.eps, True), state)
 
 
 def _run(
@@ -105,16 +120,16 @@ def _run(
         logs, asked_to_stop = observers.follow(stepper, min(_BATCH, allowed), running, journal)
         steps += len(logs)
         system.products += len(logs) * method.products_per_step * system.ops.columns
-        last[:, running] = np.array(journal.add(logs, running))[:, running]
+        last[:, running] = journal.add(logs, running)[:, running]
         running = outcome == stopping.RUNNING
         if asked_to_stop or interruption.due():
             outcome[running | (outcome == stopping.IDLE)] = stopping.INTERRUPTED
             break
         # The test for symmetry costs products, so it waits for a run that stalls or fails.
         stalled = steps >= checkpoint and (running & (residual > 0.5 * milestone)).any()
-        failed = not running.any() and np.isin(outcome, (stopping.INDEFINITE, stopping.EXHAUSTED)).any()
+        failed = not running.any() and not _FAILURES.isdisjoint(outcome.tolist())
         if asymmetry and (stalled or failed):
-            if asymmetry(system, stepper.state).any():
+            if (system.ops.read(asymmetry(system, stepper.state.x)) > 0).any():
                 outcome[np.isin(outcome, (stopping.RUNNING, stopping.INDEFINITE, stopping.EXHAUSTED))] = (
                     stopping.ASYMMETRIC
                 )

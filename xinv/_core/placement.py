@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import array_api_compat as compat
@@ -17,7 +18,8 @@ from xinv_portable.backend import PortableBackend
 
 DEVICES = ("cpu", "cuda", "auto")
 
-_numpy_backend: ContextVar[Backend] = ContextVar("numpy_backend", default=CpuBackend())  # noqa: B039
+_TUNED, _PORTABLE = CpuBackend(), PortableBackend(compat.array_namespace(np.empty(0)), "cpu")
+_is_portable = ContextVar("is_portable", default=False)
 
 
 class Residence(NamedTuple):
@@ -31,18 +33,28 @@ class Residence(NamedTuple):
 
 
 @contextmanager
-def portable_numpy() -> Iterator[None]:
-    """Send NumPy arrays to the portable back end, which tests and benchmarks compare the tuned one with."""
-    token = _numpy_backend.set(PortableBackend(compat.array_namespace(np.empty(0)), "cpu"))
+def portable_only() -> Iterator[None]:
+    """Use no tuned kernels on the host. Tests and benchmarks compare those with the portable back end."""
+    token = _is_portable.set(True)
     try:
         yield
     finally:
-        _numpy_backend.reset(token)
+        _is_portable.reset(token)
 
 
 def host_backend() -> Backend:
     """The back end for NumPy arrays and SciPy matrices."""
-    return _numpy_backend.get()
+    return _PORTABLE if _is_portable.get() else _TUNED
+
+
+def tuned(backend: Backend) -> Backend:
+    """The back end with kernels for the memory that another is in, if there is one."""
+    if not isinstance(backend, PortableBackend) or _is_portable.get():
+        return backend
+    if backend.on_host:
+        return replace(_TUNED, caller=backend)
+    on_card = None if backend.card is None else devices.backend_on(backend.card)
+    return backend if on_card is None else replace(on_card, caller=backend)
 
 
 def backend_of(array: Array) -> Backend:
@@ -57,7 +69,10 @@ def backend_of(array: Array) -> Backend:
 
 
 def choose_backend(device: Any, lead: tuple[str, Backend], others: Iterable[tuple[str, Residence]]) -> Backend:
-    """The back end for ``device`` or, without one, that of the leading input."""
+    """The back end for ``device`` or, without one, for the memory of the leading input.
+
+    The first name in ``others`` is that of the operator. If it is made of functions, the work stays in their library.
+    """
     lead_name, backend = lead
     others = list(others)
     if device is not None:
@@ -69,13 +84,19 @@ def choose_backend(device: Any, lead: tuple[str, Backend], others: Iterable[tupl
     for _, home in others:
         if home.pinned and home.backend is not None:
             return home.backend
+    best = tuned(backend)
     for name, home in others:
-        if home.backend not in (None, backend) and not (backend.on_host and home.backend and home.backend.on_host):
+        if home.backend not in (None, backend) and home.backend and not _share_memory(home.backend, best):
             raise ValueError(
                 f"{name} is in {home.backend} but {lead_name} is in {backend}; "
                 "move one of them, or pass device='cuda' or device='cpu'"
             )
-    return backend
+    is_functions = any(name == others[0][0] and home.backend is None and not home.movable for name, home in others)
+    return backend if is_functions else best
+
+
+def _share_memory(first: Backend, second: Backend) -> bool:
+    return (first.on_host and second.on_host) or tuned(first) == second
 
 
 def _gpu_backend(homes: list[Backend | None], *, required: bool) -> Backend:
@@ -83,6 +104,8 @@ def _gpu_backend(homes: list[Backend | None], *, required: bool) -> Backend:
     for home in homes:
         if home is not None and compat.is_cupy_namespace(home.xp):
             return home
+        if isinstance(home, PortableBackend) and home.card is not None and (found := devices.backend_on(home.card)):
+            return found
     reason = devices.obstacle() if required else devices.library_obstacle()
     if reason and required:
         raise ValueError(f"device is 'cuda', but {reason}")

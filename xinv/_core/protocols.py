@@ -15,6 +15,7 @@ __all__ = [
     "Dtype",
     "HostArray",
     "LinearMap",
+    "Maps",
     "Ops",
     "Preconditioner",
     "Product",
@@ -60,6 +61,8 @@ class Ops(Protocol):
     columns: int
     steps_per_read: int
     """How many steps the back end likes to take before the host looks."""
+    in_graph: bool
+    """Whether JAX is tracing these primitives, so that no array has a value."""
 
     where: Callable[[Scalar, Scalar, Scalar], Scalar]
     div: Callable[[Scalar, Scalar], Scalar]
@@ -187,6 +190,10 @@ class Backend(Protocol):
     def sweeps_in_sequence(self) -> bool:
         """Whether one row after another is faster than finding levels of independent rows."""
 
+    @property
+    def caller(self) -> "Backend | None":
+        """The library that it stands in for. A caller's functions still get arrays of that."""
+
     def activate(self) -> AbstractContextManager[Any]:
         """The context that all work on this back end runs in."""
 
@@ -214,6 +221,16 @@ class LinearMap(NamedTuple):
 
     def flipped(self) -> "LinearMap":
         return LinearMap(self.shape[::-1], self.adjoint, self.apply)
+
+
+class Maps(NamedTuple):
+    """An operator as two plain functions of a vector or a block."""
+
+    forward: Callable[[Any], Any]
+    adjoint: Callable[[Any], Any]
+
+    def flipped(self) -> "Maps":
+        return Maps(self.adjoint, self.forward)
 
 
 Preconditioner: TypeAlias = Callable[[Vector, Scalar], tuple[Vector, Scalar]]

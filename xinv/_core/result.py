@@ -46,6 +46,7 @@ class Status(StrEnum):
     NOT_HERMITIAN = "not_hermitian"
     NOT_POSITIVE_DEFINITE = "not_positive_definite"
     INDEFINITE_PRECONDITIONER = "indefinite_preconditioner"
+    BAD_INPUT = "bad_input"
 
     @property
     def explanation(self) -> str:
@@ -67,6 +68,7 @@ _EXPLANATIONS = {
     Status.NOT_HERMITIAN: "A is not symmetric (Hermitian); use lsqr or lsmr",
     Status.NOT_POSITIVE_DEFINITE: "A is not positive definite, or is singular in this precision; use lsqr",
     Status.INDEFINITE_PRECONDITIONER: "the preconditioner M is indefinite or singular",
+    Status.BAD_INPUT: "damp is negative, or an operator fails the dot test; outside JAX's graph, the error says which",
 }
 
 

@@ -16,6 +16,8 @@ def exponent_of(magnitude: Any) -> HostArray:
 def times_power_of_two(ops: Ops, vector: Vector, exponents: Any) -> Vector:
     """``vector * 2**exponents`` by column, in stages where the factor itself is out of range."""
     limit, exponents = np.finfo(ops.dtype).maxexp - 4, np.asarray(exponents)
+    if exponents.size == 1 and abs(exponent := exponents.item()) <= limit and isinstance(vector, np.ndarray):
+        return ops.axpby(0.0, vector, ops.scalar(2.0**exponent), vector)[0] if exponent else vector
     while np.count_nonzero(exponents):
         stage = np.minimum(np.maximum(exponents, -limit), limit)
         with np.errstate(all="ignore"):

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from xinv._core.checks import as_array, finite_peak, working_dtype
-from xinv._core.placement import backend_of, host_backend
+from xinv._core.placement import backend_of, host_backend, tuned
 from xinv._core.protocols import Array, Ops, Scalar, Vector
 from xinv._core.ranks import Ranks
 from xinv_portable.arrays import to_numpy
@@ -50,7 +50,7 @@ class Space:
         dtype = self.real
         if working_dtype(array.dtype, name).kind == "c":
             dtype = np.result_type(dtype, np.complex64)
-        if backend_of(array) == self.ops.backend:
+        if self.ops.backend in (home := backend_of(array), tuned(home)):
             array = self.xp.reshape(self.ops.backend.asarray(array, dtype), (-1,))
         else:
             array = to_numpy(array).astype(dtype).ravel()

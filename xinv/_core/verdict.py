@@ -1,4 +1,7 @@
-"""The stopping rule as the host applies it, to recomputed residuals. Only this calls an answer converged."""
+"""The stopping rule as it is applied to recomputed residuals. Only this calls an answer converged."""
+
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,17 +29,66 @@ _STATUS_OF = {
 }
 
 
+class Rule(NamedTuple):
+    """It has no branch on a norm, so that it serves one column on the host as well as all of them in JAX's graph."""
+
+    least_squares: bool
+    options: Options
+    rtol: float
+    default_rtol: float
+    eps: float
+    product_eps: float
+
+    @classmethod
+    def of(cls, system: System, options: Options) -> "Rule":
+        default = default_rtol(system.precision, system.least_squares)
+        epsilons = (float(np.finfo(dtype).eps) for dtype in (system.ops.dtype, system.precision))
+        return cls(system.least_squares, options, default if options.rtol is None else options.rtol, default, *epsilons)
+
+    def thresholds(self, xp: Any, b_norm: Any, tolerance: Any, now: Norms, restart: Any) -> tuple[Any, Any]:
+        """Those of a `Stop`. They never lie below rounding level."""
+        aim = 1 + restart * (_RESTART_AIM - 1)
+        residual = xp.maximum(aim * tolerance, self.eps * xp.minimum(b_norm, now.residual))
+        return residual, xp.maximum(aim * self.rtol, _STATIONARY_ROUNDING * self.eps)
+
+    def cases(
+        self, b_norm: Any, tolerance: Any, norm: Any, now: Norms, before: Norms | None, outcome: Any, steps: Any
+    ) -> list[tuple[Any, Status | None]]:
+        """The first whose condition holds gives the status. None asks for another run."""
+        excess = now.normal - self.rtol * norm * now.residual if self.least_squares else math.inf
+        at_floor = excess <= _FLOOR * self.product_eps * norm * (norm * now.x + b_norm)
+        total, at_rest = now.residual + now.normal + now.x, outcome == stopping.AT_REST
+        # The floor alone would pass an ill-conditioned problem far too early, so the recurrence must agree.
+        is_met = (now.residual <= tolerance) | (excess <= 0) | (at_floor & (outcome == stopping.STATIONARY))
+        cases: list[tuple[Any, Status | None]] = [
+            ((total < math.inf) ^ True, Status.NON_FINITE),
+            (is_met, Status.CONVERGED),
+            (at_rest & (now.residual <= _FLOOR**3 * self.eps * (norm * now.x + b_norm)), Status.STAGNATED),
+            (at_rest, Status.INCONSISTENT),
+        ]
+        goes_on: Any = True
+        if before is not None:
+            cases += [(outcome == cause, status) for cause, status in _STATUS_OF.items()]
+            has_turned = (outcome == stopping.STATIONARY) & (now.normal < _GAIN * before.normal)
+            goes_on = ((now.residual < _GAIN * before.residual) | has_turned) & (not self.options.fixed_count)
+        cases += [(goes_on & (steps >= self.options.maxiter), Status.MAX_ITERATIONS), (goes_on, None)]
+        if before is not None:
+            # Where x grew until rounding swamped b, A is singular to working precision.
+            is_singular = (now.residual > before.residual) & (now.residual > b_norm) & (not self.least_squares)
+            cases += [
+                (at_floor & (now.residual <= self.default_rtol * b_norm), Status.CONVERGED),
+                (is_singular, Status.NOT_POSITIVE_DEFINITE),
+                (True, Status.STAGNATED),
+            ]
+        return cases
+
+
 class ConvergenceTest:
     """Gives each column its status, or None while it should run again."""
 
     def __init__(self, system: System, options: Options) -> None:
-        self._system = system
-        self._options = options
-        self._default_rtol = default_rtol(system.precision, system.least_squares)
-        self._rtol = self._default_rtol if options.rtol is None else options.rtol
-        self._eps = float(np.finfo(system.ops.dtype).eps)
-        self._b_norm = system.data_norm(system.b)
-        self._tolerance = np.maximum(self._rtol * self._b_norm, np.ldexp(options.atol, -system.b_exponents))
+        self._system, self._rule, self._b_norm = system, Rule.of(system, options), system.data_norm(system.b)
+        self._tolerance = np.maximum(self._rule.rtol * self._b_norm, np.ldexp(options.atol, -system.b_exponents))
         self._norm = np.zeros(system.ops.columns)
         self.statuses: list[Status | None] = [None] * system.ops.columns
 
@@ -48,30 +100,24 @@ class ConvergenceTest:
         self._norm = np.fmax(self._norm, lower_bound)
 
     def thresholds(self, now: Norms, iterations: HostArray, *, restart: bool) -> tuple[Log, tuple[Scalar, Scalar]]:
-        """The first log and the thresholds for a run. They never lie below rounding level."""
-        scalar, aim = self._system.ops.scalar, _RESTART_AIM if restart else 1.0
+        """The first log and the thresholds for a run."""
+        scalar, remaining = self._system.ops.scalar, float(self._rule.options.maxiter) - iterations
         outcome = np.where(self.running, stopping.RUNNING, stopping.IDLE)
-        log = Log(
-            *map(
-                scalar, (outcome, float(self._options.maxiter) - iterations, now.residual, now.normal, self._norm, 0.0)
-            )
-        )
-        residual = np.maximum(aim * self._tolerance, self._eps * np.minimum(self._b_norm, now.residual))
-        slope = max(aim * self._rtol, _STATIONARY_ROUNDING * self._eps)
+        residual, slope = self._rule.thresholds(np, self._b_norm, self._tolerance, now, restart)
+        log = Log(*map(scalar, (outcome, remaining, now.residual, now.normal, self._norm, 0.0)))
         return log, (scalar(residual), scalar(slope))
 
     def judge(self, now: Norms, before: Norms | None, outcomes: HostArray, iterations: HostArray) -> None:
         """Judge the running columns at the start, or after a run that began at ``before``."""
         self.learn_norm(now.operator)
-        for column in np.flatnonzero(self.running).tolist():
-            current = Norms(*(norms[column] for norms in now))
-            previous = None if before is None else Norms(*(norms[column] for norms in before))
-            status = self._status(column, current, previous, outcomes[column])
-            if status is None and iterations[column] >= self._options.maxiter:
-                status = Status.MAX_ITERATIONS
-            if status is Status.CONVERGED and not self._in_range(column, current):
-                status = Status.OUT_OF_RANGE
-            self.statuses[column] = status
+        table = np.array([self._b_norm, self._tolerance, self._norm, outcomes, iterations, *now, *(before or now)])
+        for column, (b_norm, tolerance, norm, outcome, steps, *norms) in enumerate(table.T.tolist()):
+            if self.statuses[column] is None:
+                current, previous = Norms(*norms[: len(now)]), before and Norms(*norms[len(now) :])
+                cases = self._rule.cases(b_norm, tolerance, norm, current, previous, outcome, steps)
+                status = next(status for holds, status in cases if holds)
+                is_lost = status is Status.CONVERGED and not self._in_range(column, current)
+                self.statuses[column] = Status.OUT_OF_RANGE if is_lost else status
 
     def name_divergence(self, residuals: HostArray) -> None:
         """A run that the limit ended, after growing through its second half to above its start, diverges slowly."""
@@ -81,32 +127,7 @@ class ConvergenceTest:
             if self.statuses[column] is Status.MAX_ITERATIONS:
                 self.statuses[column] = Status.DIVERGED
 
-    def _status(self, column: int, now: Norms, before: Norms | None, outcome: float) -> Status | None:
-        least_squares, b_norm, norm = self._system.least_squares, self._b_norm[column], self._norm[column]
-        if not np.isfinite(now.residual + now.normal + now.x):
-            return Status.NON_FINITE
-        excess = now.normal - self._rtol * norm * now.residual if least_squares else np.inf
-        at_floor = excess <= _FLOOR * float(np.finfo(self._system.precision).eps) * norm * (norm * now.x + b_norm)
-        # The floor alone would pass an ill-conditioned problem far too early, so the recurrence must agree.
-        if now.residual <= self._tolerance[column] or excess <= 0 or (at_floor and outcome == stopping.STATIONARY):
-            return Status.CONVERGED
-        if outcome == stopping.AT_REST:
-            rounding = now.residual <= _FLOOR**3 * self._eps * (norm * now.x + b_norm)
-            return Status.STAGNATED if rounding else Status.INCONSISTENT
-        if before is None or outcome in _STATUS_OF:
-            return _STATUS_OF.get(outcome)
-        gained = now.residual < _GAIN * before.residual or (
-            outcome == stopping.STATIONARY and now.normal < _GAIN * before.normal
-        )
-        if gained and not self._options.fixed_count:
-            return None
-        if at_floor and now.residual <= self._default_rtol * b_norm:
-            return Status.CONVERGED
-        if not least_squares and now.residual > max(before.residual, b_norm):
-            return Status.NOT_POSITIVE_DEFINITE  # x grew until rounding swamped b: A is singular to working precision.
-        return Status.STAGNATED
-
     def _in_range(self, column: int, now: Norms) -> bool:
         limits, system = np.finfo(self._system.ops.dtype), self._system
-        exponent = np.frexp(now.x)[1] + system.b_exponents[column] - system.A_exponent
+        exponent = math.frexp(float(now.x))[1] + system.b_exponents[column] - system.A_exponent
         return bool(now.x == 0 or limits.minexp < exponent <= limits.maxexp)

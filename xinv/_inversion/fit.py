@@ -13,7 +13,7 @@ from xinv._core import interruption
 from xinv._core.protocols import Array, CallerArray, HostArray, Vector
 from xinv._core.ranks import Distributed, Ranks, collective
 from xinv._core.result import Status, warn_caller
-from xinv._inversion.linear import Linear
+from xinv._engines.linear import Linear
 from xinv._inversion.saving import load_fields, save_fields
 from xinv._inversion.tradeoff import Tradeoff
 from xinv._io.streams import Path as FilePath

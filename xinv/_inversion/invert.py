@@ -9,8 +9,10 @@ from xinv._core.options import Callback
 from xinv._core.protocols import Vector
 from xinv._core.ranks import collective
 from xinv._core.result import warn_caller
+from xinv._core.tracking import accounted, is_tracked, untracked
 from xinv._inversion.counts import errors_for, flat_start, is_poisson, not_below_zero, with_counts
 from xinv._inversion.fit import Fit
+from xinv._inversion.gradients import with_derivatives
 from xinv._inversion.solving import Inversion
 from xinv._objective.data import Errors
 from xinv._objective.misfits import Misfit
@@ -51,6 +53,9 @@ def invert(
     """Minimise ``|W (G m - d)|^2 + damp^2 |L (m - reference)|^2``, with ``W = 1 / sigma``, and choose the damping.
 
     An l1 prior, such as total variation, adds ``damp`` times its sum, without a square.
+
+    For least squares at a given damping, under a quadratic prior and without bounds, ``fit.model`` is differentiable
+    in `d` and `damp`, on PyTorch and JAX.
 
     Parameters
     ----------
@@ -126,6 +131,9 @@ def invert(
     array([2.])
     """
     measure, controls = Misfit.checked(misfit, huber), Controls(rtol, maxiter, seed, device, memory)
+    given = d, damp
+    with accounted():
+        d, damp = untracked(d, "d"), untracked(damp, "damp")
     errors = errors_for(misfit, d, Errors(sigma, data_covariance, groups, group_weights), background)
     problem = Problem.checked(G, d, errors, reference, controls, corrections)
     if data_covariance is not None and (measure.p < 2 or reject is not None):
@@ -143,8 +151,15 @@ def invert(
         if x0 is not None:
             start = problem.unknowns_of(x0, "x0", allow_number=True)
         if reject is not None:
-            return _fit_rejecting(inversion, damp, start, real_number(reject, "reject", least=1))
-        return inversion.as_fit(inversion.solve(damp, start))
+            fit = _fit_rejecting(inversion, damp, start, real_number(reject, "reject", least=1))
+        else:
+            fit = inversion.as_fit(inversion.solve(damp, start))
+    is_linear = reject is None and not isinstance(damp, str) and not problem.context.ranks
+    if any(map(is_tracked, given)) and is_linear and inversion.objective().is_quadratic:
+        return with_derivatives(fit, *given)
+    for value, name in zip(given, ("d", "damp"), strict=True):
+        untracked(value, name)
+    return fit
 
 
 def _fit_rejecting(whole: Inversion, damp: float | str, start: Vector | None, limit: float) -> Fit:

@@ -13,10 +13,10 @@ from xinv._core.placement import backend_of
 from xinv._core.protocols import Array, CallerArray, Vector
 from xinv._core.ranks import fingerprint, ranks_holding
 from xinv._core.space import Space
+from xinv._engines.linear import Linear
 from xinv._inversion.counts import errors_for, is_poisson, with_counts
 from xinv._inversion.fit import Fit
 from xinv._inversion.gauss_newton import GaussNewton, Iterate
-from xinv._inversion.linear import Linear
 from xinv._inversion.solving import Inversion
 from xinv._objective.data import Errors, correction_blocks
 from xinv._objective.misfits import Misfit

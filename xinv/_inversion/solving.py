@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from xinv._core import interruption
 from xinv._core.protocols import Array, HostArray, Vector
+from xinv._engines.linear import Linear, Reweighted
 from xinv._inversion.fit import Fit, how_chosen, make_fit
-from xinv._inversion.linear import Linear, Reweighted
 from xinv._inversion.tradeoff import Tradeoff
 from xinv._minimise.path import Solution
 from xinv._minimise.routes import Routes

@@ -10,8 +10,8 @@ from xinv._core.options import Callback, Options
 from xinv._core.protocols import Array, HostArray
 from xinv._core.ranks import collective
 from xinv._core.result import Status, StepInfo
+from xinv._engines.linear import Linear
 from xinv._inversion.fit import Fit, make_fit
-from xinv._inversion.linear import Linear
 from xinv._objective.data import Errors
 from xinv._objective.problem import Controls, Problem
 from xinv._solvers import lsqr

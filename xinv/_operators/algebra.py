@@ -1,14 +1,18 @@
 """Transposes, multiples, sums and products of operators."""
 
 import cmath
+from collections.abc import Sequence
 from typing import Any
 
+import array_api_compat as compat
 import numpy as np
 import scipy.sparse
 
 from xinv._core.images import Shapes
-from xinv._core.protocols import Ops, Product, Scalar, Vector
+from xinv._core.protocols import Maps, Ops, Product, Scalar, Vector
+from xinv._core.tracking import is_tracked
 from xinv._operators.base import Operator
+from xinv._operators.dense import diags
 
 
 class Transposed(Operator):
@@ -21,6 +25,12 @@ class Transposed(Operator):
 
     def _shapes(self) -> Shapes:
         return self._parts[0]._shapes().flipped()
+
+    def _in_graph(self, parts: Sequence[Maps], xp: Any) -> Maps:
+        forward, adjoint = maps = parts[0].flipped()
+        if self._conjugate:
+            return maps
+        return Maps(lambda x: xp.conj(forward(xp.conj(x))), lambda y: xp.conj(adjoint(xp.conj(y))))
 
     def _matrix(self) -> Any:
         matrix = self._parts[0]._matrix().T.tocsr()
@@ -41,6 +51,9 @@ class Scaled(Operator):
         self._factor = factor
         self._magnitude = None if inner._magnitude is None else abs(factor) * inner._magnitude
 
+    def _in_graph(self, parts: Sequence[Maps], xp: Any) -> Maps:
+        return Maps(lambda x: self._factor * parts[0].forward(x), lambda y: self._factor * parts[0].adjoint(y))
+
     def _matrix(self) -> Any:
         return self._parts[0]._matrix() * self._factor
 
@@ -57,6 +70,9 @@ class Identity(Operator):
         self._phase = phase
         self._magnitude = 1.0
 
+    def _in_graph(self, parts: Sequence[Maps], xp: Any) -> Maps:
+        return Maps(lambda x: self._phase * x, lambda y: self._phase.conjugate() * y)
+
     def _matrix(self) -> Any:
         return scipy.sparse.eye_array(self.shape[0], format="csr") * self._phase
 
@@ -66,9 +82,11 @@ class Identity(Operator):
         return ops.diagonal(ops.backend.asarray(np.full(self.shape[0], self._phase), ops.dtype), conjugate=conjugate)
 
 
-def scaled(inner: Operator, factor: complex) -> Operator:
+def scaled(inner: Operator, factor: Any) -> Operator:
     """``factor * inner``. As in NumPy, a Python number does not raise the precision."""
-    if not cmath.isfinite(factor):
+    if is_tracked(factor):
+        return Chain(diags(compat.array_namespace(factor).broadcast_to(factor, inner.shape[:1])), inner)
+    if not cmath.isfinite(factor := complex(factor)):
         raise ValueError(f"an operator's factor must be finite, not {factor}")
     if factor.imag == 0:
         return Scaled(inner, factor.real)
@@ -82,6 +100,10 @@ class Sum(Operator):
         if first.shape != second.shape:
             raise ValueError(f"cannot add operators of shapes {first.shape} and {second.shape}")
         super().__init__(first.shape, np.result_type(first.dtype, second.dtype), first, second)
+
+    def _in_graph(self, parts: Sequence[Maps], xp: Any) -> Maps:
+        first, second = parts
+        return Maps(lambda x: first.forward(x) + second.forward(x), lambda y: first.adjoint(y) + second.adjoint(y))
 
     def _matrix(self) -> Any:
         return self._parts[0]._matrix() + self._parts[1]._matrix()
@@ -109,6 +131,10 @@ class Chain(Operator):
         (left, right), (outer, inner) = self._parts, (part._shapes() for part in self._parts)
         data = outer.data or (inner.data if left.shape[0] == left.shape[1] else None)
         return Shapes(data, inner.model or (outer.model if right.shape[0] == right.shape[1] else None))
+
+    def _in_graph(self, parts: Sequence[Maps], xp: Any) -> Maps:
+        left, right = parts
+        return Maps(lambda x: left.forward(right.forward(x)), lambda y: right.adjoint(left.adjoint(y)))
 
     def _matrix(self) -> Any:
         return self._parts[0]._matrix() @ self._parts[1]._matrix()

@@ -1,19 +1,22 @@
 """What every operator offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from numbers import Complex
 from typing import Any, ClassVar, NamedTuple, Self
 
+import array_api_compat as compat
 import numpy as np
 
 from xinv._core.checks import as_array, check_vectors, is_sparse, peak, working_dtype
 from xinv._core.images import Shapes, shaped
 from xinv._core.placement import Residence, backend_of, choose_backend
-from xinv._core.protocols import Array, Backend, CallerArray, Dtype, HostArray, LinearMap, Ops, Product, Storage
+from xinv._core.protocols import Array, Backend, CallerArray, Dtype, HostArray, LinearMap, Maps, Ops, Product, Storage
 from xinv._core.random import random_vector, stream
 from xinv._core.ranks import Distributed
+from xinv._core.tracking import is_tracked
+from xinv_portable.tracers import is_staging
 
 _FUNCTION_COST, _SPARSE_ROW = 30, 100
 
@@ -30,7 +33,8 @@ class Algebra(NamedTuple):
     transposed: Callable[..., "Operator"]
     product: Callable[["Operator", "Operator"], "Operator"]
     sum: Callable[["Operator", "Operator"], "Operator"]
-    scaled: Callable[["Operator", complex], "Operator"]
+    scaled: Callable[["Operator", Any], "Operator"]
+    tracked_product: Callable[["Operator", Array], Array]
 
 
 class Operator(Distributed, ABC):
@@ -58,6 +62,8 @@ class Operator(Distributed, ABC):
     __array_ufunc__ = None  # Makes NumPy hand ``array @ operator`` over to us.
     ndim = 2
     _matrix_free = False
+    _inputs: tuple[Any, ...] = ()
+    """The caller's tensors or tracers whose derivatives it could carry."""
     _algebra: ClassVar[Algebra]
 
     def __init__(self, shape: tuple[int, int], dtype: Dtype, *parts: "Operator") -> None:
@@ -69,6 +75,7 @@ class Operator(Distributed, ABC):
         self._magnitude: float | None = None
         self._pinned: Backend | None = None
         self._matrix_free = self._matrix_free or any(part._matrix_free for part in parts)
+        self._inputs = tuple(value for part in parts for value in part._inputs)
         self._derived: dict[Any, Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -77,6 +84,14 @@ class Operator(Distributed, ABC):
     @abstractmethod
     def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
         """The product for one caller's primitives, with work space of its own."""
+
+    def _stepper_for(self, ops: Ops, has_adjoint: bool, scale: float) -> Any:
+        """For a matrix so small that its back end can run whole steps in one kernel, what `System.replay` is."""
+        return None
+
+    def _in_graph(self, parts: Sequence[Maps], xp: Any) -> Maps | None:
+        """Its products in a library's own operations, given those of its parts, if it is made of them so simply."""
+        return None
 
     def _matrix(self) -> Any:
         """The entries as a SciPy CSR array, unless the operator is matrix-free. It may be the caller's own."""
@@ -170,10 +185,17 @@ class Operator(Distributed, ABC):
         return self._magnitude, 1
 
     def _apply(self, x: Any, name: str, *, transpose: bool = False, conjugate: bool = False) -> Array:
-        x, shapes = (self._shapes() if transpose else self._shapes().flipped()).take(as_array(x, name))
+        x, shapes = (self._shapes() if transpose else self._shapes().flipped()).take(as_array(x, name, tracked=True))
         rows, columns = self.shape[::-1] if transpose else self.shape
         check_vectors(x, name, columns, f"to match an operator of shape {(rows, columns)}")
-        origin = backend_of(x)
+        if any(map(is_tracked, (x, *self._inputs))) or (compat.is_jax_array(x) and is_staging()):
+            oriented = self._algebra.transposed(self, conjugate=conjugate) if transpose else self
+            return shaped(self._algebra.tracked_product(oriented, x), shapes.model)
+        return shaped(self._product(x, name, transpose=transpose, conjugate=conjugate), shapes.model)
+
+    def _product(self, x: Array, name: str = "x", *, transpose: bool = False, conjugate: bool = False) -> Array:
+        """With checked vectors, and without derivatives."""
+        (rows, columns), origin = self.shape[::-1] if transpose else self.shape, backend_of(x)
         backend = choose_backend(None, (name, origin), (("the operator", home) for home in self._residences()))
         dtype = np.result_type(self.dtype, working_dtype(x.dtype, name))
         if 0 in x.shape[1:]:
@@ -182,7 +204,7 @@ class Operator(Distributed, ABC):
             ops = backend.ops(dtype, 1 if x.ndim == 1 else x.shape[1])
             product = self._bind(ops, transpose=transpose, conjugate=conjugate)
             y, _ = product(1.0, ops.vector(x, columns), 0.0, ops.zeros(rows))
-            return shaped(origin.asarray(backend.xp.reshape(y, (rows, *x.shape[1:])), dtype), shapes.model)
+            return origin.asarray(backend.xp.reshape(y, (rows, *x.shape[1:])), dtype)
 
     def matvec(self, x: CallerArray) -> CallerArray:
         """``A @ x``, under the name that SciPy looks for."""
@@ -215,7 +237,7 @@ class Operator(Distributed, ABC):
     def __rmatmul__(self, other: Any) -> Any:
         if is_operator_like(other):
             return self._algebra.product(self._algebra.coerce(other, "the left operand"), self)
-        other = as_array(other, "the left operand")
+        other = as_array(other, "the left operand", tracked=True)
         if other.ndim == 2:
             return self._apply(other.T, "the left operand's transpose", transpose=True).T
         return self._apply(other, "the left operand", transpose=True)
@@ -237,7 +259,7 @@ class Operator(Distributed, ABC):
     def __mul__(self, factor: Any) -> "Operator":
         if not isinstance(factor, Complex) and getattr(factor, "shape", None) != ():
             raise TypeError(f"* scales an operator by a number, not by {type(factor).__name__}; use @ for products")
-        return self._algebra.scaled(self, complex(factor))
+        return self._algebra.scaled(self, factor)
 
     __rmul__ = __mul__
 

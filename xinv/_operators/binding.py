@@ -42,7 +42,7 @@ class BoundOperator:
         self.ops, self.range, self.domain = range.ops, range, Space(range.ops, local.shape[1])
         self.shape = range.size, self.domain.size
         """With the rows of all ranks."""
-        self.batch = int(np.clip(MOST_ENTRIES // max(*self.shape, 1), 1, _MOST_COLUMNS))
+        self.batch = min(MOST_ENTRIES // max(*self.shape, 1), _MOST_COLUMNS) or 1
         """How many vectors to take at once."""
         self.has_entries = not range.ranks and not queries.is_matrix_free(local)
         self.counter = counter or ProductCounter()

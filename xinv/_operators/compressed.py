@@ -1,24 +1,34 @@
 """Any sparse matrix as checked CSR arrays. Kernels trust their indices, and so does SciPy's own conversion code."""
 
+from types import SimpleNamespace
 from typing import Any
 
 import array_api_compat as compat
 import numpy as np
 import scipy.sparse
 
-from xinv._core.checks import peak, working_dtype
+from xinv._core.checks import as_array, peak, working_dtype
+from xinv._core.placement import backend_of, tuned
 from xinv._core.protocols import HostArray
-from xinv_portable.arrays import to_numpy
+from xinv_portable.arrays import to_cupy, to_numpy
+
+_CSR = scipy.sparse.csr_array, scipy.sparse.csr_matrix
+
+
+def checked_shape(matrix: Any, name: str) -> tuple[int, int]:
+    """Of a plain sparse matrix."""
+    if len(matrix.shape) != 2:
+        raise ValueError(f"{name} must be 2-D, not of shape {tuple(matrix.shape)}")
+    if getattr(matrix, "n_batch", 0) or getattr(matrix, "n_dense", 0) or getattr(matrix, "dense_dim", int)():
+        raise TypeError(f"{name} must be a plain sparse matrix, with no batch or dense axes")
+    return int(matrix.shape[0]), int(matrix.shape[1])
 
 
 def compress(matrix: Any, name: str) -> tuple[Any, bool]:
     """A CSR matrix that shares the caller's arrays where it can, and whether it is the transpose."""
-    if len(matrix.shape) != 2:
-        raise ValueError(f"{name} must be 2-D, not of shape {tuple(matrix.shape)}")
-    dtype = working_dtype(matrix.dtype, name)
+    (rows, columns), dtype = checked_shape(matrix, name), working_dtype(matrix.dtype, name)
     if not hasattr(matrix, "tocsr"):
-        matrix = _to_scipy(matrix, name)
-    rows, columns = matrix.shape
+        matrix = _borrowed(matrix)
     if matrix.format == "coo":
         if not len(matrix.row) == len(matrix.col) == len(matrix.data):
             raise ValueError(f"{name} is malformed: its row, col and data differ in length")
@@ -33,12 +43,18 @@ def compress(matrix: Any, name: str) -> tuple[Any, bool]:
     transposed = matrix.format == "csc"
     shape = (columns, rows) if transposed else (rows, columns)
     count = _check_compressed(matrix, *shape, name, "row" if transposed else "column")
-    arrays = matrix.data[:count].astype(dtype, copy=False), matrix.indices[:count], matrix.indptr
+    arrays: tuple[Any, ...] = matrix.data[:count].astype(dtype, copy=False), matrix.indices[:count], matrix.indptr
     if compat.is_cupy_array(matrix.data):
         from xinv_cuda.rows import device_rows
 
-        return device_rows(*arrays, shape), transposed
-    return scipy.sparse.csr_array(tuple(map(np.ascontiguousarray, arrays)), shape=shape), transposed
+        return device_rows(arrays[0], arrays[1], arrays[2], shape), transposed
+    arrays = tuple(map(np.ascontiguousarray, arrays))
+    if type(matrix) in _CSR and matrix.indices.dtype == matrix.indptr.dtype and matrix.indices.dtype.char in "il":
+        # SciPy's constructor would check again, which takes as long as ten steps of a small solve.
+        vars(found := object.__new__(scipy.sparse.csr_array)).update(vars(matrix))
+        found.data, found.indices, found.indptr = arrays
+        return found, False
+    return scipy.sparse.csr_array(arrays, shape=shape), transposed
 
 
 def on_host(rows: Any) -> Any:
@@ -86,31 +102,37 @@ def _check_indices(indices: HostArray, size: int, name: str, word: str) -> None:
             raise ValueError(f"{name} is malformed: {word} index {culprit} is outside 0 to {size - 1}{hint}")
 
 
-def _to_scipy(matrix: Any, name: str) -> Any:
-    """A PyTorch or JAX matrix as SciPy's COO, still unchecked."""
-    shape = tuple(matrix.shape)
-    if compat.is_torch_array(matrix) and matrix.dense_dim() == 0:
-        if str(matrix.layout) == "torch.sparse_csr":
-            unchecked = scipy.sparse.csr_array(shape)
-            parts = matrix.values(), matrix.col_indices(), matrix.crow_indices()
-            unchecked.data, unchecked.indices, unchecked.indptr = map(to_numpy, parts)
-            return unchecked
+def _borrowed(matrix: Any) -> Any:
+    """A PyTorch or JAX matrix in a form like SciPy's, still unchecked. Compressed arrays stay on their card."""
+    shape, is_torch = tuple(matrix.shape), compat.is_torch_array(matrix)
+    if is_torch and str(matrix.layout) == "torch.sparse_csr":
+        return _compressed("csr", shape, matrix.values(), matrix.col_indices(), matrix.crow_indices())
+    if is_torch and str(matrix.layout) == "torch.sparse_csc":
+        return _compressed("csc", shape, matrix.values(), matrix.row_indices(), matrix.ccol_indices())
+    if is_torch:
         entries = matrix.detach().to_sparse_coo()
         values, places = to_numpy(entries._values()), to_numpy(entries._indices())
-    elif hasattr(matrix, "nse") and not hasattr(matrix, "n_batch"):  # JAX's plain CSR, CSC and COO.
-        if hasattr(matrix, "indptr"):
-            unchecked = (scipy.sparse.csc_array if type(matrix).__name__ == "CSC" else scipy.sparse.csr_array)(shape)
-            unchecked.indices, unchecked.indptr = to_numpy(matrix.indices), to_numpy(matrix.indptr)
-            unchecked.data = to_numpy(matrix.data)
-            return unchecked
+    elif hasattr(matrix, "indptr") and not (hasattr(matrix, "to_bcoo") and _is_padded(matrix)):
+        form = "csc" if type(matrix).__name__ == "CSC" else "csr"
+        return _compressed(form, shape, matrix.data, matrix.indices, matrix.indptr)
+    elif hasattr(matrix, "row"):
         values, places = to_numpy(matrix.data), np.stack([to_numpy(matrix.row), to_numpy(matrix.col)])
-    elif getattr(matrix, "n_batch", None) == 0 and matrix.n_dense == 0:
+    else:
         entries = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
-        # JAX pads with entries just outside the matrix.
         stored = (to_numpy(entries.indices) < shape).all(axis=1)
         values, places = to_numpy(entries.data)[stored], to_numpy(entries.indices)[stored].T
-    else:
-        raise TypeError(f"{name} must be a plain sparse matrix, with no batch or dense axes")
     unchecked = scipy.sparse.coo_array(shape)
     unchecked.data, unchecked.coords = values, tuple(places)
     return unchecked
+
+
+def _is_padded(matrix: Any) -> bool:
+    """JAX pads its batched formats with entries just outside the matrix."""
+    return bool((matrix.indices >= matrix.shape[1]).any())
+
+
+def _compressed(form: str, shape: tuple[int, ...], *arrays: Any) -> Any:
+    arrays = tuple(as_array(array, "a part of the matrix") for array in arrays)
+    stays = compat.is_cupy_namespace(tuned(backend_of(arrays[0])).xp)
+    data, indices, indptr = map(to_cupy if stays else to_numpy, arrays)
+    return SimpleNamespace(format=form, shape=shape, data=data, indices=indices, indptr=indptr)

@@ -1,20 +1,30 @@
 """From whatever the user has to an operator."""
 
 from copy import copy
-from typing import Any
+from typing import Any, cast
 
 from xinv._core.checks import as_array, is_sparse
 from xinv._core.placement import choose_backend, host_backend
+from xinv._core.tracking import untracked
 from xinv._operators.algebra import Chain, Sum, Transposed, scaled
 from xinv._operators.base import Algebra, Operator
 from xinv._operators.dense import ArrayOperator
 from xinv._operators.foreign import ForeignOperator
 from xinv._operators.function import FunctionOperator
+from xinv._operators.graph import tracked_product
 from xinv._operators.sparse import SparseOperator
 
 
 def coerce(value: Any, name: str) -> Operator:
     """Check a matrix or operator. Its storage is left until it is known where, and in which directions, it is used."""
+    operator = coerce_tracked(value, name)
+    for given in operator._inputs:
+        untracked(given, name)
+    return operator
+
+
+def coerce_tracked(value: Any, name: str) -> Operator:
+    """The same for a caller that passes derivatives on."""
     if isinstance(value, Operator):
         return value
     if is_sparse(value):
@@ -23,14 +33,14 @@ def coerce(value: Any, name: str) -> Operator:
         return ForeignOperator(value, name)
     if callable(value):
         raise TypeError(f"{name} is a function; wrap it in xinv.FunctionOperator to give it a shape")
-    array = as_array(value, name)
+    array = as_array(value, name, tracked=True)
     if array.ndim != 2:
         hint = "; for a diagonal matrix use xinv.diags" if array.ndim == 1 else ""
         raise ValueError(f"{name} must be 2-D, not of shape {tuple(array.shape)}{hint}")
     return ArrayOperator(array, name)
 
 
-Operator._algebra = Algebra(coerce, Transposed, Chain, Sum, scaled)
+Operator._algebra = Algebra(coerce_tracked, Transposed, Chain, Sum, scaled, tracked_product)
 
 
 def asoperator(
@@ -81,13 +91,13 @@ def asoperator(
     >>> A.shape, A.H @ np.ones(3)
     ((3, 2), array([2., 3.]))
     """
-    operator = coerce(A, "A")
+    operator = coerce_tracked(A, "A")
     if tune and (lean or cusparse):
         raise ValueError("tune picks the format itself, so it cannot be combined with lean or cusparse")
     if single_storage:
         if not isinstance(operator, SparseOperator) or lean or cusparse:
             raise ValueError("single_storage needs a sparse matrix, and cannot be combined with lean or cusparse")
-        operator = operator._rounded()
+        operator = cast(SparseOperator, coerce(operator, "A"))._rounded()
     homes = [("A", home) for home in operator._residences()]
     backend = None
     if device is not None and (device != "auto" or all(home.movable for _, home in homes)):

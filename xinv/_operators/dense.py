@@ -9,8 +9,10 @@ import scipy.sparse
 from xinv._core.checks import as_array, finite_peak, working_dtype
 from xinv._core.placement import Residence, backend_of
 from xinv._core.protocols import Array, Backend, Ops, Product, Storage
+from xinv._core.tracking import bare, could_be_tracked
 from xinv._operators.base import Operator
 from xinv_portable.arrays import to_numpy
+from xinv_portable.tracers import is_tracer
 
 _WIDENED_AT_ONCE = 1 << 16  # Entries.
 
@@ -20,8 +22,11 @@ class ArrayOperator(Operator):
 
     def __init__(self, array: Array, name: str) -> None:
         super().__init__((array.shape[0], array.shape[-1]), working_dtype(array.dtype, name))
-        home = backend_of(array)
-        with home.activate():
+        self._inputs = (array,) * could_be_tracked(array)
+        if is_tracer(array := bare(array)):
+            self._array = array
+            return
+        with (home := backend_of(array)).activate():
             self._array = home.asarray(array, self.dtype)
             self._magnitude = float(finite_peak(self._array, name))
 
@@ -79,7 +84,7 @@ def diags(diagonal: Any) -> Operator:
     >>> xinv.diags([1, 10]) @ np.array([2.0, 3.0])
     array([ 2., 30.])
     """
-    diagonal = as_array(diagonal, "diagonal")
+    diagonal = as_array(diagonal, "diagonal", tracked=True)
     if diagonal.ndim != 1:
         raise ValueError(f"diagonal must be 1-D, not of shape {tuple(diagonal.shape)}")
     return ArrayOperator(diagonal, "diagonal")

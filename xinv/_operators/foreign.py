@@ -19,6 +19,8 @@ from xinv_portable.arrays import to_numpy
 class ForeignOperator(FunctionOperator):
     """Anything with ``shape`` and ``matvec``. It is given arrays of a library that it knows."""
 
+    _takes_any_library = False
+
     def __init__(self, source: Any, name: str, dtype: Any = None) -> None:
         if len(source.shape) != 2:
             raise ValueError(f"{name} has shape {tuple(source.shape)}, but xinv expected 2-D; it solves no batches")

@@ -1,7 +1,7 @@
 """Matrix-free operators."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from copy import copy
 from typing import Any
@@ -12,8 +12,9 @@ import numpy as np
 from xinv._core.checks import as_array, whole_number, working_dtype
 from xinv._core.images import Shape, Shapes, flattened, shaped
 from xinv._core.placement import Residence
-from xinv._core.protocols import Array, Ops, Product, Vector
+from xinv._core.protocols import Array, Backend, Dtype, Ops, Product, Vector
 from xinv._core.random import random_vector, stream
+from xinv._core.tracking import untracked
 from xinv._operators.adjoint_check import adjoint_error, adjoint_tolerance
 from xinv._operators.base import Operator
 from xinv_portable.arrays import to_numpy
@@ -30,8 +31,9 @@ class ComplexResultError(TypeError):
 class FunctionOperator(Operator):
     """An operator given by functions.
 
-    The functions receive arrays of the library and device that the solve runs on. They may overwrite or return their
-    argument, or reuse one buffer. A real operator never receives complex arrays. One in single precision may receive
+    The functions receive arrays of the caller's library, or of the ``device`` that the call names. They may overwrite
+    or return their argument, or reuse one buffer. On JAX a solver traces them if it can, and compiles its steps.
+    A real operator never receives complex arrays. One in single precision may receive
     doubles, except from PyTorch, whose products do not promote. If it still works in single precision, the default
     tolerance follows that.
 
@@ -55,6 +57,8 @@ class FunctionOperator(Operator):
     model_shape, data_shape : tuple of int, optional
         `matvec` and `rmatvec` then receive images of these shapes. Data of `data_shape` give a model of `model_shape`,
         in solvers, inversions and products, while flat data still give a flat model.
+    params : sequence of tensors, optional
+        The PyTorch tensors that the functions use, and whose gradients are wanted. On JAX, closures are found anyway.
 
     Examples
     --------
@@ -64,7 +68,7 @@ class FunctionOperator(Operator):
     array([1., 2., 3.])
     """
 
-    _matrix_free = True
+    _matrix_free = _takes_any_library = True
     # Each is found by a trial, when a solve first needs it. The prefixes are those of the functions' names.
     _real_inputs: frozenset[str] | None = None
     _works_in_single: bool | None = None
@@ -81,6 +85,7 @@ class FunctionOperator(Operator):
         check_adjoint: bool = True,
         model_shape: Shape | None = None,
         data_shape: Shape | None = None,
+        params: Iterable[Any] = (),
     ) -> None:
         if not hasattr(shape, "__len__") or len(shape) != 2:
             raise ValueError(f"shape must be (rows, columns), not {shape!r}")
@@ -90,7 +95,7 @@ class FunctionOperator(Operator):
         for name, function in self._functions.items():
             if not callable(function) and (function is not None or name == "matvec"):
                 raise TypeError(f"{name} must be callable, not {type(function).__name__}")
-        self._trusted = not check_adjoint
+        self._trusted, self._inputs = not check_adjoint, _checked_params(params)
         self._given = Shapes(
             _checked_shape(data_shape, rows, "data_shape"), _checked_shape(model_shape, columns, "model_shape")
         )
@@ -117,7 +122,7 @@ class FunctionOperator(Operator):
         error, self._magnitude = adjoint_error(self, ops, name, seed=0)
         if error > _ROUNDING_IN_DOUBLE and self._works_in_single is not None:
             self._works_in_single = True
-        if error > adjoint_tolerance(self.dtype):
+        if error > adjoint_tolerance(_held_by(ops.backend.caller or ops.backend, self.dtype)):
             raise ValueError(
                 f"{name} fails the dot test by a relative {error:.1e}: its rmatvec is not the adjoint of its matvec. "
                 "If that is meant, pass check_adjoint=False to FunctionOperator or asoperator"
@@ -165,49 +170,92 @@ class FunctionOperator(Operator):
         return bool(self._works_in_single)
 
     def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
-        xp, prefix = ops.backend.xp, "r" if transpose else ""
-        length = self.shape[1] if transpose else self.shape[0]
-        if self._functions[prefix + "matvec"] is None:
-            raise TypeError("the operator has no rmatvec, so it has no adjoint")
+        backend, library = ops.backend, ops.backend.caller if self._takes_any_library else None
 
-        is_complex = bool(self._is_complex) and ops.dtype.kind == "c"
+        def call(name: str, x: Array) -> Array:
+            if library is None:
+                y = self._call(name, x)
+            else:
+                with library.activate():
+                    y = self._call(name, library.asarray(x, _held_by(library, working_dtype(x.dtype, "x"))))
+            y = as_array(y, f"the result of {name}", tracked=True)
+            return y if ops.in_graph else untracked(y, f"the result of {name}", "list what it uses in params=")
+
+        is_strict = compat.is_torch_namespace((library or backend).xp)
+        apply = self._function(backend.xp, ops.dtype, call, backend.asarray, transpose, conjugate, is_strict=is_strict)
+        return ops.function(apply, self.shape[transpose])
+
+    def _function(
+        self,
+        xp: Any,
+        working: Dtype,
+        evaluate: Callable[[str, Array], Array],
+        cast: Callable[[Array, Dtype], Array],
+        transpose: bool,
+        conjugate: bool,
+        *,
+        is_strict: bool,
+    ) -> Function:
+        """The product with a vector or a block. A library is strict if its products do not promote."""
+        prefix, length = "r" if transpose else "", self.shape[transpose]
+        is_complex = bool(self._is_complex) and working.kind == "c"
         dtype = np.result_type(self.dtype, "F") if is_complex else self.dtype
 
         def call(name: str, x: Vector) -> Array:
+            if self._functions[prefix + "matvec"] is None:
+                raise TypeError("the operator has no rmatvec, so it has no adjoint")
             shape = (length, *x.shape[1:])
-            x = ops.backend.asarray(x, dtype) if compat.is_torch_namespace(xp) else x
+            x = cast(x, dtype) if is_strict else x
             x = xp.real(x) if prefix in (self._real_inputs or ()) else x
             result, argument = (self._given.flipped() if transpose else self._given) if x.ndim == 1 else Shapes()
-            y = as_array(self._call(name, shaped(xp.asarray(x, copy=True), argument)), f"the result of {name}")
-            y = flattened(y, result)
+            y = flattened(evaluate(name, shaped(_copied(xp, x), argument)), result)
             if tuple(y.shape) not in (shape, (*shape, 1)):
                 raise ValueError(f"{name} returned shape {tuple(y.shape)} for input {tuple(x.shape)}, not {shape}")
             if not is_complex and working_dtype(y.dtype, name).kind == "c":
                 raise ComplexResultError(
                     f"{name} returned complex values, but the operator's dtype is {self.dtype}; declare a complex one"
                 )
-            return xp.reshape(ops.backend.asarray(y, ops.dtype), shape)
+            return cast(y, working) if y.ndim == len(shape) else xp.reshape(cast(y, working), shape)
 
         def by_columns(x: Vector) -> Array:
             if x.ndim == 1 or self._functions[prefix + "matmat"] is not None:
                 return call(prefix + ("matvec" if x.ndim == 1 else "matmat"), x)
             # Each result is copied, since the next call may reuse its buffer.
-            return xp.stack(
-                [xp.asarray(call(prefix + "matvec", x[:, j]), copy=True) for j in range(x.shape[1])], axis=1
-            )
+            return xp.stack([_copied(xp, call(prefix + "matvec", x[:, j])) for j in range(x.shape[1])], axis=1)
 
         def by_parts(x: Vector) -> Array:
             return 1j * by_columns(xp.imag(x)) + by_columns(xp.real(x))
 
         if not is_complex:
-            return ops.function(by_parts if ops.dtype.kind == "c" else by_columns, length)
-        if conjugate != transpose:
-            return ops.function(lambda x: xp.conj(by_columns(xp.conj(x))), length)
-        return ops.function(by_columns, length)
+            return by_parts if working.kind == "c" else by_columns
+        return by_columns if conjugate == transpose else lambda x: xp.conj(by_columns(xp.conj(x)))
 
     def _call(self, name: str, x: Array) -> Any:
         function: Any = self._functions[name]
         return function(x)
+
+
+def _copied(xp: Any, x: Any) -> Array:
+    """JAX's arrays cannot change, and PyTorch's own copy keeps the gradient."""
+    if compat.is_torch_namespace(xp):
+        return x.clone()
+    return x if compat.is_jax_namespace(xp) else xp.asarray(x, copy=True)
+
+
+def _held_by(library: Backend, dtype: Dtype) -> Dtype:
+    return dtype if library.has_double else np.dtype("F" if dtype.kind == "c" else "f")
+
+
+def _checked_params(params: Any) -> tuple[Any, ...]:
+    if compat.is_array_api_obj(params):
+        return (params,)
+    found = (
+        tuple(params.values() if isinstance(params, dict) else params) if isinstance(params, Iterable) else (params,)
+    )
+    for index, value in enumerate(found):
+        if not compat.is_array_api_obj(value):
+            raise TypeError(f"params must hold tensors, but params[{index}] is of type {type(value).__name__}")
+    return found
 
 
 def _checked_shape(shape: Any, size: int, name: str) -> Shape | None:

@@ -1,5 +1,6 @@
 """The questions that other packages put to an operator."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,7 @@ import numpy as np
 from xinv._core.checks import as_array
 from xinv._core.images import Shapes
 from xinv._core.placement import Residence, backend_of, host_backend
-from xinv._core.protocols import Backend, Dtype, HostArray, Ops, Product
-from xinv._core.scaling import exponent_of
+from xinv._core.protocols import Backend, Dtype, HostArray, LinearMap, Ops, Product
 from xinv._operators.base import Operator
 
 
@@ -64,6 +64,11 @@ def has_entries_on_host(operator: Operator) -> bool:
     return not operator._matrix_free and operator._is_on_host()
 
 
+def linear_map(operator: Operator, ops: Ops, scale: float) -> LinearMap:
+    """Both its products, times ``scale``."""
+    return operator._linear_map(ops, scale)
+
+
 def product_with(operator: Operator, ops: Ops, scale: float = 1.0) -> Product:
     """Its forward product, times ``scale``."""
     return operator._linear_map(ops, scale).apply
@@ -82,7 +87,7 @@ def check_and_measure(
         )
     magnitude, probed = operator._measure(single, name)
     limit = np.finfo(ops.dtype).maxexp - 4
-    return int(np.clip(exponent_of(max(magnitude, least)), -limit, limit)), tested + probed
+    return min(max(math.frexp(max(magnitude, least))[1], -limit), limit), tested + probed
 
 
 def precision_of(operator: Operator, dtype: Dtype) -> Dtype:
@@ -94,3 +99,8 @@ def precision_of(operator: Operator, dtype: Dtype) -> Dtype:
 def placed(operator: Operator, backend: Backend) -> Operator:
     """An equal operator whose dense parts are copied to a device once, and not each time that it is bound."""
     return operator if backend.on_host else operator._prepare(backend, None)
+
+
+def small_stepper(operator: Operator, ops: Ops, has_adjoint: bool, exponent: int) -> Any:
+    """`System.replay` for the scaled operator, or None."""
+    return operator._stepper_for(ops, has_adjoint, 2.0**-exponent)

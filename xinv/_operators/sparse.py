@@ -1,16 +1,22 @@
 """Sparse matrices, stored by each back end in its own way."""
 
 import mmap
+import sys
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
 
-from xinv._core.placement import Residence, backend_of, host_backend
+from xinv._core.checks import as_array, working_dtype
+from xinv._core.placement import Residence, backend_of, host_backend, tuned
 from xinv._core.protocols import Backend, Ops, Product, SparseMatrix, Storage
+from xinv._core.tracking import bare, could_be_tracked
 from xinv._operators.base import Operator
-from xinv._operators.compressed import compress, finite_entries, on_host
+from xinv._operators.compressed import checked_shape, compress, finite_entries, on_host
+from xinv_portable.tracers import is_tracer
+
+_JAX_PARTS = ("data", "indices", "indptr", "row", "col")
 
 
 class SparseOperator(Operator):
@@ -19,7 +25,16 @@ class SparseOperator(Operator):
     _timings: Sequence[dict[str, float]] = ()
 
     def __init__(self, matrix: Any, name: str) -> None:
-        self._source, self._name = matrix, name
+        self._stored: dict[Backend, SparseMatrix] = {}
+        self._given, self._name = matrix, name
+        # A PyTorch matrix is one tensor, and a JAX matrix is a tree of arrays.
+        arrays = [matrix, *(getattr(matrix, part, None) for part in _JAX_PARTS if hasattr(matrix, "nse"))]
+        inputs = tuple(filter(could_be_tracked, arrays))
+        self._source = matrix = _without_derivatives(matrix) if inputs else matrix
+        if any(is_tracer(bare(array)) for array in inputs):
+            super().__init__(checked_shape(matrix, name), working_dtype(matrix.dtype, name))
+            self._inputs, self._home, self._count = inputs, host_backend(), int(matrix.nse)
+            return
         # A matrix on disk may be larger than memory, so it is never stored again.
         self._kind: Storage = "lean" if _is_mapped(getattr(matrix, "data", None)) else "tuned"
         self._home = _home_of(matrix)
@@ -28,7 +43,7 @@ class SparseOperator(Operator):
             super().__init__((int(matrix.shape[0]), int(matrix.shape[1])), self._compressed.dtype)
             self._count = int(self._compressed.data.shape[0])
             self._magnitude = finite_entries(self._compressed, self._transposed, name)
-        self._stored: dict[Backend, SparseMatrix] = {}
+        self._inputs = inputs
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_stored": {}, "_timings": ()}  # Storage suits one machine and one process.
@@ -40,7 +55,7 @@ class SparseOperator(Operator):
 
     def _storage(self, backend: Backend) -> SparseMatrix:
         if backend not in self._stored:
-            rows = self._rows() if backend == self._home else on_host(self._rows())
+            rows = self._rows() if backend == tuned(self._home) else on_host(self._rows())
             stored = backend.sparse(rows, self._kind)
             if self._kind == "timed":
                 self._timings = stored.tune(backend.ops(self.dtype, 1))[:: -1 if self._transposed else 1]
@@ -55,7 +70,9 @@ class SparseOperator(Operator):
         prepared._kind = storage or self._kind
         if prepared._kind != self._kind:
             prepared._stored, prepared._timings = {}, ()
-        target = prepared._pinned or self._home
+        if any(is_tracer(bare(array)) for array in self._inputs):
+            return prepared
+        target = prepared._pinned or tuned(self._home)
         with target.activate():
             prepared._storage(target).prepare()
         prepared._compressed = None  # It may be a conversion, and as large as the matrix.
@@ -98,10 +115,18 @@ class SparseOperator(Operator):
     def _is_on_host(self) -> bool:
         return self._home.on_host
 
+    def _stepper_for(self, ops: Ops, has_adjoint: bool, scale: float) -> Any:
+        offer = getattr(self._storage(ops.backend), "stepper_for", None)
+        return offer and offer(ops, [self._transposed, not self._transposed][: 1 + has_adjoint], scale)
+
     def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
         return self._storage(ops.backend).bind(
             ops, transpose=transpose != self._transposed, conjugate=conjugate and self.dtype.kind == "c"
         )
+
+
+def _without_derivatives(matrix: Any) -> Any:
+    return sys.modules["jax"].tree.map(bare, matrix) if hasattr(matrix, "nse") else bare(matrix)
 
 
 def _is_mapped(array: Any) -> bool:
@@ -113,4 +138,6 @@ def _is_mapped(array: Any) -> bool:
 def _home_of(matrix: Any) -> Backend:
     if scipy.sparse.issparse(matrix):
         return host_backend()
+    if hasattr(matrix, "nse"):
+        return backend_of(as_array(matrix.data, "the entries of a matrix"))
     return backend_of(matrix.data)  # A PyTorch tensor's data is the tensor itself.

@@ -1,15 +1,15 @@
 """Operators side by side, or one above another."""
 
-from collections.abc import Iterable
-from itertools import accumulate
+from collections.abc import Iterable, Sequence
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from xinv._core.protocols import Ops, Product, Scalar, Vector
+from xinv._core.protocols import Maps, Ops, Product, Scalar, Vector
 from xinv._operators.base import Operator, is_operator_like
-from xinv._operators.convert import coerce
+from xinv._operators.convert import coerce_tracked
 
 
 class Stack(Operator):
@@ -20,6 +20,15 @@ class Stack(Operator):
         self._bounds = [0, *accumulate(block.shape[axis] for block in blocks)]
         shape = (self._bounds[-1], blocks[0].shape[1]) if axis == 0 else (blocks[0].shape[0], self._bounds[-1])
         super().__init__(shape, np.result_type(*(block.dtype for block in blocks)), *blocks)
+
+    def _in_graph(self, parts: Sequence[Maps], xp: Any) -> Maps:
+        spans = [slice(*ends) for ends in pairwise(self._bounds)]
+        parts = parts if self._axis == 0 else [part.flipped() for part in parts]
+        maps = Maps(
+            lambda x: xp.concat([part.forward(x) for part in parts], axis=0),
+            lambda y: sum(part.adjoint(y[span]) for part, span in zip(parts, spans, strict=True)),
+        )
+        return maps if self._axis == 0 else maps.flipped()
 
     def _matrix(self) -> Any:
         join = scipy.sparse.vstack if self._axis == 0 else scipy.sparse.hstack
@@ -73,7 +82,7 @@ class WithIdentity(Operator):
 def _stack(blocks: Iterable[Any], axis: int) -> Operator:
     if is_operator_like(blocks) or hasattr(blocks, "shape") or not isinstance(blocks, Iterable):
         raise TypeError(f"blocks must be a list of matrices or operators, not one {type(blocks).__name__}")
-    operators = [coerce(block, f"blocks[{index}]") for index, block in enumerate(blocks)]
+    operators = [coerce_tracked(block, f"blocks[{index}]") for index, block in enumerate(blocks)]
     if not operators:
         raise ValueError("blocks is empty")
     common, word = operators[0].shape[1 - axis], ("columns", "rows")[axis]

@@ -9,7 +9,7 @@ from xinv._core.result import Result
 from xinv._core.stopping import Log, Stop
 from xinv._core.system import Point
 from xinv._solvers import definite
-from xinv._solvers.setup import run
+from xinv._solvers.differentiable import run
 
 
 class State(NamedTuple):

@@ -2,9 +2,7 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from xinv._core.protocols import HostArray, Ops, Scalar
+from xinv._core.protocols import Ops, Scalar, Vector
 from xinv._core.stopping import BAD_PRECONDITIONER, INDEFINITE, RUNNING, Log, Stop, record_square
 from xinv._core.system import System
 from xinv._operators.adjoint_check import adjoint_tolerance
@@ -47,13 +45,14 @@ def record(
     )
 
 
-def asymmetry(system: System, s: Any) -> HostArray:
-    """Where ``<b, A x>`` differs from ``<x, A b>``.
+def asymmetry(system: System, x: Vector) -> Scalar:
+    """By how much more than rounding ``<b, A x>`` differs from ``<x, A b>``.
 
     Random vectors would also condemn a matrix that is symmetric on the space that matters, as with Dirichlet rows.
     """
-    _, b_Ax = system.A.apply(1.0, s.x, 0.0, s.q, system.b)
-    Ab, x_Ab = system.A.apply(1.0, system.b, 0.0, s.q, s.x)
-    system.products += 2 * system.ops.columns
-    scale = system.norm(s.x) * np.maximum(system.norm(Ab), system.norm(system.b))
-    return np.abs(system.ops.read(b_Ax - x_Ab)) > adjoint_tolerance(system.ops.dtype) * scale
+    ops, b = system.ops, system.b
+    work, b_Ax = system.A.apply(1.0, x, 0.0, ops.zeros(system.A.shape[0]), b)
+    Ab, x_Ab = system.A.apply(1.0, b, 0.0, work, x)
+    system.products += 2 * ops.columns
+    scale = ops.sqrt(ops.dot(x, x) * ops.maximum(ops.dot(Ab, Ab), ops.dot(b, b)))
+    return abs(b_Ax - x_Ab) - adjoint_tolerance(ops.dtype) * scale

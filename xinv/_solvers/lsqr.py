@@ -9,7 +9,7 @@ from xinv._core.ranks import collective
 from xinv._core.result import Result
 from xinv._core.stopping import RUNNING, Log, Stop, record_least_squares
 from xinv._core.system import Point
-from xinv._solvers.setup import run
+from xinv._solvers.differentiable import run
 from xinv._spectrum import golub_kahan
 
 

@@ -22,8 +22,9 @@ from xinv._operators.base import NOT_PARTITIONED, Operator
 from xinv._operators.binding import BoundOperator
 from xinv._operators.convert import coerce
 from xinv._operators.partitioned import RowPartitioned, own_rows, row_space
-from xinv._operators.queries import check_and_measure, precision_of, residences, shapes_of
+from xinv._operators.queries import check_and_measure, linear_map, precision_of, residences, shapes_of, small_stepper
 from xinv._operators.stacks import Stack
+from xinv_portable.backend import PortableBackend
 
 
 class MethodFactory(NamedTuple):
@@ -73,10 +74,12 @@ def scaled_system(
 ) -> Iterator[tuple[System, Vector]]:
     """The scaled system and its starting guess, with their back end active."""
     damp = real_number(damp, "damp")
-    M = None if M is None else coerce(_as_preconditioner(M), "M")
+    M = None if M is None else coerce(as_preconditioner(M), "M")
     x0 = None if x0 is None else as_array(x0, "x0")
-    _check_shapes(method, A, b, x0, M)
+    check_shapes(method, A, b, x0, M)
     backend, dtype = _common_ground(A, b, x0, M, device)
+    if isinstance(backend, PortableBackend) and isinstance(method, Method) and not ranks_holding(A):
+        backend = replace(backend, compiles=True)
     if ranks := ranks_holding(A):
         alike = {"the shape of a row of b": tuple(b.shape[1:]), "the array library": backend.xp.__name__}
         ranks.require_alike(solver=method.name, damp=damp, x0=fingerprint(x0), **alike)
@@ -89,7 +92,7 @@ def scaled_system(
         yield scaled
 
 
-def _as_preconditioner(M: Any) -> Any:
+def as_preconditioner(M: Any) -> Any:
     """A PyAMG hierarchy or one of SciPy's LU factorisations stands for the inverse that it applies."""
     if hasattr(M, "aspreconditioner"):
         return M.aspreconditioner()
@@ -103,7 +106,7 @@ def _as_preconditioner(M: Any) -> Any:
     return M
 
 
-def _check_shapes(method: Method | MethodFactory, A: Operator, b: Array, x0: Array, M: Operator | None) -> None:
+def check_shapes(method: Method | MethodFactory, A: Operator, b: Array, x0: Array, M: Operator | None) -> None:
     rows, columns = A.shape
     takes_parts = isinstance(A, RowPartitioned) and isinstance(method, Method) and method.least_squares
     if ranks_holding(M) or (ranks_holding(A) and not takes_parts):
@@ -127,7 +130,10 @@ def _common_ground(A: Operator, b: Array, x0: Array, M: Operator | None, device:
     if x0 is not None:
         homes.append(("x0", Residence(backend_of(x0))))
         dtypes.append(working_dtype(x0.dtype, "x0"))
-    return choose_backend(device, ("b", backend_of(b)), homes), np.result_type(*dtypes)
+    origin, dtype = backend_of(b), np.result_type(*dtypes)
+    if not origin.has_double:
+        origin.asarray(np.zeros(0), dtype)  # It is better to refuse before the solve than after it.
+    return choose_backend(device, ("b", origin), homes), dtype
 
 
 def _agreed(ranks: Ranks, options: Options) -> Options:
@@ -160,8 +166,8 @@ def _scaled_system(
         x0 = times_power_of_two(ops, x0, A_exponent - b_exponents)
     system = System(
         ops=ops,
-        A=_damped_map(A, ops, damp, A_exponent),
-        M=unpreconditioned if M is None else _preconditioner(M, ops, method.least_squares, M_exponent),
+        A=damped_map(A, ops, damp, A_exponent),
+        M=unpreconditioned if M is None else bound_preconditioner(M, ops, method.least_squares, M_exponent),
         b=times_power_of_two(ops, b, -b_exponents),
         least_squares=method.least_squares,
         data_rows=rows,
@@ -174,17 +180,21 @@ def _scaled_system(
         products=products,
         precision=precision_of(A, ops.dtype),
     )
+    if isinstance(method, Method) and M is None and not damp:
+        system.replay = small_stepper(A, ops, method.least_squares, A_exponent)
     return system, x0
 
 
-def _damped_map(A: Operator, ops: Ops, damp: float, exponent: int) -> LinearMap:
+def damped_map(A: Operator, ops: Ops, damp: float, exponent: int) -> LinearMap:
+    if not damp and not ranks_holding(A):
+        return linear_map(A, ops, 2.0**-exponent)
     local, space = own_rows(A), row_space(A, ops, A.shape[1] if damp else 0)
     if damp:  # Every rank carries an equal share of the damping rows, so that all do the same work.
         local = Stack([local, damp / (space.ranks.size if space.ranks else 1) ** 0.5 * Identity(A.shape[1])], axis=0)
     return BoundOperator(local, space, exponent).maps(ops.columns)[1]
 
 
-def _preconditioner(M: Operator, ops: Ops, least_squares: bool, exponent: int) -> Preconditioner:
+def bound_preconditioner(M: Operator, ops: Ops, least_squares: bool, exponent: int) -> Preconditioner:
     """``M`` for a square system, and ``M M'`` for least squares. No method depends on its scale."""
     bound = BoundOperator(M, row_space(M, ops), exponent).maps(ops.columns)[1]
     z = ops.zeros(M.shape[0])

@@ -6,10 +6,10 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse
 
-from xinv._appraisal.engine import Exact, Kind
-from xinv._appraisal.frontal import Factor, Ordering
 from xinv._core.protocols import Array, HostArray
-from xinv._inversion.linear import Linear
+from xinv._engines.engine import Exact, Kind
+from xinv._engines.frontal import Factor, Ordering
+from xinv._engines.linear import Linear
 from xinv._objective.terms import Roughness
 from xinv._operators.queries import stored_entries
 

@@ -5,12 +5,12 @@ from typing import Literal
 
 import numpy as np
 
-from xinv._appraisal.engine import Engine
 from xinv._core.protocols import Array, Product
 from xinv._core.random import stream
 from xinv._core.result import warn_caller
 from xinv._core.stopping import SMALL_RESIDUAL
-from xinv._inversion.linear import Linear
+from xinv._engines.engine import Engine
+from xinv._engines.linear import Linear
 from xinv._objective.hessian import Hessian
 from xinv._objective.trace import seen_null_space
 from xinv_portable.arrays import to_numpy

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.linalg
 
-from xinv._appraisal.engine import Exact, Kind, squares
 from xinv._core.protocols import Array, HostArray
-from xinv._inversion.linear import Linear
+from xinv._engines.engine import Exact, Kind, squares
+from xinv._engines.linear import Linear
 from xinv._operators.binding import MOST_ENTRIES
 
 

@@ -6,7 +6,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from xinv._core.protocols import Array, HostArray
-from xinv._inversion.linear import Linear
+from xinv._engines.linear import Linear
 from xinv._objective.terms import Roughness
 from xinv_portable.arrays import to_numpy
 

@@ -1,0 +1,1 @@
+"""The ways to apply the inverse Hessian of a fit, for its appraisal and its gradients."""

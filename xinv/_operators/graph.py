@@ -1,0 +1,86 @@
+"""An operator's products as part of PyTorch's or JAX's graph, with their derivatives."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from xinv._core.checks import as_array, working_dtype
+from xinv._core.protocols import Array, Dtype, Maps, Ops, Product
+from xinv._core.tracking import accounted, is_tracked
+from xinv._interop.graph import Graph, graph_for
+from xinv._operators.base import Operator
+from xinv._operators.dense import ArrayOperator
+from xinv._operators.function import FunctionOperator
+from xinv._operators.sparse import SparseOperator
+
+
+class MapsOperator(Operator):
+    """Products that are in a graph already."""
+
+    _matrix_free = True
+
+    def __init__(self, maps: Maps, shape: tuple[int, int], dtype: Dtype, trusted: bool = True) -> None:
+        super().__init__(shape, dtype)
+        self._maps, self._trusted = maps, trusted
+
+    def _in_graph(self, parts: Sequence[Maps], xp: Any) -> Maps:
+        return self._maps
+
+    def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
+        assert transpose == conjugate
+        return ops.function(self._maps[transpose], self.shape[transpose])
+
+
+def is_trusted(operator: Operator) -> bool:
+    """Whether its adjoint needs no dot test."""
+    return getattr(operator, "_trusted", True) and all(map(is_trusted, operator._parts))
+
+
+def tracked_inputs(operator: Operator | None) -> list[Any]:
+    """The arrays in it whose derivatives are being recorded. Closures are not among them."""
+    return [] if operator is None else list(filter(is_tracked, operator._inputs))
+
+
+def tracked_product(operator: Operator, x: Array) -> Array:
+    """``operator @ x``."""
+    graph, dtype = graph_for([x, *operator._inputs]), np.result_type(operator.dtype, working_dtype(x.dtype, "x"))
+    return maps_in(graph, operator, dtype).forward(graph.array(x, dtype))
+
+
+def maps_in(graph: Graph, operator: Operator, dtype: Dtype) -> Maps:
+    """Both products, for vectors of the library that have this dtype."""
+    plain = Maps(partial(_plain_product, operator, False), partial(_plain_product, operator, True))
+    found: Maps | None
+    if graph.is_eager and not (operator._matrix_free or tracked_inputs(operator)):
+        found = None
+    elif isinstance(operator, ArrayOperator):
+        found = _dense(graph, graph.array((*operator._inputs, operator._array)[0], dtype))
+    elif isinstance(operator, SparseOperator):
+        found = graph.sparse(operator._given, plain, dtype)
+    elif isinstance(operator, FunctionOperator) and operator._takes_any_library:
+        found = graph.functions(_functions(graph, operator, dtype), plain, operator.shape, dtype)
+    else:
+        found = operator._in_graph([maps_in(graph, part, dtype) for part in operator._parts], graph.xp)
+    return found or graph.opaque(plain, operator.shape)
+
+
+def _plain_product(operator: Operator, adjoint: bool, x: Array) -> Array:
+    with accounted():
+        return operator._product(x, transpose=adjoint, conjugate=adjoint)
+
+
+def _dense(graph: Graph, array: Any) -> Maps:
+    conj = graph.xp.conj
+    if array.ndim == 2:
+        return Maps(partial(graph.matmul, array), lambda y: conj(graph.matmul(array.T, conj(y))))
+    return Maps(*(lambda x, d=d: x * (d if x.ndim == 1 else d[:, None]) for d in (array, conj(array))))
+
+
+def _functions(graph: Graph, operator: FunctionOperator, dtype: Dtype) -> Maps:
+    def call(name: str, x: Array) -> Array:
+        return as_array(operator._call(name, x), f"the result of {name}", tracked=True)
+
+    product = partial(operator._function, graph.xp, dtype, call, graph.array, is_strict=graph.is_eager)
+    return Maps(product(False, False), product(True, True))

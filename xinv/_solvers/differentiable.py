@@ -1,0 +1,86 @@
+"""The way in for the solvers that give derivatives, and that run under JAX's transformations."""
+
+from dataclasses import replace
+from typing import Any
+
+import array_api_compat as compat
+import numpy as np
+
+from xinv._core.checks import as_array, real_number, working_dtype
+from xinv._core.images import flattened, shaped
+from xinv._core.loop import Method
+from xinv._core.options import Options
+from xinv._core.ranks import ranks_holding
+from xinv._core.result import Result
+from xinv._core.tracking import TracedError, accounted, bare, is_tracked, noticing_closures
+from xinv._interop.graph import Graph, graph_for
+from xinv._operators.base import Operator
+from xinv._operators.convert import coerce_tracked
+from xinv._operators.graph import tracked_inputs
+from xinv._operators.queries import is_matrix_free, shapes_of
+from xinv._solvers import setup
+from xinv._solvers.implicit import Equation, warn_of_backward, with_derivatives
+from xinv_portable.tracers import is_staging
+
+
+def run(method: Method, A: Any, b: Any, x0: Any, M: Any, damp: Any, device: Any, options: Options) -> Result:
+    """As `setup.run`, with x attached to whatever is tracked."""
+    A, M = coerce_tracked(A, "A"), None if M is None else coerce_tracked(setup.as_preconditioner(M), "M")
+    tracked = [*filter(is_tracked, (b, damp, x0)), *tracked_inputs(A), *tracked_inputs(M)]
+    if ranks_holding(A):
+        return setup.run(method, A, b, x0, M, damp, device, options)
+    if not tracked and not (compat.is_jax_array(b) and is_staging()):
+        try:
+            with noticing_closures():
+                return setup.run(method, A, b, x0, M, damp, device, options)
+        except TracedError:  # One of the caller's functions has a tracer in its closure.
+            pass
+    graph, (b, shapes) = graph_for(tracked), shapes_of(A).take(as_array(b, "b", tracked=True))
+    equation = _checked(graph, method, A, b, flattened(x0, shapes.model), M, damp)
+    if graph.is_eager:
+        result = _recorded(graph, method, equation, device, options)
+    else:
+        from xinv._solvers import transformed
+
+        result = transformed.run(graph, method, equation, options)
+    return replace(result, x=shaped(result.x, shapes.model))
+
+
+def _checked(graph: Graph, method: Method, A: Operator, b: Any, x0: Any, M: Operator | None, damp: Any) -> Equation:
+    x0 = None if x0 is None else as_array(x0, "x0", tracked=True)
+    setup.check_shapes(method, A, b, x0, M)
+    given = {"A": A, "b": b, "x0": x0, "M": M}
+    dtype = np.result_type(*(working_dtype(part.dtype, name) for name, part in given.items() if part is not None))
+    if not is_tracked(damp):
+        damp = real_number(damp, "damp")
+    elif damp.ndim or working_dtype(damp.dtype, "damp").kind == "c":
+        raise TypeError(f"damp must be a real number, not an array of {damp.dtype} with shape {tuple(damp.shape)}")
+    else:
+        damp = graph.array(damp, np.finfo(dtype).dtype)
+    return Equation(A, graph.array(b, dtype), None if x0 is None else graph.array(x0, dtype), M, damp)
+
+
+def _recorded(graph: Graph, method: Method, equation: Equation, device: Any, options: Options) -> Result:
+    """PyTorch's arrays have values, so both solves are the usual ones."""
+
+    def plain(equation: Equation, options: Options) -> Result:
+        with accounted():
+            return setup.run(method, *equation, device, options)
+
+    def backward(equation: Equation, options: Options) -> Any:
+        if not graph.xp.all(
+            graph.xp.isfinite(equation.b)
+        ):  # Loss scaling looks for NaN, and would not expect an error.
+            return equation.b.new_full((equation.A.shape[1], *equation.b.shape[1:]), np.nan)
+        result = plain(equation, replace(options, quiet=True))
+        warn_of_backward(method, options, result.status if isinstance(result.status, tuple) else (result.status,))
+        return result.x
+
+    result, (A, _, _, M, damp) = plain(equation, options), equation
+    if 0 in equation.b.shape or 0 in A.shape:
+        return result
+    if is_tracked(damp) and not bare(damp):  # At zero, its square has no slope.
+        equation = equation._replace(damp=0.0, b=equation.b + 0 * damp)
+    of_operator = bool(tracked_inputs(A) or tracked_inputs(M) or is_tracked(damp) or is_matrix_free(A))
+    kinds = {"least_squares": method.least_squares, "of_operator": of_operator}
+    return replace(result, x=with_derivatives(graph, backward, equation, options, result.x, **kinds))
