@@ -41,3 +41,17 @@ def right_hand_side(A, *columns):
 
 def csr_bytes(A):
     return A.data.nbytes + A.indices.nbytes + A.indptr.nbytes
+
+
+def diffusion(side, axes, blocks=10):
+    """Between cells whose conductivity is 1 or 1e6, in random blocks. The border is held at zero."""
+    coarse = np.where(np.random.default_rng(0).random((blocks,) * axes) < 0.5, 1.0, 1e6)
+    conductivity = coarse[np.ix_(*[np.arange(side) * blocks // side] * axes)]
+    step, A = scipy.sparse.diags_array([1.0, -1.0], offsets=[0, -1], shape=(side + 1, side)), 0
+    for axis in range(axes):
+        before, after = (scipy.sparse.eye_array(side**count) for count in (axis, axes - axis - 1))
+        D = scipy.sparse.kron(scipy.sparse.kron(before, step), after, format="csr")
+        faces = (abs(D) @ np.ones(D.shape[1])) / (abs(D) @ (1 / conductivity.ravel()))
+        A = A + D.T @ scipy.sparse.diags_array(faces) @ D
+    A = scipy.sparse.csr_array(A)
+    return scipy.sparse.csr_array((A.data, A.indices.astype(np.int32), A.indptr.astype(np.int32)), shape=A.shape)

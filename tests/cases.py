@@ -13,7 +13,9 @@ import xinv
 from libraries import host
 
 DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
-SQUARE = {"cg": xinv.cg, "descent": xinv.steepest_descent}
+DEFINITE = {"cg": xinv.cg, "descent": xinv.steepest_descent}
+INDEFINITE = {"minres": xinv.minres, "gmres": xinv.gmres, "bicgstab": xinv.bicgstab}
+SQUARE = DEFINITE | INDEFINITE
 KRYLOV_LEAST_SQUARES = {"cgls": xinv.cgls, "lsqr": xinv.lsqr, "lsmr": xinv.lsmr}
 LEAST_SQUARES = KRYLOV_LEAST_SQUARES | {"ls_descent": partial(xinv.steepest_descent, least_squares=True)}
 
@@ -22,7 +24,7 @@ def solvers(table):
     return pytest.mark.parametrize("solver", table.values(), ids=table)
 
 
-square, least_squares, every_solver = solvers(SQUARE), solvers(LEAST_SQUARES), solvers(SQUARE | LEAST_SQUARES)
+square, least_squares, every_solver = solvers(DEFINITE), solvers(LEAST_SQUARES), solvers(SQUARE | LEAST_SQUARES)
 every_dtype = pytest.mark.parametrize("dtype", DTYPES)
 every_form = pytest.mark.parametrize("form", ["dense", "sparse", "function"])
 

@@ -20,14 +20,14 @@ least_squares = pytest.mark.parametrize("name", ["lsqr", "lsmr"])
 
 @pytest.mark.slow
 def test_scipys_own_tests_pass(tmp_path):
-    modules = [f"scipy.sparse.linalg._isolve.tests.test_{name}" for name in ("lsqr", "lsmr", "iterative")]
+    modules = [f"scipy.sparse.linalg._isolve.tests.test_{name}" for name in ("lsqr", "lsmr", "minres", "iterative")]
     command = [sys.executable, "-m", "pytest", "-q", "-p", "scipy_on_xinv", "-p", "no:cacheprovider"]
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent)}
     run = subprocess.run(
         [*command, "--pyargs", *modules], cwd=tmp_path, env=environment, capture_output=True, text=True
     )
     assert run.returncode == 0, run.stdout
-    assert "xinv served ['cg', 'lsmr', 'lsqr']" in run.stdout
+    assert "xinv served ['bicgstab', 'cg', 'gmres', 'lsmr', 'lsqr', 'minres']" in run.stdout
 
 
 @pytest.mark.parametrize("name", compat.__all__)

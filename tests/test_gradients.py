@@ -309,7 +309,7 @@ def test_the_entries_of_a_jax_matrix(jax, form):
         assert error(found[:count], expected[:count]) < 1e-9
 
 
-@pytest.mark.parametrize("solver", [xinv.cg, *LEAST_SQUARES])
+@pytest.mark.parametrize("solver", [xinv.cg, xinv.minres, xinv.gmres, xinv.bicgstab, *LEAST_SQUARES])
 @pytest.mark.parametrize("x64", [False, True])
 def test_jit_and_vmap(jax, solver, x64):
     units = np.array([1e-12, 1, 1e12, 1])[:, None]
@@ -369,3 +369,19 @@ def test_a_matrix_runs_on_the_kernels_and_a_function_gets_its_own_arrays(auto, m
 def test_neither_library_is_imported():
     program = "import sys, xinv; xinv.lsqr([[2]], [1]); assert not {'torch', 'jax'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+@pytest.mark.parametrize("solver", [xinv.minres, xinv.gmres, xinv.bicgstab])
+def test_other_square_solvers(auto, solver):
+    A, b = definite(5, complex) - 9 * np.eye(5), normal((5, 2), complex, seed=1)
+    M = np.eye(5) if solver is xinv.minres else np.eye(5) + 0.1 * normal((5, 5))
+    A = A if solver is xinv.minres else A + normal((5, 5), complex, seed=2)
+    assert_same_gradients(auto, lambda A, b: solver(A, b, M=M, **TIGHT).x, auto.xp.linalg.solve, A, b)
+
+
+@pytest.mark.parametrize("solver", [xinv.minres, xinv.gmres, xinv.bicgstab])
+def test_other_square_solvers_in_a_compiled_loop(jax, solver):
+    weights, calls = jax.numpy.linspace(1, 90, 5000), []
+    result = solver(xinv.FunctionOperator((5000, 5000), lambda x: calls.append(1) or weights * x), 0 * weights + 1)
+    assert error(result.x, 1 / host(weights)) < 1e-6
+    assert len(calls) < 15 < result.iterations

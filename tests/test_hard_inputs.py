@@ -275,7 +275,13 @@ def test_an_operator_that_turns_non_finite(lib, solver, good_calls, poison):
         result = solver(operator, lib.array(b))
     assert result.status is Status.NON_FINITE
     lib.solve(solver, A, b, callback=lambda info: seen.append(host(info.x)))
-    assert min(error(result.x, x) for x in seen[result.iterations - 2 : result.iterations]) < 1e-12
+    last = seen[result.iterations - 2 : result.iterations]
+    if solver is xinv.bicgstab and good_calls == 8:
+        # It fails halfway through a step, whose rest goes along the residual.
+        residual, rest = b - A @ host(result.x), last[1] - host(result.x)
+        assert error(rest, residual * (residual @ rest) / (residual @ residual)) < 1e-9
+    else:
+        assert min(error(result.x, x) for x in last) < 1e-12
     assert np.isfinite(result.history.residual_norm).all()
 
 

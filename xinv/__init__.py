@@ -24,14 +24,17 @@ from xinv._operators.dense import diags
 from xinv._operators.dot_test import dot_test
 from xinv._operators.function import FunctionOperator
 from xinv._operators.stacks import hstack, vstack
+from xinv._solvers.bicgstab import bicgstab
 from xinv._solvers.cg import cg
 from xinv._solvers.cgls import cgls
+from xinv._solvers.eigsh import eigsh
+from xinv._solvers.gmres import gmres
 from xinv._solvers.lsmr import lsmr
 from xinv._solvers.lsqr import lsqr
+from xinv._solvers.minres import minres
 from xinv._solvers.relaxation import gauss_seidel, jacobi, sor
 from xinv._solvers.row_action import kaczmarz, sirt
 from xinv._solvers.steepest_descent import steepest_descent
-from xinv._spectrum.eigsh import eigsh
 from xinv._spectrum.estimates import estimate_condition, estimate_norm
 from xinv._spectrum.lanczos import lanczos
 from xinv._spectrum.pinv import pinv
@@ -61,6 +64,7 @@ __all__ = [
     "Status",
     "StepInfo",
     "asoperator",
+    "bicgstab",
     "cg",
     "cgls",
     "diags",
@@ -70,6 +74,7 @@ __all__ = [
     "estimate_norm",
     "gauss_seidel",
     "get_num_threads",
+    "gmres",
     "hstack",
     "invert",
     "invert_early",
@@ -82,6 +87,7 @@ __all__ = [
     "lanczos",
     "lsmr",
     "lsqr",
+    "minres",
     "noise_std",
     "pinv",
     "posterior_std",

@@ -1,4 +1,4 @@
-"""`cg`, `lsqr` and `lsmr` with SciPy's signatures, results and stopping rules, on xinv's kernels.
+"""SciPy's iterative solvers, with its signatures, results and stopping rules, on xinv's kernels.
 
 Write ``from xinv.compat import lsqr`` in place of ``from scipy.sparse.linalg import lsqr``. They take CuPy arrays too.
 The manual lists the deliberate differences, under "Coming from SciPy or PyLops".
@@ -6,38 +6,45 @@ The manual lists the deliberate differences, under "Coming from SciPy or PyLops"
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
-from types import SimpleNamespace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
-from xinv._core.checks import as_array, one_of, real_number, working_dtype
+from xinv._core.checks import one_of, real_number, whole_number
 from xinv._core.loop import Method
-from xinv._core.options import Options
 from xinv._core.placement import backend_of
-from xinv._core.protocols import Array, CallerArray, Dtype
-from xinv._core.ranks import ranks_holding
+from xinv._core.protocols import CallerArray
 from xinv._core.result import Status, StepInfo, warn_caller
 from xinv._core.scaling import length
-from xinv._operators.base import NOT_PARTITIONED, Operator
-from xinv._operators.convert import coerce, trusted
-from xinv._operators.foreign import LenientOperator, in_double
-from xinv._operators.function import ComplexResultError
+from xinv._core.stopping import RENEWED
+from xinv._operators.algebra import Identity
+from xinv._operators.base import Operator
+from xinv._operators.binding import bound
+from xinv._operators.convert import trusted
+from xinv._operators.function import FunctionOperator
 from xinv._operators.queries import is_real_linear
+from xinv._solvers import bicgstab as _bicgstab
 from xinv._solvers import cg as _cg
+from xinv._solvers import gmres as _gmres
 from xinv._solvers import lsmr as _lsmr
 from xinv._solvers import lsqr as _lsqr
+from xinv._solvers import minres as _minres
+from xinv._solvers.lenient import (
+    BREAKDOWN,
+    Square,
+    in_the_right_field,
+    lenient_operator,
+    lenient_vector,
+    showing_x,
+    with_square,
+)
 from xinv._solvers.paige_saunders import Ending, Rules, iterate
-from xinv._solvers.setup import run, scaled_system
+from xinv._solvers.setup import scaled_system
 from xinv_portable.arrays import to_numpy
 
-__all__ = ["cg", "lsmr", "lsqr"]
+__all__ = ["bicgstab", "cg", "gmres", "lsmr", "lsqr", "minres"]
 
-T = TypeVar("T")
-
-_BREAKDOWN = -10
 _REASONS = (
     "the start solves the problem",
     "the residual meets atol and btol",
@@ -50,48 +57,9 @@ _REASONS = (
 )
 
 
-def _operator(value: Any, name: str, *, is_complex: bool = False) -> Operator:
-    """SciPy hands complex vectors to an operator as they are, whatever it declares."""
-    if hasattr(value, "matvec") and hasattr(value, "shape") and not isinstance(value, Operator):
-        declared = str(getattr(value, "dtype", None))
-        is_single = any(word in declared for word in ("float32", "complex64", "float16"))
-        dtype = np.result_type("f" if is_single else "d", "F" if is_complex or "complex" in declared else "f")
-        return LenientOperator(value, name, dtype)
-    value = value.to_scipy_sparse() if hasattr(value, "to_scipy_sparse") else value
-    value = in_double(value) if isinstance(getattr(value, "dtype", None), np.dtype) else value
-    if not hasattr(value, "matvec") and len(getattr(value, "shape", (0, 0))) < 2:
-        value = as_array(value, name).reshape((1, -1))
-    if ranks_holding(operator := coerce(value, name)):
-        raise TypeError(NOT_PARTITIONED)
-    return operator
-
-
-def _in_the_right_field(solve: Callable[[bool], T], *inputs: Any) -> T:
-    """Solves in complex numbers if any input has them, or if an operator's first product turns out to."""
-    if not any(map(_is_complex, inputs)):
-        with suppress(ComplexResultError):
-            return solve(False)
-    return solve(True)
-
-
-def _is_complex(value: Any) -> bool:
-    dtype = getattr(value, "dtype", None) or np.asarray(value).dtype
-    return dtype.kind == "c" if isinstance(dtype, np.dtype) else "complex" in str(dtype)
-
-
-def _vector(value: Any, name: str, size: int, dtype: Dtype, like: Array | None = None) -> Array:
-    """SciPy takes numbers, rows and columns too."""
-    array = as_array(in_double(value) if isinstance(value, np.ndarray) else value, name)
-    if math.prod(array.shape) != size or (size and max(array.shape, default=1) != size):
-        raise ValueError(f"{name} must have shape ({size},), to match A, not {tuple(array.shape)}")
-    home = backend_of(array if like is None else like)
-    with home.activate():
-        return home.xp.reshape(home.asarray(array, np.result_type(dtype, working_dtype(array.dtype, name))), (size,))
-
-
 def _least_squares(method: Method, A: Any, b: Any, damp: Any, x0: Any, limits: tuple[Any, ...], show: bool) -> Ending:
     def solve(is_complex: bool) -> Ending:
-        operator = trusted(_operator(A, "A", is_complex=is_complex))
+        operator = trusted(lenient_operator(A, "A", is_complex=is_complex))
         default = 2 * operator.shape[1] if method is _lsqr.METHOD else min(operator.shape)
         ending = _iterated(
             method, operator, b, damp, x0, (*limits[:3], default if limits[3] is None else limits[3]), show
@@ -100,16 +68,16 @@ def _least_squares(method: Method, A: Any, b: Any, damp: Any, x0: Any, limits: t
         has_real_model = is_real_linear(operator) and not xp.any(xp.imag(ending.x) != 0)
         return ending._replace(x=xp.asarray(xp.real(ending.x), copy=True)) if has_real_model else ending
 
-    return _in_the_right_field(solve, b, x0)
+    return in_the_right_field(solve, b, x0)
 
 
 def _iterated(method: Method, A: Operator, b: Any, damp: Any, x0: Any, limits: tuple[Any, ...], show: bool) -> Ending:
-    b = right = _vector(b, "b", A.shape[0], np.dtype(float))
+    b = right = lenient_vector(b, "b", A.shape[0], np.dtype(float))
     atol, btol, conlim, maxiter = limits
     limit = math.ceil(real_number(maxiter, "the iteration limit"))
     rules = Rules(real_number(atol, "atol"), real_number(btol, "btol"), float(conlim), limit, length(to_numpy(b)))
     if x0 is not None and (rules.b_norm or method is _lsqr.METHOD):
-        x0 = _vector(x0, "x0", A.shape[1], np.dtype(float), b)
+        x0 = lenient_vector(x0, "x0", A.shape[1], np.dtype(float), b)
         right = b - A @ x0
     else:
         x0 = None
@@ -274,50 +242,196 @@ def cg(
     >>> x.round(6), info
     (array([1., 2.]), 0)
     """
-    if atol is None or isinstance(atol, str) or not atol >= 0:
-        raise ValueError(f"atol must be a number that is not negative, not {atol!r}")
-    if M is None and hasattr(A, "psolve"):
-        M = SimpleNamespace(shape=A.shape, matvec=A.psolve, dtype=getattr(A, "dtype", None))
 
-    def solve(is_complex: bool) -> tuple[CallerArray, int]:
-        preconditioner = None if M is None else _operator(M, "M", is_complex=is_complex)
-        return _cg_solution(
-            _operator(A, "A", is_complex=is_complex), b, x0, rtol, atol, maxiter, preconditioner, callback
+    def solve(system: Square) -> tuple[CallerArray, int]:
+        def watch(info: StepInfo) -> None:
+            # A first step that found the wrong sign has not moved, and is taken again.
+            if callback and (info.iteration > 1 or system.has_moved(info.x)):
+                callback(info.x)
+
+        options = system.options(rtol, atol, maxiter, 10, watch if callback else None)
+        result = system.run(_cg.METHOD, options)
+        # SciPy's CG also solves with a negative definite A, or M, as a Laplacian is.
+        if system.M is not None and result.status is Status.INDEFINITE_PRECONDITIONER and result.iterations == 1:
+            result = (system := system._replace(M=-system.M)).run(_cg.METHOD, options)
+        if result.status is Status.NOT_POSITIVE_DEFINITE and result.iterations == 1:
+            result = system._replace(A=-system.A, b=-system.b).run(_cg.METHOD, options)
+        return system.ending("cg", result)
+
+    return with_square(solve, A, b, x0, M)
+
+
+def minres(
+    A: Any,
+    b: Any,
+    x0: Any = None,
+    *,
+    rtol: float = 1e-5,
+    shift: float = 0.0,
+    maxiter: int | None = None,
+    M: Any = None,
+    callback: Callable[[CallerArray], Any] | None = None,
+    show: bool = False,
+    check: bool = False,
+) -> tuple[CallerArray, int]:
+    """Solve ``(A - shift I) x = b`` for a Hermitian ``A``, as `scipy.sparse.linalg.minres` does.
+
+    Parameters
+    ----------
+    A, b, x0, M, callback
+        As for `cg`.
+    rtol : float, default 1e-5
+        Stop at ``|b - A x| <= rtol |b|``, which is stricter than SciPy's rule.
+    shift : float, default 0
+        What to subtract from the diagonal.
+    maxiter : int, default 5 n
+        The most steps.
+    show : bool, default False
+        Print how the run ended.
+    check : bool, default False
+        First raise `ValueError` if ``A`` or ``M`` is not Hermitian.
+
+    Returns
+    -------
+    x : array
+        If ``A`` is singular and ``b`` is out of its range, the least-squares solution.
+    info : int
+        As for `cg`.
+
+    Examples
+    --------
+    >>> from xinv.compat import minres
+    >>> minres([[0, 1], [1, 3]], [2, 7])[0].round(6)
+    array([1., 2.])
+    """
+
+    def solve(system: Square) -> tuple[CallerArray, int]:
+        if offset := real_number(shift, "shift", least=-math.inf):
+            system = system._replace(A=system.A - offset * Identity(system.A.shape[0]))
+        for name, operator in (("matrix", system.A), ("preconditioner", system.M)) if check else ():
+            with bound(operator or Identity(1), None, system.b, adjoint=False) as (found, _):
+                if not found.is_hermitian():
+                    raise ValueError(f"non-symmetric {name}")
+        options = system.options(rtol, 0.0, maxiter, 5, showing_x(callback))
+        result = system.run(_minres.METHOD, options)
+        if result.status is Status.INDEFINITE_PRECONDITIONER:
+            raise ValueError("indefinite preconditioner")
+        if result.status is Status.SINGULAR:
+            own_adjoint = FunctionOperator(system.A.shape, system.A.matvec, system.A.matvec, system.A.dtype)
+            result = system._replace(A=trusted(own_adjoint), M=None).run(_lsqr.METHOD, options)
+        if show:
+            print(
+                f"minres on {system.A.shape[0]} unknowns, after {result.iterations} steps: {result.status.explanation}."
+            )
+        return system.ending("minres", result)
+
+    return with_square(solve, A, b, x0, M)
+
+
+def gmres(
+    A: Any,
+    b: Any,
+    x0: Any = None,
+    *,
+    rtol: float = 1e-5,
+    atol: float = 0.0,
+    restart: int | None = None,
+    maxiter: int | None = None,
+    M: Any = None,
+    callback: Callable[[Any], Any] | None = None,
+    callback_type: str | None = None,
+) -> tuple[CallerArray, int]:
+    """Solve ``A x = b`` for any square ``A``, as `scipy.sparse.linalg.gmres` does.
+
+    Parameters
+    ----------
+    A, b, x0, rtol, atol
+        As for `cg`.
+    restart : int, default 20
+        The steps in a cycle.
+    maxiter : int, default 10 n
+        The most cycles, or with a "legacy" callback, the most steps.
+    M : matrix or operator, optional
+        A preconditioner. It is applied on the right, so that the true residual is minimised.
+    callback : callable, optional
+        Called as `callback_type` says.
+    callback_type : {"x", "pr_norm", "legacy"}, optional
+        With x after each cycle, or after each step with the relative residual, times ``|M b| / |b|``.
+
+    Returns
+    -------
+    x : array
+    info : int
+        0 if the recomputed residual meets the tolerance, and otherwise `maxiter`.
+
+    Examples
+    --------
+    >>> from xinv.compat import gmres
+    >>> gmres([[0, 1], [2, 3]], [2, 8])[0].round(6)
+    array([1., 2.])
+    """
+    if callback is not None and callback_type is None:
+        warn_caller("gmres called without specifying `callback_type`; as in SciPy, it is 'legacy'", DeprecationWarning)
+    kind = one_of(callback_type or "legacy", "callback_type", ("x", "pr_norm", "legacy"))
+
+    def solve(system: Square) -> tuple[CallerArray, int]:
+        size, b_norm = system.A.shape[0], length(to_numpy(system.b))
+        cycle = max(min(20 if restart is None else whole_number(restart, "restart", least=1), size), 1)
+        gain = length(to_numpy(system.M @ system.b)) / b_norm if callback and system.M and b_norm else 1.0
+
+        def watch(info: StepInfo) -> None:
+            if callback and (kind != "x" or not info.iteration % cycle):
+                callback(info.x if kind == "x" else np.float64(gain * info.residual_norm / b_norm))
+
+        options = system.options(rtol, atol, maxiter, 10, watch if callback else None)
+        steps = options.maxiter * (1 if callback and kind == "legacy" else cycle)
+        result = system.run(_gmres.method_with(cycle, RENEWED), replace(options, maxiter=steps))
+        if callback and kind == "x" and result.iterations % cycle:
+            callback(result.x)
+        return system.solution(result), 0 if result.converged else max(options.maxiter, 1)
+
+    return with_square(solve, A, b, x0, M)
+
+
+def bicgstab(
+    A: Any,
+    b: Any,
+    x0: Any = None,
+    *,
+    rtol: float = 1e-5,
+    atol: float = 0.0,
+    maxiter: int | None = None,
+    M: Any = None,
+    callback: Callable[[CallerArray], Any] | None = None,
+) -> tuple[CallerArray, int]:
+    """Solve ``A x = b`` for any square ``A``, as `scipy.sparse.linalg.bicgstab` does.
+
+    Parameters
+    ----------
+    A, b, x0, rtol, atol, maxiter, M, callback
+        As for `cg`.
+
+    Returns
+    -------
+    x : array
+    info : int
+        0 if the recomputed residual meets the tolerance, -10 after a breakdown, and otherwise the steps taken.
+        `xinv.bicgstab` breaks down less often.
+
+    Examples
+    --------
+    >>> from xinv.compat import bicgstab
+    >>> bicgstab([[0, 1], [2, 3]], [2, 8])[0].round(6)
+    array([1., 2.])
+    """
+
+    def solve(system: Square) -> tuple[CallerArray, int]:
+        options = system.options(rtol, atol, maxiter, 10, showing_x(callback))
+        result = system.run(_bicgstab.method_with(random_shadow=False), options)
+        return (
+            (system.solution(result), BREAKDOWN)
+            if result.status is Status.BREAKDOWN
+            else system.ending("bicgstab", result)
         )
 
-    return _in_the_right_field(solve, b, x0)
-
-
-def _cg_solution(
-    A: Operator, b: Any, x0: Any, rtol: float, atol: float, maxiter: Any, M: Operator | None, callback: Any
-) -> tuple[CallerArray, int]:
-    b = _vector(b, "b", A.shape[0], A.dtype)
-    dtype, home = working_dtype(b.dtype, "b"), backend_of(b)
-    if isinstance(x0, str):
-        one_of(x0, "x0, if it is no array,", ("Mb",))
-        x0 = b if M is None else M @ b
-    start = None if x0 is None else home.asarray(_vector(x0, "x0", A.shape[1], dtype, b), dtype)
-    if start is not None and not to_numpy(start).any():
-        start = None  # This saves a product.
-
-    def watch(info: StepInfo) -> None:
-        # A first step that found the wrong sign has not moved, and is taken again.
-        if callback and (info.iteration > 1 or (to_numpy(info.x) != (0 if start is None else to_numpy(start))).any()):
-            callback(info.x)
-
-    steps = 10 * A.shape[0] if maxiter is None else math.ceil(real_number(maxiter, "maxiter"))
-    options = Options.checked(min(rtol, 1e100), min(atol, 1e300), steps, watch if callback else None, False)
-    options = replace(options, quiet=True)
-    result = run(_cg.METHOD, A, b, start, M, 0.0, None, options)
-    # SciPy's CG also solves with a negative definite A, or M, as a Laplacian is.
-    if M is not None and result.status is Status.INDEFINITE_PRECONDITIONER and result.iterations == 1:
-        result = run(_cg.METHOD, A, b, start, M := -M, 0.0, None, options)
-    if result.status is Status.NOT_POSITIVE_DEFINITE and result.iterations == 1:
-        result = run(_cg.METHOD, -A, -b, start, M, 0.0, None, options)
-    x = home.asarray(result.x, dtype)
-    if result.converged:
-        return x, 0
-    if result.status in (Status.MAX_ITERATIONS, Status.STAGNATED):
-        return x, max(result.iterations, 1)
-    warn_caller(f"cg broke down: {Status(str(result.status)).explanation}")
-    return x, _BREAKDOWN
+    return with_square(solve, A, b, x0, M)

@@ -5,7 +5,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from xinv._core.checks import real_number, relaxation_factor, whole_number
+from xinv._core.checks import (
+    as_array,
+    check_vectors,
+    finite_peak,
+    real_number,
+    relaxation_factor,
+    whole_number,
+    working_dtype,
+)
+from xinv._core.placement import tuned
 from xinv._core.random import stream
 from xinv._operators import splitting
 from xinv._operators.algebra import Chain
@@ -13,11 +22,12 @@ from xinv._operators.base import Operator
 from xinv._operators.binding import bound
 from xinv._operators.convert import coerce
 from xinv._operators.dense import diags
+from xinv._operators.multigrid import aggregated, levels_of, moved_to, v_cycle
 from xinv._operators.norms import reciprocal, row_norms
 from xinv._operators.queries import entries, home_of, is_matrix_free
 from xinv_portable.arrays import to_numpy
 
-__all__ = ["column_scaling", "incomplete_cholesky", "jacobi", "ssor"]
+__all__ = ["column_scaling", "incomplete_cholesky", "jacobi", "multigrid", "ssor"]
 
 _FIRST_SHIFT = 1e-3
 _NORM_PROBES = 32
@@ -132,6 +142,52 @@ def incomplete_cholesky(A: Any, *, shift: float = 0.0) -> Operator:
         splitting.Splitting(factor, colored=False), factor.diagonal(), home_of(operator), forward=True
     )
     return _IncompleteCholesky(solve, shift)
+
+
+def multigrid(A: Any, *, near_null: Any = None) -> Operator:
+    """One V-cycle of algebraic multigrid. On problems like diffusion, the steps then hardly grow with the size.
+
+    PyAMG builds the hierarchy, by smoothed aggregation. The cycle runs on xinv's kernels, with one sweep of
+    l1-Jacobi each way. It is Hermitian positive definite where ``A`` is, and also serves a singular ``A`` with a
+    consistent ``b``.
+
+    Parameters
+    ----------
+    A : matrix, operator or PyAMG hierarchy
+        Its entries must be known. Of a hierarchy, the matrices are used and the smoothers are not.
+    near_null : array of shape (n,) or (n, k), optional
+        Vectors that ``A`` nearly annuls, such as the rigid motions in elasticity. By default that is the constant.
+
+    Returns
+    -------
+    Operator
+
+    Raises
+    ------
+    ImportError
+        If it needs PyAMG, and that is not installed.
+
+    Examples
+    --------
+    >>> import xinv
+    >>> problem = xinv.problems.poisson(100)
+    >>> xinv.cg(problem.G, problem.d, M=xinv.preconditioners.multigrid(problem.G)).iterations < 25
+    True
+    """
+    if hasattr(A, "levels") and hasattr(A, "aspreconditioner"):
+        if near_null is not None:
+            raise ValueError("near_null is for building a hierarchy, but A is one already")
+        return v_cycle(levels_of(A), working_dtype(A.levels[0].A.dtype, "A"))
+    operator = coerce(A, "A")
+    splitting.nonzero_diagonal(operator, "multigrid")
+    if near_null is not None:
+        check_vectors(
+            near_null := to_numpy(as_array(near_null, "near_null")), "near_null", operator.shape[0], "to match A"
+        )
+        if not np.all(finite_peak(near_null, "near_null", axis=0)) or not near_null.size:
+            raise ValueError("near_null must have at least one vector, and none that is zero")
+    cycle = v_cycle(aggregated(entries(operator), near_null, getattr(A, "blocksize", None)), operator.dtype)
+    return moved_to(cycle, tuned(home_of(operator)))
 
 
 def column_scaling(A: Any, *, damp: float = 0.0, seed: int = 0, like: Any = None) -> Operator:

@@ -18,7 +18,7 @@ class Code(IntEnum):
 
     COPY, ADD, SUBTRACT, MULTIPLY, NEGATE, ABS, EQUAL, LESS, AT_MOST = 0, 1, 2, 3, 4, 5, 6, 7, 8
     WHERE, DIV, SQRT, HYPOT, MAXIMUM, ISFINITE = 9, 10, 11, 12, 13, 14
-    DOT, AXPBY, ADVANCE, PRODUCT, ADJOINT = 15, 16, 17, 18, 19
+    DOT, AXPBY, ADVANCE, PRODUCT, ADJOINT, SWAP = 15, 16, 17, 18, 19, 20
 
 
 @hot
@@ -61,6 +61,9 @@ def _on_vectors(
     code, a, x, b, y, other, p = line[0], line[2], line[3], line[4], line[5], line[6], line[7]
     if code == Code.DOT:
         dot_range(rows[a], rows[x], 0, lengths[x], sums[0])
+    elif code == Code.SWAP:
+        for i in range(lengths[x]):
+            rows[a, i], rows[x, i] = rows[x, i], rows[a, i]
     elif code == Code.ADVANCE:
         advance_task(0, values[a], rows[x, : lengths[x]], values[b], rows[y], values[other], rows[p], sums)
     elif code == Code.AXPBY:

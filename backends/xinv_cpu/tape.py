@@ -76,6 +76,10 @@ class _Recorder:
     def descend(self, alpha: Any, p: _Row, x: _Row, q: _Row, r: _Row) -> Any:
         return *self.axpby(alpha, p, 1.0, x), *self.axpby(-alpha, q, 1.0, r)
 
+    def swap(self, x: _Row, y: _Row) -> Any:
+        self.emit(Code.SWAP, x, y)
+        return x, y
+
     def total(self, own: Any) -> Any:
         return own
 

@@ -14,6 +14,7 @@ from xinv_cuda.launcher import BLOCK, Kernel, Launch, blocks_for, kernel
 from xinv_cuda.program import RING_STEPS, Action, Operation
 from xinv_cuda.stepper import GraphStepper, Replay
 from xinv_cuda.symbols import Sum, Symbol, as_known
+from xinv_portable.arnoldi import Cycle
 from xinv_portable.host import InPlaceOps
 from xinv_portable.types import Product, Scalar
 
@@ -92,6 +93,28 @@ class CudaOps(InPlaceOps):
         arguments = len(x), p, x, len(r), q, r
         x2, r2 = self.reduce(self._vector_kernel("descend"), max(len(x), len(r)), arguments, (alpha,), sums=2)
         return x, x2, r, r2
+
+    def swap(self, x: cupy.ndarray, y: cupy.ndarray) -> tuple[cupy.ndarray, cupy.ndarray]:
+        self.reduce(self._vector_kernel("exchange"), len(x), (len(x), x, y), (), sums=0)
+        return x, y
+
+    def times_i(self, length: int) -> Product:
+        return self.diagonal(cupy.full(length, 1j, np.complex64), conjugate=False)
+
+    def extend(
+        self, cycle: Cycle, w: cupy.ndarray, v: cupy.ndarray, is_running: Scalar
+    ) -> tuple[Cycle, cupy.ndarray, Scalar, Scalar]:
+        """It is only ever traced, so its coefficient is an array on the device."""
+        sums = [self.new_sum(1) for _ in range(2)]
+
+        def act(running: cupy.ndarray) -> None:
+            following, vector, *scalars = cycle.extended(self, w, running[:, None] != 0)
+            vars(cycle).update(vars(following))
+            for target, values in zip((v, *(total.parts[:, 0] for total in sums)), (vector, *scalars), strict=True):
+                cupy.copyto(target, values)
+
+        self.submit(lambda running, _: [lambda: act(running)], [is_running], sums)
+        return cycle, v, sums[0], sums[1]
 
     def diagonal(self, entries: cupy.ndarray, *, conjugate: bool) -> Product:
         entries, scale = cupy.ascontiguousarray(entries), kernel("vectors.cu", "diagonal", entries.dtype, self.dtype)

@@ -10,6 +10,7 @@ from xinv_cuda.evaluation import evaluate
 from xinv_cuda.launcher import Launch
 from xinv_cuda.program import RING_STEPS, Action, Program
 from xinv_cuda.symbols import Symbol
+from xinv_portable.arnoldi import Cycle
 
 _UNCAPTURED_STEPS = 8  # Between two reads. A user's function cannot be masked, so steps past the stop cost in full.
 
@@ -62,6 +63,8 @@ class GraphStepper:
             if isinstance(place, cupy.ndarray):
                 if value is not place:
                     cupy.copyto(place, value)
+            elif isinstance(place, Cycle):
+                vars(place).update(vars(value))
             elif place is not None:
                 scalars.append(value)
         self._program.start(evaluate(scalars, self._ops.columns))
@@ -92,7 +95,7 @@ class GraphStepper:
 def _with_symbols(state: Any) -> Any:
     if isinstance(state, tuple):
         return type(state)(*map(_with_symbols, state))
-    return state if state is None or isinstance(state, cupy.ndarray) else Symbol()
+    return state if state is None or isinstance(state, cupy.ndarray | Cycle) else Symbol()
 
 
 def _leaves(state: Any) -> Iterator[Any]:

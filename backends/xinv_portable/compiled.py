@@ -4,6 +4,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from xinv_portable.arnoldi import Cycle
 from xinv_portable.host import HostStepper
 from xinv_portable.ops import PortableOps
 from xinv_portable.types import Scalar, Vector
@@ -20,6 +22,8 @@ _SMALL, _FIRST_STEPS = 1 << 12, 64  # Short vectors take some steps on the host,
 
 _loops: OrderedDict[Hashable, Callable[..., Any]] = OrderedDict()
 _loops_lock = threading.Lock()
+
+jax.tree_util.register_dataclass(Cycle)
 
 
 def _div(a: Any, b: Any) -> Any:
@@ -63,13 +67,30 @@ class CompiledOps(PortableOps):
     def dot(self, x: Vector, y: Vector) -> Scalar:
         return self.in_full(jnp.sum(jnp.real(jnp.conj(x) * y), axis=0)) if self.in_graph else super().dot(x, y)
 
+    def might_hold(self, condition: Any) -> bool:
+        return self.in_graph or super().might_hold(condition)
+
+    def extend(self, cycle: Cycle, w: Vector, v: Vector, is_running: Any) -> tuple[Cycle, Vector, Scalar, Scalar]:
+        if not self.in_graph:
+            return super().extend(cycle, w, v, is_running)
+        cycle, v, *scalars = cycle.extended(self, w, jnp.reshape(is_running, (-1, 1)))
+        residual, soundness = (self.in_full(scalar.reshape(self.shape(1)[1:])) for scalar in scalars)
+        return cycle, v, residual, soundness
+
     def stepper(self, step: Callable[[Any], Any], state: Any) -> Any:
         return CompiledStepper(self, step, state)
 
     def steady(self, state: Any, like: Any) -> Any:
         """A loop needs each scalar in one type and shape. In ``like``, the vectors are those with a length."""
-        vector_axes = len(self.shape(1))
-        return jax.tree.map(lambda new, old: new if np.ndim(old) == vector_axes else self.in_full(new), state, like)
+        return self.on_scalars(self.in_full, state, like)
+
+    def on_scalars(self, function: Callable[[Any], Any], state: Any, like: Any) -> Any:
+        def convert(new: Any, old: Any) -> Any:
+            if isinstance(old, Cycle):
+                return replace(new, count=jnp.asarray(new.count, jnp.int32))
+            return new if np.ndim(old) == len(self.shape(1)) else function(new)
+
+        return jax.tree.map(convert, state, like, is_leaf=lambda part: isinstance(part, Cycle))
 
     def _sum(self, a: Scalar, x: Vector, b: Scalar, y: Vector) -> Vector:
         return self._times(a, x) + self._times(b, y) if self.in_graph else super()._sum(a, x, b, y)
@@ -90,7 +111,10 @@ class CompiledStepper(HostStepper):
         super().__init__(step, state, ops.columns)
         self._ops = ops
         self._loop: Callable[..., Any] | None = None
-        self._is_traced, self._host_steps = False, _FIRST_STEPS * (max(map(np.size, jax.tree.leaves(state))) < _SMALL)
+        self._is_traced, self._host_steps = (
+            False,
+            _FIRST_STEPS * (max(np.size(leaf) for leaf in jax.tree.leaves(state)) < _SMALL),
+        )
 
     def restart(self, state: Any) -> None:
         self.state, self._loop, self._is_traced = state, None, False
@@ -101,8 +125,7 @@ class CompiledStepper(HostStepper):
         def step(state: Any) -> Any:
             return ops.steady(self._step(state), state)
 
-        widest, axes = jnp.result_type(float), len(ops.shape(1))
-        start = jax.tree.map(lambda x: x if np.ndim(x) == axes else np.full(ops.shape(1)[1:], x, widest), state)
+        start = ops.on_scalars(lambda x: np.full(ops.shape(1)[1:], x, jnp.result_type(float)), state, state)
         try:
             with ops.graph():
                 traced = jax.make_jaxpr(step)(start)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from xinv_portable.arnoldi import Cycle
 from xinv_portable.arrays import to_numpy
 from xinv_portable.types import Array, Product, Scalar, Vector
 
@@ -101,6 +102,21 @@ class HostOps(ABC):
         self, alpha: Scalar, p: Vector, x: Vector, q: Vector, r: Vector
     ) -> tuple[Vector, Scalar, Vector, Scalar]:
         return *self.axpby(alpha, p, 1.0, x), *self.axpby(-alpha, q, 1.0, r)
+
+    def swap(self, x: Vector, y: Vector) -> tuple[Vector, Vector]:
+        return y, x
+
+    def times_i(self, length: int) -> Product:
+        return self.function(lambda x: 1j * x, length)
+
+    def extend(self, cycle: Cycle, w: Vector, v: Vector, is_running: Any) -> tuple[Cycle, Vector, Scalar, Scalar]:
+        running = self.backend.asarray(self.read(is_running)[:, None], np.finfo(self.dtype).dtype) > 0
+        cycle, following, residual, soundness = cycle.extended(self, w, running)
+        v, _ = self.axpby(1.0, self.view(following), 0.0, v)
+        return cycle, v, self.from_array(residual), self.from_array(soundness)
+
+    @abstractmethod
+    def view(self, array: Array) -> Vector: ...
 
     def inner_products(self, rows: Array, x: Vector) -> Array:
         xp = self.backend.xp

@@ -9,7 +9,7 @@ from click.testing import CliRunner
 
 import xinv
 from benchmarks.residency import CALLS, counted, survey
-from cases import error
+from cases import error, laplacian, normal
 from libraries import host
 from xinv._cli import main
 from xinv._core.progress import ProductCounter
@@ -59,3 +59,24 @@ def test_arrenaes_from_the_command_line(softgpu, data, tmp_path, monkeypatch):
     with_G = sum(count for counter, count in products if counter is products[0][0])
     assert counts.syncs <= 40 + with_G / 8
     assert counts.bytes_to_host <= 8 * 900 * (10 + with_G / 50)
+
+
+@pytest.mark.parametrize("solver", [xinv.minres, xinv.gmres, xinv.bicgstab])
+def test_the_square_solvers_wait_once_in_eight_steps(softgpu, solver):
+    A, b, waits = xinv.asoperator(laplacian(1000), device="cuda"), cupy.asarray(normal(1000)), []
+    with softgpu.options(pool=True), cupy.cuda.using_allocator(cupy.cuda.MemoryPool().malloc):
+        for steps in (30, 150):
+            with softgpu.counters() as counts:
+                assert solver(A, b, rtol=0, maxiter=steps).iterations == steps
+            waits.append(counts.syncs)
+    assert waits[1] - waits[0] <= 120 / 8
+
+
+def test_a_step_with_multigrid_is_one_graph(softgpu):
+    A, b, launches = xinv.asoperator(laplacian(50, 50), device="cuda"), cupy.asarray(normal(2500)), []
+    M = xinv.preconditioners.multigrid(A)
+    for steps in (2, 2, 7):
+        with softgpu.counters() as counts:
+            xinv.cg(A, b, M=M, rtol=0, maxiter=steps)
+        launches.append(counts.launches)
+    assert launches[2] - launches[1] == 5

@@ -70,6 +70,7 @@ def _vector_work(ops: Ops) -> list[Any]:
     z, second = ops.diagonal(weights, conjugate=False)(a, y, 2.0, z)
     x, third, p = ops.advance(a, x, 0.5, z, -1.0, p)
     x, fourth, y, fifth = ops.descend(a, p, x, z, y)
+    z, p = ops.swap(z, p)
     return [x, y, z, p, *map(ops.read, (first, second, third, fourth, fifth, ops.dot(x, x)))]
 
 

@@ -2,6 +2,7 @@
 
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -11,17 +12,22 @@ import click
 import numpy as np
 import scipy.linalg
 
+from xinv._cli.choosing import methods_for
 from xinv._cli.common import EXIT_CODES, FILE, INTERRUPTED, NOT_CONVERGED, device_option, report
 from xinv._core import interruption
 from xinv._core.checks import finite_peak
-from xinv._core.result import Result
+from xinv._core.result import ConvergenceWarning, Result
 from xinv._io.readers import read_matrix, read_vector
 from xinv._io.writers import check_writable, unused_path, vector_writer
 from xinv._operators.convert import coerce
+from xinv._operators.queries import entries
+from xinv._solvers.bicgstab import bicgstab
 from xinv._solvers.cg import cg
 from xinv._solvers.cgls import cgls
+from xinv._solvers.gmres import gmres
 from xinv._solvers.lsmr import lsmr
 from xinv._solvers.lsqr import lsqr
+from xinv._solvers.minres import minres
 from xinv._solvers.relaxation import gauss_seidel, jacobi, sor
 from xinv._solvers.row_action import kaczmarz, sirt
 from xinv._solvers.steepest_descent import steepest_descent
@@ -32,7 +38,7 @@ _LEAST_SQUARES: dict[str, Callable[..., Result]] = {
     "cgls": cgls,
     "steepest_descent": partial(steepest_descent, least_squares=True),
 }
-_EXACT: tuple[Callable[..., Result], ...] = (cg, jacobi, gauss_seidel, sor, kaczmarz, sirt)
+_EXACT: tuple[Callable[..., Result], ...] = (cg, minres, gmres, bicgstab, jacobi, gauss_seidel, sor, kaczmarz, sirt)
 _METHODS = _LEAST_SQUARES | {solver.__name__: solver for solver in _EXACT}
 
 
@@ -41,27 +47,30 @@ _METHODS = _LEAST_SQUARES | {solver.__name__: solver for solver in _EXACT}
 @click.argument("rhs", type=FILE)
 @click.option(
     "--method",
-    type=click.Choice(list(_METHODS)),
+    type=click.Choice([*_METHODS, "auto"]),
     default="lsqr",
     show_default=True,
-    help=f"{', '.join(_LEAST_SQUARES)} solve least squares, and the others Ax = b.",
+    help=f"{', '.join(_LEAST_SQUARES)} solve least squares, and the others Ax = b. auto picks by the matrix.",
 )
 @click.option("--damp", type=float, default=0.0, help="Minimise |Ax - b|^2 + damp^2 |x|^2.")
 @click.option("--rtol", "--tol", type=float, help="Relative tolerance.  [default: 1e-8 in double precision]")
 @click.option("--atol", type=float, default=0.0, help="Also stop when |b - Ax| is this small.")
 @click.option("--maxiter", type=int, help="The most steps to take.  [default: 10000]")
+@click.option("--restart", type=int, help="The steps in a cycle of gmres.  [default: 30]")
 @device_option("cpu")
 @click.option("-o", "--output", type=FILE, help="Save x as .npy, .npz, .mtx, .mtx.gz, .txt or .csv, converged or not.")
-def solve(matrix: Path, rhs: Path, method: str, damp: float, output: Path | None, **options: Any) -> None:
+def solve(
+    matrix: Path, rhs: Path, method: str, damp: float, restart: int | None, output: Path | None, **options: Any
+) -> None:
     """Solve MATRIX x = RHS, in the sense of least squares by default.
 
     Both files are Matrix Market, Harwell-Boeing, .npz, .npy or text, and may be gzipped. RHS may have several
     columns. Ctrl-C saves the current x.
     """
-    if method in _LEAST_SQUARES:
-        options["damp"] = damp
-    elif damp:
+    if damp and method not in (*_LEAST_SQUARES, "auto"):
         raise ValueError(f"--damp applies to least squares, not to --method {method}")
+    if restart is not None and method not in ("gmres", "auto"):
+        raise ValueError(f"--restart applies to gmres, not to --method {method}")
     if output:
         vector_writer(output)
         check_writable(output, [matrix, rhs])
@@ -71,8 +80,18 @@ def solve(matrix: Path, rhs: Path, method: str, damp: float, output: Path | None
         raise ValueError(f"{rhs} has {len(b)} rows, but {matrix} has {A.shape[0]}")
 
     started = time.perf_counter()
+    (methods, reason), failed = methods_for(entries(A), damp) if method == "auto" else ([method], ""), ""
     with interruption.deferred() as request:
-        result = _METHODS[method](A, b, progress=sys.stderr.isatty(), **options)
+        for method in methods:
+            own = {"damp": damp} if method in _LEAST_SQUARES else {"restart": restart} if method == "gmres" else {}
+            given = options | {name: value for name, value in own.items() if value is not None}
+            with warnings.catch_warnings():
+                if method != methods[-1]:
+                    warnings.simplefilter("ignore", ConvergenceWarning)
+                result = _METHODS[method](A, b, progress=sys.stderr.isatty(), **given)
+            if result.converged or request.obeyed or method == methods[-1]:
+                break
+            failed += f"; {method} ended as {_listed(result.status, '')}"
     seconds = time.perf_counter() - started
     if request.obeyed and not output:
         output = unused_path("interrupted", ".npy")
@@ -81,7 +100,7 @@ def solve(matrix: Path, rhs: Path, method: str, damp: float, output: Path | None
     report(
         {
             "matrix": f"{A.shape[0]} x {A.shape[1]}, {A.dtype}",
-            "method": method,
+            "method": method + f" ({reason}{failed})" * bool(reason),
             "status": _listed(result.status, ""),
             "iterations": _listed(result.iterations, "d"),
             "|b - Ax|": _listed(result.residual_norm, ".10g"),

@@ -1,5 +1,6 @@
 """The history of a solve, and those who watch it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from xinv._core import stopping
 from xinv._core.options import Options
 from xinv._core.progress import progress_bar
-from xinv._core.protocols import HostArray, Stepper
+from xinv._core.protocols import HostArray, Stepper, Vector
 from xinv._core.result import History, LanczosFactor, StepInfo
 from xinv._core.stopping import Log
 from xinv._core.system import Norms, System, unpreconditioned
@@ -81,8 +82,8 @@ class Journal:
 class Observers:
     """The callback and the progress bar."""
 
-    def __init__(self, name: str, system: System, options: Options) -> None:
-        self._system = system
+    def __init__(self, name: str, iterate: Callable[[Any], Vector], system: System, options: Options) -> None:
+        self._system, self._iterate = system, iterate
         self._callback = options.callback
         self._bar = progress_bar(name) if options.progress else None
         self._caller_errors = np.geterr()
@@ -111,7 +112,7 @@ class Observers:
                     self._bar.set_postfix_str(f"residual {np.max(norms):.3e}", refresh=False)
                     self._bar.update(len(logs))
                 stop = callback is not None and bool(
-                    callback(StepInfo(self._steps, norms, self._copy(stepper.state.x)))
+                    callback(StepInfo(self._steps, norms, self._copy(self._iterate(stepper.state))))
                 )
         return np.concatenate(taken), stop
 

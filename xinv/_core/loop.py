@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from functools import partial
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,10 +16,11 @@ from xinv._core.protocols import HostArray, LinearMap, Ops, Preconditioner, Scal
 from xinv._core.result import Result, Status, warn_caller
 from xinv._core.stopping import Log, Stop
 from xinv._core.system import Point, System, unpreconditioned
-from xinv._core.verdict import ConvergenceTest
+from xinv._core.verdict import ConvergenceTest, Rule
 
 _BATCH = 64  # Steps between two looks at how a run is going.
 _WORSE = 1.01
+_DEAD_ENDS = frozenset((Status.STAGNATED, Status.SINGULAR))
 _FAILURES = frozenset((stopping.INDEFINITE, stopping.EXHAUSTED))
 
 
@@ -35,27 +37,36 @@ class Method(NamedTuple):
     lanczos: bool = False
     """Whether its logs hold the factor of a Lanczos matrix."""
     can_diverge: bool = False
+    is_definite: bool = True
+    """Whether a failure on a square system shows that A is not positive definite."""
+    is_hermitian: bool = True
+    bind: "Callable[[System], Method] | None" = None
+    """For a method whose step needs more of the system: gives the method for that system."""
+    iterate: Callable[[Any], Vector] = attrgetter("x")
+    """The x of a state."""
 
 
 def solve(method: Method, system: System, x0: Vector | None, options: Options) -> Result:
     """Solve a prepared system from ``x0``, which may be overwritten."""
-    ops = system.ops
-    with closing(Observers(method.name, system, options)) as observers, np.errstate(all="ignore"):
-        test = ConvergenceTest(system, options)
+    ops, method = system.ops, method.bind(system) if method.bind else method
+    with closing(Observers(method.name, method.iterate, system, options)) as observers, np.errstate(all="ignore"):
+        test = ConvergenceTest(system, Rule.of(system, options, is_definite=method.is_definite))
         point, norms = system.evaluate(x0)
         journal = Journal(system, norms)
         test.judge(norms, None, np.zeros(ops.columns), journal.iterations)
         if system.least_squares and system.M is not unpreconditioned and test.running.any():
             test.learn_norm(ops.read(system.power_estimate(point)))
-        fallback, begin = None, _planned(method, system)
+        begin, aims_lower, is_first = _planned(method, system), False, True
+        fallback = None if method.is_hermitian else ops.vector(point.x, system.A.shape[1])
         while (running := test.running).any():
-            log, limits = test.thresholds(norms, journal.iterations, restart=fallback is not None)
+            log, limits = test.thresholds(norms, journal.iterations, restart=aims_lower)
             stepper = begin(limits, method.start(ops, system.A, system.M, point, log))
             del point
             x, last = _run(method, system, options, stepper, log, running, journal, observers)
             before, (point, norms) = norms, system.evaluate(x)
-            if fallback is not None and (worse := running & (norms.residual > _WORSE * before.residual)).any():
-                # From a residual that is mostly rounding error, a restart can do harm.
+            # From a residual that is mostly rounding error, a restart can do harm. So can any run that broke down.
+            may_harm, is_first = running & ((not is_first) | (last.outcome == stopping.PAUSED)), False
+            if fallback is not None and (worse := may_harm & (norms.residual > _WORSE * before.residual)).any():
                 point, norms = system.evaluate(ops.axpby(ops.scalar(worse), fallback, ops.scalar(~worse), x)[0])
                 last.outcome[worse & (last.outcome == stopping.INDEFINITE)] = stopping.SMALL_RESIDUAL
             journal.correct(norms, running)
@@ -64,7 +75,12 @@ def solve(method: Method, system: System, x0: Vector | None, options: Options) -
             if (last.outcome == stopping.INTERRUPTED).any():
                 cause = Status.INTERRUPTED if interruption.obeyed() else Status.STOPPED_BY_CALLBACK
                 test.statuses = [status or cause for status in test.statuses]
+            aims_lower = bool((test.running & (last.outcome < stopping.PAUSED)).any())
             fallback = ops.vector(point.x, system.A.shape[1]) if test.running.any() else None
+        if method.asymmetry and not options.fixed_count and not _DEAD_ENDS.isdisjoint(test.statuses):
+            found = ops.read(method.asymmetry(system, point.x)) > 0
+            pairs = zip(test.statuses, found, strict=True)
+            test.statuses = [Status.NOT_HERMITIAN if odd and status in _DEAD_ENDS else status for status, odd in pairs]
         if method.can_diverge:
             test.name_divergence(journal.history().residual_norm)
         result = _result(method, system, point.x, [status for status in test.statuses if status], journal)
@@ -76,7 +92,7 @@ def solve(method: Method, system: System, x0: Vector | None, options: Options) -
 def _planned(method: Method, system: System) -> Callable[[Sequence[Scalar], Any], Stepper]:
     """The function that begins a run, from the two thresholds of its `Stop` and its first state."""
     ops, A, M, eps = system.ops, system.A, system.M, float(np.finfo(system.ops.dtype).eps)
-    if system.replay is not None:
+    if system.replay is not None and method.bind is None:
         return partial(system.replay, _Unpreconditioned(method, eps))
     residual, slope, sees_norm = Setting(ops), Setting(ops), M is unpreconditioned
     plan = Plan(ops, lambda state: method.step(ops, A, M, Stop(residual.value, slope.value, eps, sees_norm), state))
@@ -137,7 +153,7 @@ def _run(
             asymmetry = None
         if steps >= checkpoint:
             checkpoint, milestone = 2 * checkpoint, residual.copy()
-    return stepper.state.x, log
+    return method.iterate(stepper.state), log
 
 
 def _result(method: Method, system: System, x: Vector, statuses: list[Status], journal: Journal) -> Result:

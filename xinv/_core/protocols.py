@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
+from xinv_portable.arnoldi import Cycle
 from xinv_portable.types import Array, Product, Scalar, Schedule, Storage, Vector
 
 __all__ = [
@@ -117,7 +118,7 @@ class Ops(Protocol):
         """The identity as a `Product`."""
 
     def dot(self, x: Vector, y: Vector) -> Scalar:
-        """``Re <x, y>``. No method needs an imaginary part, so all scalars are real."""
+        """``Re <x, y>``. All scalars are real."""
 
     def descend(
         self, alpha: Scalar, p: Vector, x: Vector, q: Vector, r: Vector
@@ -128,6 +129,15 @@ class Ops(Protocol):
         self, alpha: Scalar, x: Vector, a: Scalar, z: Vector, b: Scalar, p: Vector
     ) -> tuple[Vector, Scalar, Vector]:
         """``x + alpha p``, its squared norm, and the next direction ``a z + b p``, in one pass."""
+
+    def swap(self, x: Vector, y: Vector) -> tuple[Vector, Vector]:
+        """``y, x``. Where a step must return each vector in its place, their entries change places."""
+
+    def times_i(self, length: int) -> Product:
+        """The product with the imaginary unit, for methods whose coefficients are complex."""
+
+    def extend(self, cycle: Cycle, w: Vector, v: Vector, is_running: Scalar) -> tuple[Cycle, Vector, Scalar, Scalar]:
+        """`Cycle.extended`, in the columns that are running. It overwrites both vectors."""
 
     def inner_products(self, rows: Array, x: Vector) -> Array:
         """``conj(rows) @ x``, for one right-hand side and outside a step."""

@@ -47,6 +47,8 @@ class Status(StrEnum):
     NOT_POSITIVE_DEFINITE = "not_positive_definite"
     INDEFINITE_PRECONDITIONER = "indefinite_preconditioner"
     BAD_INPUT = "bad_input"
+    SINGULAR = "singular"
+    BREAKDOWN = "breakdown"
 
     @property
     def explanation(self) -> str:
@@ -58,15 +60,19 @@ _EXPLANATIONS = {
     Status.CONVERGED: "the recomputed residual meets the tolerance",
     Status.MAX_ITERATIONS: "the iteration limit was reached; raise maxiter, or damp or precondition the problem",
     Status.STAGNATED: "rounding errors keep the residual above the tolerance; raise rtol, or use double precision",
-    Status.DIVERGED: "the residual grows; lower omega, or use cg or lsqr, which do not need a dominant diagonal",
+    Status.DIVERGED: "the residual grows; lower omega, or use cg or gmres, which do not need a dominant diagonal",
     Status.INCONSISTENT: "x has come to rest without fitting the data exactly; set atol to the noise level",
     Status.NO_BEST_DAMPING: "the rule for the damping or the rank has no answer; the warning says why",
     Status.STOPPED_BY_CALLBACK: "the callback asked to stop",
     Status.INTERRUPTED: "Ctrl-C stopped the command",
     Status.NON_FINITE: "A or M gave NaN or infinity, or the iteration overflowed; x is the last finite iterate",
     Status.OUT_OF_RANGE: "the solution is too large or too small for its dtype; change the units of A or b",
-    Status.NOT_HERMITIAN: "A is not symmetric (Hermitian); use lsqr or lsmr",
-    Status.NOT_POSITIVE_DEFINITE: "A is not positive definite, or is singular in this precision; use lsqr",
+    Status.NOT_HERMITIAN: "A is not symmetric (Hermitian); use gmres or bicgstab",
+    Status.SINGULAR: "A or M is singular in this precision, and b is out of its range; use lsqr",
+    Status.BREAKDOWN: "the method gains nothing on this matrix; use gmres with a larger restart, a better M, or lsqr",
+    Status.NOT_POSITIVE_DEFINITE: (
+        "A is not positive definite, or is singular in this precision; use minres, or if it is singular, lsqr"
+    ),
     Status.INDEFINITE_PRECONDITIONER: "the preconditioner M is indefinite or singular",
     Status.BAD_INPUT: "damp is negative, or an operator fails the dot test; outside JAX's graph, the error says which",
 }

@@ -6,7 +6,8 @@ from xinv._core.protocols import HostArray, Ops, Scalar
 
 # A column's outcome. The first that is not RUNNING stays.
 RUNNING, SMALL_RESIDUAL, STATIONARY, EXHAUSTED, NON_FINITE, INDEFINITE, BAD_PRECONDITIONER = map(float, range(7))
-DIVERGED, AT_REST = 7.0, 8.0
+DIVERGED, AT_REST, SINGULAR = 7.0, 8.0, 9.0
+PAUSED, RENEWED = 10.0, 11.0  # The method asks for a restart: if the run has gained at all, or in any case.
 INTERRUPTED, ASYMMETRIC, IDLE = -1.0, -2.0, -3.0  # Set by the host.
 
 

@@ -9,7 +9,7 @@ from typing import Any, Literal
 from xinv._core.result import warn_caller
 from xinv_portable.tracers import is_tracer
 
-_WHAT_WORKS = "cg, lsqr, lsmr and cgls do, and invert in d and damp, at a given damping under a quadratic prior"
+_WHAT_WORKS = "the Krylov solvers do, and invert in d and damp, at a given damping under a quadratic prior"
 
 _on_loss: ContextVar[Literal["warn", "ignore", "raise"]] = ContextVar("on_loss", default="warn")
 """What to do when a derivative is about to be lost. Only JAX's are ever raised."""
@@ -60,7 +60,7 @@ def untracked(value: Any, name: str, advice: str = _WHAT_WORKS) -> Any:
     if not could_be_tracked(value):
         return value
     if is_tracer(found := bare(value)) or (is_tracer(value) and _on_loss.get() == "raise"):
-        raise TracedError(f"{name} has no value under jax.jit or vmap, where only cg, lsqr, lsmr and cgls can run")
+        raise TracedError(f"{name} has no value under jax.jit or vmap, where only the Krylov solvers can run")
     if is_tracked(value) and _on_loss.get() != "ignore":
         warn_caller(f"{name} needs a gradient, but this call gives none; {advice}", UserWarning)
     return found

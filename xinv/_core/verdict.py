@@ -13,6 +13,7 @@ from xinv._core.stopping import Log
 from xinv._core.system import Norms, System
 
 _GAIN = 0.7  # A run must shrink the true residual by this factor to earn a restart.
+_LEAST_GAIN = 1 - 1e-6  # The same where the method itself asks for one.
 _RESTART_AIM = 0.25  # A restart aims below the tolerance, or it would end at once and gain nothing.
 _FLOOR = 10.0
 _TRANSIENT_STEPS = 20
@@ -38,12 +39,15 @@ class Rule(NamedTuple):
     default_rtol: float
     eps: float
     product_eps: float
+    is_definite: bool
+    """Whether the method takes A to be positive definite."""
 
     @classmethod
-    def of(cls, system: System, options: Options) -> "Rule":
+    def of(cls, system: System, options: Options, *, is_definite: bool) -> "Rule":
         default = default_rtol(system.precision, system.least_squares)
-        epsilons = (float(np.finfo(dtype).eps) for dtype in (system.ops.dtype, system.precision))
-        return cls(system.least_squares, options, default if options.rtol is None else options.rtol, default, *epsilons)
+        eps, product_eps = (float(np.finfo(dtype).eps) for dtype in (system.ops.dtype, system.precision))
+        rtol = default if options.rtol is None else options.rtol
+        return cls(system.least_squares, options, rtol, default, eps, product_eps, is_definite)
 
     def thresholds(self, xp: Any, b_norm: Any, tolerance: Any, now: Norms, restart: Any) -> tuple[Any, Any]:
         """Those of a `Stop`. They never lie below rounding level."""
@@ -58,12 +62,13 @@ class Rule(NamedTuple):
         excess = now.normal - self.rtol * norm * now.residual if self.least_squares else math.inf
         at_floor = excess <= _FLOOR * self.product_eps * norm * (norm * now.x + b_norm)
         total, at_rest = now.residual + now.normal + now.x, outcome == stopping.AT_REST
+        is_rounding = now.residual <= _FLOOR**3 * self.eps * (norm * now.x + b_norm)
         # The floor alone would pass an ill-conditioned problem far too early, so the recurrence must agree.
         is_met = (now.residual <= tolerance) | (excess <= 0) | (at_floor & (outcome == stopping.STATIONARY))
         cases: list[tuple[Any, Status | None]] = [
             ((total < math.inf) ^ True, Status.NON_FINITE),
             (is_met, Status.CONVERGED),
-            (at_rest & (now.residual <= _FLOOR**3 * self.eps * (norm * now.x + b_norm)), Status.STAGNATED),
+            (at_rest & is_rounding, Status.STAGNATED),
             (at_rest, Status.INCONSISTENT),
         ]
         goes_on: Any = True
@@ -71,23 +76,33 @@ class Rule(NamedTuple):
             cases += [(outcome == cause, status) for cause, status in _STATUS_OF.items()]
             has_turned = (outcome == stopping.STATIONARY) & (now.normal < _GAIN * before.normal)
             goes_on = ((now.residual < _GAIN * before.residual) | has_turned) & (not self.options.fixed_count)
+            is_paused = (outcome == stopping.PAUSED) & (now.residual < _LEAST_GAIN * before.residual)
+            goes_on = goes_on | is_paused | (outcome == stopping.RENEWED)
         cases += [(goes_on & (steps >= self.options.maxiter), Status.MAX_ITERATIONS), (goes_on, None)]
         if before is not None:
             # Where x grew until rounding swamped b, A is singular to working precision.
             is_singular = (now.residual > before.residual) & (now.residual > b_norm) & (not self.least_squares)
-            cases += [
-                (at_floor & (now.residual <= self.default_rtol * b_norm), Status.CONVERGED),
-                (is_singular, Status.NOT_POSITIVE_DEFINITE),
-                (True, Status.STAGNATED),
-            ]
+            cases += [(at_floor & (now.residual <= self.default_rtol * b_norm), Status.CONVERGED)]
+            if self.is_definite:
+                cases += [(is_singular, Status.NOT_POSITIVE_DEFINITE)]
+            else:
+                is_far = now.residual > self.default_rtol**0.5 * b_norm
+                is_swamped = is_far & (now.residual <= _FLOOR**2 * self.eps * norm * now.x)
+                is_stuck = (outcome == stopping.PAUSED) & (is_far | (is_rounding ^ True))
+                cases += [
+                    (is_swamped | ((outcome == stopping.SINGULAR) & (is_rounding ^ True)), Status.SINGULAR),
+                    (is_stuck, Status.BREAKDOWN),
+                    (is_far, Status.SINGULAR),
+                ]
+            cases += [(True, Status.STAGNATED)]
         return cases
 
 
 class ConvergenceTest:
     """Gives each column its status, or None while it should run again."""
 
-    def __init__(self, system: System, options: Options) -> None:
-        self._system, self._rule, self._b_norm = system, Rule.of(system, options), system.data_norm(system.b)
+    def __init__(self, system: System, rule: Rule) -> None:
+        self._system, self._rule, self._b_norm, options = system, rule, system.data_norm(system.b), rule.options
         self._tolerance = np.maximum(self._rule.rtol * self._b_norm, np.ldexp(options.atol, -system.b_exponents))
         self._norm = np.zeros(system.ops.columns)
         self.statuses: list[Status | None] = [None] * system.ops.columns

@@ -36,8 +36,8 @@ class Graph(Protocol):
     def sparse(self, matrix: Any, plain: Maps, dtype: Dtype) -> Maps | None:
         """A sparse matrix, unless it may as well be `opaque`."""
 
-    def root(self, residual: Function, guess: Any, inverse: Function) -> Any:
-        """``guess``, as the root of ``residual(z) = c - K z`` for a Hermitian K, which ``inverse`` solves with."""
+    def root(self, residual: Function, guess: Any, inverse: Maps) -> Any:
+        """``guess``, as the root of ``residual(z) = c - K z``."""
 
     def first_order(self, *values: Any) -> tuple[Any, ...]:
         """The same values, but a second derivative through them is an error."""

@@ -89,10 +89,10 @@ class JaxGraph:
         height, width = matrix.shape
         return Maps(product(values, columns, rows, height), product(jnp.conj(values), rows, columns, width))
 
-    def root(self, residual: Function, guess: Any, inverse: Function) -> Any:
+    def root(self, residual: Function, guess: Any, inverse: Maps) -> Any:
         def solve_linearised(slope: Function, right: Any) -> Any:
-            transposed = _conjugated(inverse)
-            return jax.lax.custom_linear_solve(slope, right, lambda _, y: -inverse(y), lambda _, y: -transposed(y))
+            solve, transposed = inverse.forward, _conjugated(inverse.adjoint)
+            return jax.lax.custom_linear_solve(slope, right, lambda _, y: -solve(y), lambda _, y: -transposed(y))
 
         return jax.lax.custom_root(residual, bare(guess), lambda _, z: z, solve_linearised)
 

@@ -106,8 +106,8 @@ class TorchGraph:
 
         return self._linear(Maps(forward, adjoint), plain)
 
-    def root(self, residual: Callable[[Any], Any], guess: Any, inverse: Callable[[Any], Any]) -> Any:
-        return _linked(guess, residual(guess), inverse)
+    def root(self, residual: Callable[[Any], Any], guess: Any, inverse: Maps) -> Any:
+        return _linked(guess, residual(guess), inverse.adjoint)
 
     def first_order(self, *values: Any) -> tuple[Any, ...]:
         return values

@@ -5,11 +5,12 @@ from functools import partial
 from typing import Any
 
 from xinv._core import interruption
-from xinv._core.protocols import Array, Scalar, Vector
+from xinv._core.protocols import Array, Product, Scalar, Vector
 from xinv._core.result import Status
+from xinv._minimise import multilevel
 from xinv._minimise.direct import DirectSteps
 from xinv._minimise.line_search import backtrack
-from xinv._minimise.path import Solution
+from xinv._minimise.path import UNDAMPED, Solution
 from xinv._objective.hessian import Hessian, Watch, jacobi_scaling
 from xinv._objective.objective import Gradient, Objective
 from xinv._objective.terms import Entropy, Smooth
@@ -23,8 +24,7 @@ _CENTRED = 1.0  # The knee comes down once a step promises less than this much o
 _KNEE_STEP = 3.0
 _NEAR_L1, _SMALL_MODEL = 1.1, 100
 _SHRINK, _TRIALS = 1 / 3, 5
-UNDAMPED = 1e-5
-"""Of the balance: a damping that is too light to settle what the data leave open."""
+_NEARLY_DONE, _REBUILD = 0.6, 30.0  # A hierarchy serves weights within that factor of its own.
 
 
 def least_knee(objective: Objective, spread: float, tolerance: float) -> float:
@@ -50,6 +50,7 @@ class Newton:
         self.objective, self._penalty = objective, objective.penalty
         self.hessian = Hessian(objective.problem.A, objective.penalty, weighted=not objective.misfit.is_quadratic)
         self._direct = DirectSteps.where_cheap(objective)
+        self._weight_tried = 0.0
 
     def solve(self, damp: float, x: Vector, tolerance: float, watch: Watch) -> Solution:
         objective, hessian, problem, box = self.objective, self.hessian, self.objective.problem, self.objective.box
@@ -61,11 +62,18 @@ class Newton:
             (spread,) = space.numbers(objective.robust_spread(objective.sizes(residual)))
         knee, reach, before = max(spread, least_knee(objective, spread, tolerance)), 1.0, math.inf
         hessian.weight.set(weight)
+        is_near_a_try = self._weight_tried / _REBUILD <= weight <= self._weight_tried * _REBUILD
+        patience = math.inf if is_near_a_try else multilevel.patience(objective, weight)
+        faster: Product | None = None
 
         def watched(x: Vector, steps: int, progress: float) -> bool:
+            nonlocal patience, faster
+            # What is nearly done is better finished.
+            if hessian.steps > patience and progress < _NEARLY_DONE:
+                patience, faster, self._weight_tried = math.inf, multilevel.preconditioner(objective, weight), weight
             if quadratic:  # Its one round may be the whole solve.
                 problem.report(lambda: self._penalty.unknowns(x + hessian.solution()))
-            return watch(steps, progress)
+            return watch(steps, progress) or faster is not None
 
         gain: Scalar = math.inf
         accepted: Scalar = 1.0
@@ -117,7 +125,10 @@ class Newton:
                 )
             if not quadratic:
                 problem.report(partial(self._penalty.unknowns, x))
-            before = excess if at_last_knee else math.inf
+            before = excess if at_last_knee and faster is None else math.inf
+            if faster is not None:
+                self.hessian, faster = (hessian := Hessian(problem.A, self._penalty, M=faster)), None
+                hessian.weight.set(weight)
             if centred and not at_last_knee:
                 knee = max(knee / _KNEE_STEP, least_knee(objective, spread, tolerance))
         raise AssertionError("the last round returns")

@@ -11,6 +11,8 @@ from xinv._core.result import Status
 from xinv._objective.hessian import Watch
 from xinv._objective.objective import Objective, Point
 
+UNDAMPED = 1e-5
+"""Of the balance: a damping that is too light to settle what the data leave open."""
 ROUGHEST, _ROUGH_SHARE = 1e-4, 1e-3
 _KEPT = 4
 

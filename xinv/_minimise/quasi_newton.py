@@ -10,8 +10,8 @@ from xinv._core import interruption
 from xinv._core.protocols import Array, Scalar, Vector
 from xinv._core.result import Status
 from xinv._core.space import Space
-from xinv._minimise.newton import UNDAMPED, Newton
-from xinv._minimise.path import Solution
+from xinv._minimise.newton import Newton
+from xinv._minimise.path import UNDAMPED, Solution
 from xinv._objective.hessian import Watch, jacobi_scaling
 from xinv._objective.objective import Gradient, Objective
 from xinv._objective.terms import Roughness

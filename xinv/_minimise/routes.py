@@ -15,8 +15,8 @@ import numpy as np
 from xinv._core import interruption
 from xinv._core.protocols import HostArray, Vector
 from xinv._minimise.krylov_path import KrylovPath
-from xinv._minimise.newton import UNDAMPED, Newton, is_rough
-from xinv._minimise.path import ROUGHEST, Path, Solution, Solves
+from xinv._minimise.newton import Newton, is_rough
+from xinv._minimise.path import ROUGHEST, UNDAMPED, Path, Solution, Solves
 from xinv._minimise.quasi_newton import QuasiNewton
 from xinv._minimise.rules import Choice, choose
 from xinv._minimise.sparse_path import SparsePath

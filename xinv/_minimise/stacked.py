@@ -5,8 +5,8 @@ from functools import cached_property
 from xinv._core import interruption
 from xinv._core.protocols import Array, Vector
 from xinv._core.random import stream
-from xinv._minimise.newton import UNDAMPED, Newton
-from xinv._minimise.path import Solution, Solves
+from xinv._minimise.newton import Newton
+from xinv._minimise.path import UNDAMPED, Solution, Solves
 from xinv._objective.hessian import Hessian, jacobi_scaling
 from xinv._objective.objective import Objective
 from xinv._objective.problem import Problem

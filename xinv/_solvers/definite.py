@@ -46,13 +46,15 @@ def record(
 
 
 def asymmetry(system: System, x: Vector) -> Scalar:
-    """By how much more than rounding ``<b, A x>`` differs from ``<x, A b>``.
+    """By how much more than rounding ``<b, A y>`` differs from ``<y, A b>``, for a y made of x and ``A b``.
 
     Random vectors would also condemn a matrix that is symmetric on the space that matters, as with Dirichlet rows.
     """
-    ops, b = system.ops, system.b
-    work, b_Ax = system.A.apply(1.0, x, 0.0, ops.zeros(system.A.shape[0]), b)
-    Ab, x_Ab = system.A.apply(1.0, b, 0.0, work, x)
+    ops, b, size = system.ops, system.b, system.A.shape[0]
+    Ab, Ab2 = system.A.apply(1.0, b, 0.0, ops.zeros(size))
+    y, _ = ops.axpby(ops.div(1.0, ops.sqrt(ops.dot(x, x))), x, 0.0, ops.zeros(size))
+    y, y2 = ops.axpby(ops.div(2.0, ops.sqrt(Ab2)), Ab, 1.0, y)
+    _, b_Ay = system.A.apply(1.0, y, 0.0, ops.zeros(size), b)
     system.products += 2 * ops.columns
-    scale = ops.sqrt(ops.dot(x, x) * ops.maximum(ops.dot(Ab, Ab), ops.dot(b, b)))
-    return abs(b_Ax - x_Ab) - adjoint_tolerance(ops.dtype) * scale
+    scale = ops.sqrt(y2 * ops.maximum(Ab2, ops.dot(b, b)))
+    return abs(b_Ay - ops.dot(y, Ab)) - adjoint_tolerance(ops.dtype) * scale

@@ -82,5 +82,5 @@ def _recorded(graph: Graph, method: Method, equation: Equation, device: Any, opt
     if is_tracked(damp) and not bare(damp):  # At zero, its square has no slope.
         equation = equation._replace(damp=0.0, b=equation.b + 0 * damp)
     of_operator = bool(tracked_inputs(A) or tracked_inputs(M) or is_tracked(damp) or is_matrix_free(A))
-    kinds = {"least_squares": method.least_squares, "of_operator": of_operator}
-    return replace(result, x=with_derivatives(graph, backward, equation, options, result.x, **kinds))
+    x = with_derivatives(graph, method, backward, equation, options, result.x, of_operator=of_operator)
+    return replace(result, x=x)

@@ -48,6 +48,7 @@ class _Run(NamedTuple):
     codes: Any
     steps: Any
     count: Any
+    aims_lower: Any
 
 
 def solve(graph: Graph, method: Method, equation: Equation, options: Options, *, tests_adjoints: bool) -> Ending:
@@ -60,6 +61,7 @@ def solve(graph: Graph, method: Method, equation: Equation, options: Options, *,
     ops = CompiledOps(PortableBackend(jnp, None), dtype, 1 if b.ndim == 1 else b.shape[1])
     with ops.graph():
         system, start, b_unit, x_unit, is_bad = _scaled(graph, ops, method, equation, tests_adjoints)
+        method = method.bind(system) if method.bind else method
         run = _iterated(ops, method, system, start, options, b_unit, is_bad)
         x, codes, converged = run.point.x * x_unit.astype(b.real.dtype), run.codes, CODES[Status.CONVERGED]
         is_lost = ~jnp.isfinite(x).all(axis=0) | ((run.norms.x > 0) & ~x.any(axis=0))
@@ -121,7 +123,8 @@ def _scaled(graph: Graph, ops: Any, method: Method, equation: Equation, tests_ad
 
 
 def _iterated(ops: Any, method: Method, system: System, start: Any, options: Options, unit: Any, is_bad: Any) -> _Run:
-    rule, A, M, b_norm = Rule.of(system, options), system.A, system.M, ops.sqrt(ops.dot(system.b, system.b))
+    rule, A, M = Rule.of(system, options, is_definite=method.is_definite), system.A, system.M
+    b_norm = ops.sqrt(ops.dot(system.b, system.b))
     tolerance = jnp.maximum(rule.rtol * b_norm, options.atol / ops.scalar(unit))
 
     def evaluated(x: Any) -> tuple[Point, Norms]:
@@ -138,7 +141,7 @@ def _iterated(ops: Any, method: Method, system: System, start: Any, options: Opt
 
     def restart(run: _Run) -> _Run:
         running, before = run.codes == _UNDECIDED, run.norms
-        stop = Stop(*rule.thresholds(jnp, b_norm, tolerance, before, run.count > 0), rule.eps, M is unpreconditioned)
+        stop = Stop(*rule.thresholds(jnp, b_norm, tolerance, before, run.aims_lower), rule.eps, M is unpreconditioned)
         outcome = jnp.where(running, stopping.RUNNING, stopping.IDLE)
         log = Log(outcome, float(options.maxiter) - run.steps, before.residual, before.normal, run.norm, 0.0)
         first = method.start(ops, A, M, run.point, log)
@@ -153,16 +156,16 @@ def _iterated(ops: Any, method: Method, system: System, start: Any, options: Opt
         last, steps = jax.lax.while_loop(
             lambda carry: is_running(carry).any(), step, (ops.steady(first, first), run.steps)
         )
-        point, now = evaluated(last.x)
+        point, now = evaluated(method.iterate(last))
         seen = jnp.where(jnp.isfinite(last.log.norm), last.log.norm, 0.0)
         norm = jnp.fmax(jnp.fmax(run.norm, seen), now.operator)
         codes = jnp.where(running, judged(norm, now, before, last.log.outcome, steps), run.codes)
-        return _Run(point, now, norm, codes, steps, run.count + 1)
+        return _Run(point, now, norm, codes, steps, run.count + 1, last.log.outcome < stopping.PAUSED)
 
     (point, norms), zero = evaluated(start), ops.scalar(0.0)
     norm = norms.operator
     codes = jnp.where(is_bad, CODES[Status.BAD_INPUT], judged(norm, norms, None, zero, zero))
     if method.least_squares and M is not unpreconditioned:
         norm = jnp.fmax(norm, system.power_estimate(point))
-    first = _Run(point, norms, norm, codes, zero, jnp.zeros((), zero.dtype))
+    first = _Run(point, norms, norm, codes, zero, jnp.zeros((), zero.dtype), zero > 0)
     return jax.lax.while_loop(lambda run: (run.codes == _UNDECIDED).any(), restart, first)

@@ -1,6 +1,6 @@
 """The derivatives of a solution, from the equation that it meets. No step of the solve is recorded.
 
-Each solution comes from the root z of some ``c - K z`` with a Hermitian K. It therefore changes by ``inv(K)`` times the
+Each solution comes from the root z of some ``c - K z``. It therefore changes by ``inv(K)`` times the
 change of that residual at a fixed z. The library differentiates the residual, and we supply the solve with K.
 """
 
@@ -53,17 +53,23 @@ def warn_of_backward(method: Method, options: Options, statuses: Iterable[Status
 
 
 def with_derivatives(
-    graph: Graph, solve: Solve, equation: Equation, options: Options, x: Any, *, least_squares: bool, of_operator: bool
+    graph: Graph, method: Method, solve: Solve, equation: Equation, options: Options, x: Any, *, of_operator: bool
 ) -> Any:
     """The solution ``x``, attached to what it depends on. Unless ``of_operator``, that is only b and x0."""
     (A, b, x0, M, damp), dtype, x = equation, working_dtype(x.dtype, "x"), bare(x)
-    rtol = options.rtol if options.rtol or options.fixed_count else default_rtol(dtype, least_squares)
+    rtol = options.rtol if options.rtol or options.fixed_count else default_rtol(dtype, method.least_squares)
     options, maps = replace(options, rtol=rtol, atol=0.0, callback=None, progress=False), maps_in(graph, A, dtype)
-    if not least_squares:
-        return graph.root(lambda z: b - maps.forward(z), x, lambda g: solve(Equation(A, g, None, M), options))
+    if not method.least_squares:
+        AH, MH = (A, M) if method.is_hermitian else (A.H, M and M.H)
+        inverse = Maps(
+            lambda g: solve(Equation(A, g, None, M), options), lambda g: solve(Equation(AH, g, None, MH), options)
+        )
+        return graph.root(lambda z: b - maps.forward(z), x, inverse)
     if A.shape[0] >= A.shape[1] or not (M is None or equation.is_undamped):
         normal = _Normal(graph, solve, options, A, M, bare(damp))
-        return graph.root(lambda z: maps.adjoint(b - maps.forward(z)) - damp * damp * z, x, normal.inverse)
+        return graph.root(
+            lambda z: maps.adjoint(b - maps.forward(z)) - damp * damp * z, x, Maps(normal.inverse, normal.inverse)
+        )
 
     # A wide solution is x0 + M (A M)' y. That also holds without damping, where M and x0 pick one of many.
     right = Maps(lambda v: v, lambda v: v) if M is None else maps_in(graph, M, dtype)
@@ -84,7 +90,7 @@ def with_derivatives(
             if equation.is_undamped
             else normal.refined(target, bare(b - maps.forward(x)), residual)
         )
-    found = solution(graph.root(residual, y, normal.inverse))
+    found = solution(graph.root(residual, y, Maps(normal.inverse, normal.inverse)))
     return x + (found - bare(found))
 
 

@@ -57,11 +57,21 @@ def run(
 def run_bound(
     method: Method, A: BoundOperator, b: Vector, options: Options, M: Preconditioner = unpreconditioned
 ) -> Result:
-    """Least squares with a bound operator and a vector beside it, both of order one. The caller judges the status."""
+    """A solve with a bound operator and a vector beside it, both of order one. The caller judges the status."""
     ops, products, _ = A.maps(1 if b.ndim == 1 else b.shape[1])
     unscaled = 0.0, 0, 0, np.zeros(ops.columns, np.int64)
     system = System(
-        ops, products, M, ops.view(b), True, A.range.length, *unscaled, ops.backend, b.ndim == 1, 0, ops.dtype
+        ops,
+        products,
+        M,
+        ops.view(b),
+        method.least_squares,
+        A.range.length,
+        *unscaled,
+        ops.backend,
+        b.ndim == 1,
+        0,
+        ops.dtype,
     )
     result = solve(method, system, None, replace(options, quiet=True))
     A.counter.add(result.products)

@@ -53,8 +53,9 @@ def run(graph: Graph, method: Method, equation: Equation, options: Options) -> R
 
         def solution(values: dict[int, Any]) -> Any:
             given = jax.tree.unflatten(form, [values.get(place, leaf) for place, leaf in enumerate(leaves)])
-            kinds = {"least_squares": method.least_squares, "of_operator": of_operator}
-            return with_derivatives(graph, backward, rebuilt(*given), options, ending.x, **kinds)
+            return with_derivatives(
+                graph, method, backward, rebuilt(*given), options, ending.x, of_operator=of_operator
+            )
 
         change = jax.jvp(solution, ({place: leaves[place] for place in moved},), (moved,))[1]
         return ending, jax.tree.map(graph.xp.zeros_like, ending)._replace(x=change)
@@ -81,7 +82,8 @@ def _lifted(
 
     def rebuild(tracers: Any) -> Operator:
         functions = [partial(_replayed, trace, given) for trace, given in zip(traces, tracers, strict=True)]
-        return MapsOperator(Maps(functions[0], functions[-1]), operator.shape, np.dtype(dtype), is_trusted(operator))
+        adjoint = functions[1] if has_adjoint else partial(_transposed, functions[0])
+        return MapsOperator(Maps(functions[0], adjoint), operator.shape, np.dtype(dtype), is_trusted(operator))
 
     return rebuild, [list(filter(is_tracer, trace.consts)) for trace in traces]
 
@@ -89,3 +91,8 @@ def _lifted(
 def _replayed(trace: Any, tracers: Any, x: Any) -> Any:
     given = iter(tracers)
     return jax.core.eval_jaxpr(trace.jaxpr, [next(given) if is_tracer(c) else c for c in trace.consts], x)[0]
+
+
+def _transposed(function: Callable[[Any], Any], y: Any) -> Any:
+    """The adjoint of a square operator, which need not have been given one."""
+    return jax.linear_transpose(function, y)(y.conj())[0].conj()

@@ -12,6 +12,15 @@ __global__ void dot(int width, int lanes, long long rows, const T* x, const T* y
     store_sum(sum, at, lanes, sums);
 }
 
+// x, y = y, x. Moves 4 s.
+template <typename T>
+__global__ void exchange(int width, int lanes, long long rows, T* x, T* y) {
+    struct Entries { T x, y; };
+    for_each_entry<T>(
+        Place(width, lanes, lanes), width, rows, [&](long long, long long i) { return Entries{x[i], y[i]}; },
+        [&](long long i, Entries old) { x[i] = old.y, y[i] = old.x; });
+}
+
 // y = a x + b y, summing <partner, y>. Moves 3 s, and s more with a partner.
 template <typename T>
 __global__ void axpby(int width, int lanes, long long rows, const T* x, T* y, const T* partner,

@@ -1,17 +1,27 @@
 """Extreme eigenvalues of a Hermitian operator."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from xinv._core.checks import whole_number
-from xinv._core.protocols import CallerArray, HostArray
+from xinv._core.options import DEFAULT_MAXITER, Options
+from xinv._core.protocols import Array, CallerArray, HostArray
 from xinv._core.random import stream
-from xinv._operators.binding import bound
+from xinv._core.result import Status
+from xinv._core.space import Space
+from xinv._operators.base import Operator
+from xinv._operators.binding import BoundOperator, bound
 from xinv._operators.convert import coerce
+from xinv._operators.function import FunctionOperator
+from xinv._operators.queries import check_and_measure
+from xinv._solvers import cg
+from xinv._solvers.setup import as_preconditioner, bound_preconditioner, run_bound
 from xinv._spectrum import lanczos
 from xinv._spectrum.restarts import Request, Ritz, Search
+from xinv_portable.arrays import to_numpy
 
 
 class _EigenSearch(Search):
@@ -57,6 +67,7 @@ def eigsh(
     rtol: float | None = None,
     maxiter: int | None = None,
     basis_size: int | None = None,
+    M: Any = None,
     seed: int = 0,
     device: str | None = None,
     like: Any = None,
@@ -80,6 +91,9 @@ def eigsh(
     basis_size : int, optional
         The most vectors kept, at least ``2 k + 2``. By default it is ``2 k + 40``. For the smallest values it is
         ``2 k + 100``, or up to 400 where the vectors are short.
+    M : matrix or operator, optional
+        For the smallest values of a positive definite ``A``: a preconditioner for `cg`, such as
+        `~xinv.preconditioners.multigrid`. The search then runs on the inverse, in far fewer steps.
     seed : int, default 0
         Seeds the start vectors.
     device : {"cpu", "cuda", "auto"}, optional
@@ -104,13 +118,54 @@ def eigsh(
     operator = coerce(A, "A")
     request = Request.checked(operator.shape, operator.dtype, k, which, rtol, maxiter, basis_size, progress)
     generator = stream(whole_number(seed, "seed"), "eigsh")
+    if M is not None and which != "smallest":
+        raise ValueError("M serves only which='smallest'")
     with bound(operator, device, like, adjoint=False) as (A, origin):
         lanczos.require_hermitian(A)
         search = _EigenSearch(A, request, generator, A.domain)
-        finished = search.run("eigsh")
-        order = np.argsort(search.locked, kind="stable")
-        values, rows = search.locked[order], search.bases[0].combine(np.eye(request.k)[:, order])
+        if M is None:
+            finished = search.run("eigsh")
+            order = np.argsort(search.locked, kind="stable")
+            values, rows = search.locked[order], search.bases[0].combine(np.eye(request.k)[:, order])
+        else:
+            of_inverse = Request.checked(A.shape, A.ops.dtype, k, "largest", rtol, maxiter, basis_size, progress)
+            finished, values, rows, search.steps = _by_inverse(
+                A, coerce(as_preconditioner(M), "M"), of_inverse, generator
+            )
+            search.locked, search.norm = values, float(A.domain.numbers(A.domain.max(A.column_norms(generator)))[0])
         residuals = search.residuals(rows, values, rows)
         converged = search.verify("eigsh", finished, residuals)
         found, norms = (search.in_units(numbers, origin) for numbers in (values, residuals))
         return Eigenpairs(found, origin.asarray(rows.T, A.ops.dtype), norms, converged, A.counter.products)
+
+
+def _by_inverse(
+    A: BoundOperator, M: Operator, request: Request, generator: np.random.Generator
+) -> tuple[bool, HostArray, Array, int]:
+    """Whether the search has finished, the values, their vectors in rows, and its steps."""
+    ops, space, xp = A.ops, A.domain, A.domain.xp
+    if M.shape != A.shape:
+        raise ValueError(f"M must have shape {A.shape}, to match A, not {M.shape}")
+    precondition = bound_preconditioner(M, ops, False, check_and_measure(M, ops, "M", adjoint=False)[0])
+    options = Options(max(request.rtol / 1000, space.eps), 0.0, DEFAULT_MAXITER, False, None, False)
+
+    def solve(b: Array) -> Array:
+        result = run_bound(cg.METHOD, A, b, options, precondition)
+        if result.status in (Status.NOT_POSITIVE_DEFINITE, Status.INDEFINITE_PRECONDITIONER):
+            raise ValueError("with M, both A and M must be positive definite; if A is singular, add a small shift")
+        return result.x
+
+    # It gets primitives of its own, as its steps call whole solves.
+    backend: Any = ops.backend
+    own = replace(backend, caller=None) if backend.caller else backend
+    inverse = BoundOperator(
+        FunctionOperator(A.shape, solve, dtype=ops.dtype), Space(own.ops(ops.dtype, 1), space.length)
+    )
+    search = _EigenSearch(inverse, request, generator, inverse.domain)
+    finished = search.run("eigsh")
+    # A small residual for the inverse is one for A only after a further solve.
+    found = search.bases[0].combine(np.diag(1 / search.locked))
+    basis = xp.stack([solve(xp.asarray(found[index, :], copy=True)) for index in range(request.k)], axis=1)
+    gram, projected = (to_numpy(space.adjoint_of(basis) @ image) for image in (basis, A.forward(basis)))
+    values, weights = scipy.linalg.eigh(projected, gram)
+    return finished, values.astype(float), (basis @ space.array(weights)).T, search.steps

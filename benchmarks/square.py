@@ -1,0 +1,110 @@
+"""Indefinite and unsymmetric systems beside SciPy, and multigrid beside PyAMG."""
+
+import time
+import warnings
+from functools import partial
+from unittest import mock
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+
+import xinv
+from benchmarks.measure import figure, side_by_side, table, versus
+from benchmarks.problems import diffusion, laplacian, right_hand_side, survey
+from xinv import preconditioners
+from xinv.tomography import Grid, ray_matrix
+
+_STEPS, _RTOL = 60, 1e-7
+
+
+def steps():
+    """Whole calls from the plain matrix."""
+    plain, rows = laplacian(1000, 2), []
+    flow = plain + scipy.sparse.diags_array([0.2, -0.2], offsets=[0, -1], shape=plain.shape)
+    shifted, b = plain - 0.01 * scipy.sparse.eye_array(10**6), right_hand_side(plain)
+    for name, A in (("minres", shifted), ("gmres", flow), ("bicgstab", flow)):
+        limit = {"restart": 30, "maxiter": _STEPS // 30} if name == "gmres" else {"maxiter": _STEPS}
+        ours = partial(getattr(xinv, name), A, b, rtol=0, maxiter=_STEPS)
+        assert ours().iterations == _STEPS
+        seconds = side_by_side(
+            {"ours": ours, "peer": partial(getattr(scipy.sparse.linalg, name), A, b, rtol=0, **limit)}
+        )
+        each = {who: total / _STEPS for who, total in seconds.items()}
+        rows.append({"Solver": name, "xinv": figure(1e3 * each["ours"]), "SciPy": versus(each["peer"], each["ours"])})
+    table("Milliseconds a step, on 1000² points", rows)
+
+
+def _timed(work):
+    started = time.perf_counter()
+    return work(), time.perf_counter() - started
+
+
+def multigrid():
+    """PyAMG gets our options for its hierarchy, since it takes four times as long with its own."""
+    import pyamg
+
+    rows, _ = [], xinv.cg(small := diffusion(300, 2), np.ones(300**2), M=preconditioners.multigrid(small), rtol=1e-4)
+    for side, axes in ((1000, 2), (100, 3)):
+        A, b = diffusion(side, axes), np.random.default_rng(0).standard_normal(side**axes)
+        solve = partial(xinv.cg, xinv.asoperator(A), b, rtol=_RTOL)
+        (M, setup), options = _timed(partial(preconditioners.multigrid, A)), {"max_coarse": 200}
+        setup += _timed(partial(M.matvec, b))[1]  # The first product stores its matrices.
+        options |= {
+            "strength": ("symmetric", {"theta": 0.02}),
+            "smooth": ("jacobi", {"omega": 1.6, "weighting": "local"}),
+        }
+        hierarchy, theirs = _timed(partial(pyamg.smoothed_aggregation_solver, A, **options))
+        peer = partial(hierarchy.solve, b, tol=_RTOL, accel="cg", residuals=(history := []))
+        assert np.linalg.norm(b - A @ peer()) < 2 * _RTOL * np.linalg.norm(b)
+        seconds = side_by_side({"ours": partial(solve, M=M), "peer": peer})
+        with warnings.catch_warnings(action="ignore"):
+            factor, factoring = _timed(partial(preconditioners.incomplete_cholesky, A))
+            others = _timed(partial(solve, M=factor)), _timed(solve)
+        found = {
+            "multigrid": (setup, seconds["ours"], solve(M=M).iterations),
+            "PyAMG": (theirs, seconds["peer"], len(history) - 1),
+        }
+        for name, before, (result, taken) in zip(("incomplete_cholesky", "none"), (factoring, 0), others, strict=True):
+            found[name] = before, taken, f"{result.iterations}{', unfinished' * (not result.converged)}"
+        tenth = diffusion(round(side / 10 ** (1 / axes)), axes)
+        fewer = xinv.cg(tenth, b[: tenth.shape[0]], M=preconditioners.multigrid(tenth), rtol=_RTOL).iterations
+        rows += [
+            {
+                "Points": f"{side}^{axes}",
+                "M": name,
+                "Set-up": figure(before),
+                "Solve": versus(taken, seconds["ours"], 1),
+            }
+            | {"Steps": count, "At a tenth of the size": fewer if name == "multigrid" else ""}
+            for name, (before, taken, count) in found.items()
+        ]
+    table("Seconds for CG to 1e-7, on diffusion with a contrast of a million", rows)
+
+
+def uses_of_multigrid():
+    """Within `invert` it can be turned off only by hiding PyAMG."""
+    grid, sources, receivers = survey(30_000, 600, 2)
+    inside, rows = np.linalg.norm(grid.centers - 300, axis=1) < 330, []
+    G, grid = ray_matrix(grid, sources, receivers)[:, inside], Grid(*grid.edges, mask=inside.reshape(grid.shape))
+    exact = G @ np.prod(np.sin(grid.centers / [59, 83]), axis=1)
+    sigma, prior, G = 0.05 * exact.std(), xinv.priors.smoothness(grid), xinv.asoperator(G)
+    fit = partial(
+        xinv.invert, G, exact + sigma * np.random.default_rng(0).standard_normal(len(exact)), sigma=sigma, prior=prior
+    )
+
+    def without(work):
+        with mock.patch("xinv._minimise.multilevel.find_spec", return_value=None):
+            return work()
+
+    given, A = partial(fit, damp=fit(rtol=1e-3).damp), laplacian(300, 2)
+    smallest = partial(xinv.eigsh, A, 6, which="smallest")
+    for name, (ours, plain) in {
+        "invert, 30,000 rays through a masked 600² grid": (given, partial(without, given)),
+        "eigsh, the 6 smallest on 300² points": (lambda: smallest(M=preconditioners.multigrid(A)), smallest),
+    }.items():
+        seconds = side_by_side({"ours": ours, "plain": plain}, 1)
+        rows.append(
+            {"Call": name, "With": figure(seconds["ours"]), "Without": versus(seconds["plain"], seconds["ours"], 1)}
+        )
+    table("Seconds with multigrid and without, set-up included", rows)
