@@ -110,7 +110,8 @@ def test_no_vector_is_allocated_in_a_step(solver, columns, lean, monkeypatch):
     from xinv_portable.host import HostStepper
 
     A, M = laplacian(300, 300), xinv.diags(np.full(90_000, 0.25))
-    damping = {} if solver in SQUARE.values() else {"damp": 0.1}
+    keywords = {} if solver in SQUARE.values() else {"damp": 0.1}
+    keywords |= {"restart": 6} if solver is xinv.gmres else {}  # Its small matrices grow with the cycle's square.
     operator, b = M @ xinv.asoperator(A, lean=lean), normal((90_000, *columns))
     advance, peaks = HostStepper.advance, []
 
@@ -120,7 +121,7 @@ def test_no_vector_is_allocated_in_a_step(solver, columns, lean, monkeypatch):
         return np.concatenate(logs)
 
     monkeypatch.setattr(HostStepper, "advance", watched)
-    solver(operator, b, M=M, rtol=0, maxiter=6, **damping)
+    solver(operator, b, M=M, rtol=0, maxiter=6, **keywords)
     assert 0 < max(peaks) < b.nbytes / 20
 
 

@@ -79,7 +79,7 @@ class Cycle:
         )
         left = xp.abs(xp.where(is_sound, second, upper)[:, :1]) * xp.astype(goes_on | ~is_sound, below.dtype)
         soundness = xp.astype(is_sound, below.dtype) + 0 * whole
-        return following, vectors[0] if w.ndim == 1 else xp.stack(vectors, axis=1), left[:, 0], soundness[:, 0]
+        return following, _joined(xp, vectors, w), left[:, 0], soundness[:, 0]
 
     def combination(self, ops: Any) -> Any:
         """The basis, times the weights."""
@@ -97,7 +97,11 @@ class Cycle:
     def _orthogonal(self, ops: Any, column: int, w: Any) -> tuple[Any, Any, Any]:
         """Classical Gram-Schmidt, against the whole basis at once: the coefficients, what is left, and its length."""
         xp, single, rows = ops.backend.xp, ops.with_columns(1), self.bases[column][self._used(1), :]
-        w = w if ops.columns == 1 or ops.in_graph else xp.asarray(w, copy=True)
+        if ops.columns > 1 and isinstance(w, np.ndarray):  # The row that it will fill serves as a contiguous copy.
+            row = self.bases[column][min(self.count + 1, self.weights.shape[1] - 1)]
+            row[:], w = w, row
+        elif ops.columns > 1 and not ops.in_graph:
+            w = xp.asarray(w, copy=True)
         h = single.inner_products(rows, w)
         w = _subtracted(single, h, rows, w)
         if not isinstance(w, np.ndarray) or len(w) <= _SHORT:
@@ -115,6 +119,12 @@ class Cycle:
 
 def _columns(vectors: Any) -> list[Any]:
     return [vectors] if vectors.ndim == 1 else [vectors[:, j] for j in range(vectors.shape[1])]
+
+
+def _joined(xp: Any, columns: list[Any], spare: Any) -> Any:
+    if spare.ndim == 1:
+        return columns[0]
+    return np.stack(columns, axis=1, out=spare) if isinstance(spare, np.ndarray) else xp.stack(columns, axis=1)
 
 
 def _subtracted(ops: Any, weights: Any, rows: Any, y: Any) -> Any:
