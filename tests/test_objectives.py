@@ -187,6 +187,14 @@ def test_the_error_bars_of_counts_agree_with_sampling():
     assert np.mean([fit.noise**2 for fit in fits[:40]]) == pytest.approx(1, abs=0.25)
 
 
+def test_large_counts_converge_despite_the_rounding_of_their_deviance():
+    mean, generator = 1e6 * G @ (TRUTH + 2), np.random.default_rng(0)
+    for _ in range(20):
+        fit = xinv.invert(G, generator.poisson(mean), misfit="poisson", damp=1e-6)
+        assert fit.converged
+        assert fit.products < 500
+
+
 def test_an_appraisal_that_would_be_wrong_is_refused():
     for fit, reason in (
         (xinv.invert(G, D, sigma=SIGMA, prior=TV), "under an l1 prior"),

@@ -164,7 +164,9 @@ class Newton:
         objective, penalty, A, r = self.objective, self._penalty, self.objective.problem.A, gradient.residual
         robust, straight = not objective.misfit.is_quadratic, objective.box is None and penalty.is_quadratic
         image = A.forward(penalty.unknowns(step)) if straight else None
-        terms = objective.misfit_terms(r, knee) if robust else None
+        terms, size = objective.misfit_terms(r, knee) if robust else None, abs(gradient.value)
+        if objective.counts:  # Each deviance is a small difference of larger terms, and rounds as they do.
+            size = size + A.range.dot(A.range.xp.abs(r), A.range.xp.abs(objective.problem.b))
 
         def trial(length: Scalar) -> Vector:
             moved = penalty.moved(x, A.ops.to_array(length) * step)
@@ -179,7 +181,7 @@ class Newton:
                 rise = A.range.sum(objective.misfit_terms(r - change, knee) - terms)
             else:
                 rise = A.range.dot(change, change - 2 * r)
-            return rise + weight * penalty.rise(x, gradient.force, move) <= 4 * A.domain.eps * abs(gradient.value)
+            return rise + weight * penalty.rise(x, gradient.force, move) <= 4 * A.domain.eps * size
 
         accepted = backtrack(A.ops, helps, reach, _SHRINK, _TRIALS)
         if objective.box is not None and gradient.free is not None:
