@@ -14,7 +14,7 @@ from benchmarks.measure import figure, side_by_side
 from benchmarks.problems import laplacian, right_hand_side, survey
 from benchmarks.routes import differences
 from xinv._cli.kernel_check import verdicts
-from xinv.tomography import ray_matrix
+from xinv.tomography import ray_matrix, ray_operator
 from xinv_cuda import devices
 from xinv_portable.formats import least_seconds, product_seconds
 
@@ -167,6 +167,29 @@ def solvers(name, toy):
         if solve := rows[label].pop("solve", None):
             ready[label] = partial(solve, steps)
     yield from _raced(rows, ready, "ms a step", 1e3 / steps, toy)
+
+
+def rays(toy):
+    """LSQR with the ray operator, and with the stored matrix, which also checks its answer."""
+    import cupy
+
+    for name in ("rays2d", "rays3d"):
+        geometry, steps = survey(*(TOY_SIZES if toy else SIZES)[name]), 3 if toy else 100
+        operators = {
+            "ray_operator": ray_operator(*geometry, device="cuda"),
+            "The stored matrix": xinv.asoperator(ray_matrix(*geometry), device="cuda"),
+        }
+        b = cupy.asarray(right_hand_side(operators["ray_operator"]))
+        found, expected = (ours("lsqr", G, b, 3).get() for G in operators.values())
+        if not (error := np.linalg.norm(found - expected) / np.linalg.norm(expected)) < 1e-10:
+            yield {"Matrix": name, "By": "ray_operator", "Status": f"FAILED: an error of {error:.1e}"}
+            continue
+        ready = {
+            label: lambda G=G, b=b, steps=steps: float(ours("lsqr", G, b, steps)[0]) for label, G in operators.items()
+        }
+        yield from _raced(
+            {label: {"Matrix": name, "By": label} for label in ready}, ready, "ms a step", 1e3 / steps, toy
+        )
 
 
 def inversion(toy):

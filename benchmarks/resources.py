@@ -4,15 +4,14 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 import tracemalloc
 from functools import partial
 
 import scipy.io
 
 import xinv
-from benchmarks.krylov import ours, scipys
-from benchmarks.measure import figure, peak_bytes, side_by_side, table, versus
+from benchmarks.krylov import ours
+from benchmarks.measure import figure, side_by_side, table, versus
 from benchmarks.problems import csr_bytes, matrix, right_hand_side, survey
 from xinv.tomography import ray_matrix
 
@@ -95,19 +94,3 @@ def files():
         seconds, size = side_by_side(readers, 5), os.path.getsize(path)
     row = {"File": f"{A.nnz:,} entries, {size / 1e6:.0f} MB", "xinv": figure(1e3 * seconds["xinv"])}
     table("Milliseconds to read Matrix Market into CSR", [row | {"SciPy": versus(seconds["SciPy"], seconds["xinv"])}])
-
-
-def million():
-    started = time.perf_counter()
-    A = ray_matrix(*survey(1_000_000, 256, 2))
-    traced = time.perf_counter()
-    operator, b = xinv.asoperator(A), right_hand_side(A)
-    row = {"ray_matrix, s": figure(traced - started), "asoperator, s": figure(time.perf_counter() - traced)}
-    seconds = side_by_side(
-        {"xinv": partial(ours, "lsqr", operator, b, 20), "SciPy": partial(scipys, "lsqr", A, b, 20)}, 1
-    )
-    row |= {"xinv, ms a step": figure(50 * seconds["xinv"]), "SciPy": versus(seconds["SciPy"], seconds["xinv"], 0.02)}
-    table(
-        f"LSQR on 1,000,000 rays through 256x256 cells: {A.nnz:,} entries",
-        [row | {"Peak, GB": figure(peak_bytes() / 1e9)}],
-    )

@@ -5,28 +5,30 @@ from collections import Counter
 import numpy as np
 
 from benchmarks.problems import laplacian, survey
-from xinv.tomography import ray_matrix
+from xinv.tomography import ray_matrix, ray_operator
 
+SURVEYS = {"30,000 rays, 200x200 cells": (30_000, 200, 2), "60,000 rays, 64x64x64 cells": (60_000, 64, 3)}
 MATRICES = {
-    "30,000 rays, 200x200 cells": lambda: ray_matrix(*survey(30_000, 200, 2)),
-    "60,000 rays, 64x64x64 cells": lambda: ray_matrix(*survey(60_000, 64, 3)),
+    **{name: lambda size=size: ray_matrix(*survey(*size)) for name, size in SURVEYS.items()},
     "7-point stencil, 70x70x70": lambda: laplacian(70, 3),
 }
 COUNTERS = "footprint", "block_footprint", "sectors", "requests"
 
 
-def traffic(softgpu, matrix):
+def traffic(softgpu, matrix, operator=None):
     """For ``y = A x - y`` in float64: each counter for an entry, as the mean of both directions.
 
     Also the threads of the launch that does most, and its busiest block's counts over the mean, in the worse direction.
+    Given a ray operator that equals the matrix, the counts are of that.
     """
     from xinv_cuda.backend import CudaBackend
 
     backend, totals, launches = CudaBackend(0), Counter(), []
-    stored, ops = backend.sparse(matrix, "tuned"), backend.ops(np.dtype(float), 1)
+    ops = backend.ops(np.dtype(float), 1)
+    bind = operator._bind if operator else backend.sparse(matrix, "tuned").bind
     for transpose, oriented in ((False, matrix), (True, matrix.T)):
         y, x = (np.random.default_rng(0).standard_normal(size) for size in oriented.shape)
-        product, result = stored.bind(ops, transpose=transpose, conjugate=False), ops.vector(y, len(y))
+        product, result = bind(ops, transpose=transpose, conjugate=False), ops.vector(y, len(y))
         with ops.tracing(1.0) as operations:
             product(1.0, ops.vector(x, len(x)), -1.0, result)
         counts = []
@@ -54,4 +56,7 @@ if __name__ == "__main__":
         {"Matrix": name} | {key: figure(value) for key, value in traffic(softgpu, build()).items()}
         for name, build in MATRICES.items()
     ]
+    for name, size in SURVEYS.items():
+        counts = traffic(softgpu, MATRICES[name](), ray_operator(*survey(*size)))
+        rows.append({"Matrix": f"{name}, by ray_operator"} | {key: figure(value) for key, value in counts.items()})
     table("For each entry in a float64 product, counted on the software device", rows)

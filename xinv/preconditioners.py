@@ -216,7 +216,9 @@ def column_scaling(A: Any, *, damp: float = 0.0, seed: int = 0, like: Any = None
     generator = stream(whole_number(seed, "seed"), "column scaling")
     if is_matrix_free(operator):
         with bound(operator, None, like, adjoint=True) as (A, _):
-            norms = np.ldexp(to_numpy(A.column_norms(generator, _NORM_PROBES)).astype(float), A.exponent)
+            squares = A.exact_column_squares()
+            scaled = A.column_norms(generator, _NORM_PROBES) if squares is None else squares**0.5
+            norms = np.ldexp(to_numpy(scaled).astype(float), A.exponent)
     else:
         norms = row_norms(entries(operator).T.tocsr())
     norms = np.hypot(norms, damp)

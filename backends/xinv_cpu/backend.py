@@ -8,7 +8,7 @@ import array_api_compat.numpy
 import numpy as np
 
 from xinv_portable.arrays import to_numpy
-from xinv_portable.types import Array, Schedule, Storage
+from xinv_portable.types import Array, Rays, Schedule, Storage
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,11 @@ class CpuBackend:
         from xinv_cpu.sparse import CpuMatrix
 
         return CpuMatrix(rows, lean=storage == "lean")
+
+    def rays(self, rays: Rays) -> Any:
+        from xinv_cpu.ray_sums import CpuRays
+
+        return CpuRays(rays)
 
     def sweep(self, schedule: Schedule) -> Any:
         from xinv_cpu.sweeps import CpuSweep

@@ -173,6 +173,18 @@ def masked_fma(typing: Any, a: Any, x: Any, total: Any) -> Any:
     return _lanes(_lanes, _lanes, _lanes), emit
 
 
+@intrinsic
+def choose(typing: Any, condition: Any, first: Any, second: Any) -> Any:
+    """``first if condition else second`` for integers, without a branch, where the CPU could not predict one."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        chosen = builder.select(*arguments)
+        chosen.set_metadata("unpredictable", builder.module.add_metadata([]))
+        return chosen
+
+    return types.int64(types.boolean, types.int64, types.int64), emit
+
+
 def _prefetching(array: Any, locality: int) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         pointer = builder.bitcast(address(context, builder, array, *arguments), cgutils.voidptr_t)

@@ -1,7 +1,8 @@
-"""What the machine offers: threads and cache sizes."""
+"""What the machine offers: threads, memory and cache sizes."""
 
 import os
 import sys
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from itertools import product
@@ -33,28 +34,57 @@ def thread_count() -> int:
     return count
 
 
-@cache
-def _quota(root: Path = Path("/")) -> int:
-    """The CPUs' worth of time that the process's cgroup, and each one above it, allows."""
+def _group_folders(root: Path, controller: str) -> Iterator[tuple[Path, bool]]:
+    """Where the process's cgroup and each one above it may be, and whether it is of the first version."""
     try:
         groups = [line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().splitlines()]
     except OSError:
         groups = []
-    quotas = [sys.maxsize]
     for _, controllers, name in groups:
-        if controllers and "cpu" not in controllers.split(","):
-            continue
         # The second version has no controllers here. In a container, its own group may be mounted as the root.
-        names, group = (
-            ("cpu.cfs_quota_us", "cpu.cfs_period_us") if controllers else ("cpu.max",),
-            Path(name.lstrip("/")),
-        )
-        for mount, level in product({controllers, "cpu" * bool(controllers)}, (group, *group.parents)):
-            with suppress(OSError, ValueError):
-                folder = root / "sys/fs/cgroup" / mount / level
-                time, period = map(int, " ".join((folder / file).read_text() for file in names).split())
-                quotas += [-(-time // period)] if time > 0 and period > 0 else []
+        if not controllers or controller in controllers.split(","):
+            group = Path(name.lstrip("/"))
+            for mount, level in product({controllers, controller * bool(controllers)}, (group, *group.parents)):
+                yield root / "sys/fs/cgroup" / mount / level, bool(controllers)
+
+
+@cache
+def _quota(root: Path = Path("/")) -> int:
+    """The CPUs' worth of time that the cgroups allow."""
+    quotas = [sys.maxsize]
+    for folder, is_old in _group_folders(root, "cpu"):
+        with suppress(OSError, ValueError):
+            names = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if is_old else ("cpu.max",)
+            time, period = map(int, " ".join((folder / file).read_text() for file in names).split())
+            quotas += [-(-time // period)] if time > 0 and period > 0 else []
     return min(quotas)
+
+
+def free_bytes(root: Path = Path("/")) -> int:
+    """This process's share of the memory that is still to be had, within its cgroups and its own limits."""
+    shared, own, status = [sys.maxsize], [sys.maxsize], _sizes(root / "proc/self/status")
+    with suppress(AttributeError, OSError, ValueError):
+        shared.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    shared.append(_sizes(root / "proc/meminfo").get("MemAvailable", sys.maxsize))
+    for folder, is_old in _group_folders(root, "memory"):
+        with suppress(OSError, ValueError):
+            limit = int((folder / ("memory.limit_in_bytes" if is_old else "memory.max")).read_text())
+            shared.append(limit - _sizes(folder / "memory.stat").get("total_rss" if is_old else "anon", 0))
+    with suppress(ImportError):
+        import resource
+
+        for kind, used in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
+            own += [limit - status.get(used, 0)] if (limit := resource.getrlimit(kind)[0]) >= 0 else []
+    return max(min(min(shared) // _sharers, *own), 0)
+
+
+def _sizes(path: Path) -> dict[str, int]:
+    """The bytes that a file of the kernel's lists by name."""
+    try:
+        lines = [line.replace(":", " ").split() for line in path.read_text().splitlines()]
+    except OSError:
+        return {}
+    return {words[0]: int(words[1]) << 10 * ("kB" in words) for words in lines if words[1:] and words[1].isdecimal()}
 
 
 def allowed_cores() -> set[int]:

@@ -1,8 +1,4 @@
-"""The lengths of straight segments in the cells of a rectilinear grid.
-
-A grid is ``(edges, shape, columns)``: ascending edges with a padded row for each axis, the cells along each axis, and
-each cell's column, or -1 where it is masked. ``columns`` is empty where there is no mask.
-"""
+"""The lengths of straight segments in the cells of a rectilinear grid, as a sparse matrix."""
 
 import math
 from typing import Any
@@ -10,142 +6,124 @@ from typing import Any
 import numpy as np
 
 from xinv_cpu.jit import Array, helper, hot, kernel
-from xinv_cpu.tasks import pack, run
+from xinv_cpu.lanes import choose
+from xinv_cpu.segments import (
+    TASK_SEGMENTS,
+    Mesh,
+    Passage,
+    exit_from,
+    is_on_wall,
+    is_short,
+    locate,
+    new_passage,
+    readable,
+)
+from xinv_cpu.tasks import pack, run, task_range
 from xinv_cpu.team import TASK_SIZE, current_team
 
-_TASK_SEGMENTS = 256
-_ROUNDING = 8 * np.finfo(np.float64).eps
 
-
-def trace(grid: Any, starts: Array, ends: Array) -> tuple[Array, Array, Array]:
-    """CSR values, columns and row pointers, with a row for each segment."""
-    # Tracing always from the lesser end makes a ray's row the same in both directions, to the bit.
-    step = ends - starts
-    backward = np.take_along_axis(step, np.argmax(step != 0, axis=1)[:, None], axis=1) < 0
-    segments = np.stack([np.where(backward, ends, starts), np.where(backward, starts, ends)], axis=1)
-    board = current_team().board(len(segments) * TASK_SIZE // _TASK_SEGMENTS)
-    index = np.int32 if math.prod(grid[1].tolist()) < 2**31 else np.int64
-    pointers = np.zeros(len(segments) + 1, np.int64)
-    _trace(board, grid, segments, pointers, np.empty(0, index), np.empty(0))
-    np.cumsum(pointers, out=pointers)
-    index = index if pointers[-1] < 2**31 else np.int64
-    columns, lengths = np.empty(pointers[-1], index), np.empty(pointers[-1])
-    if len(columns):
-        _trace(board, grid, segments, pointers, columns, lengths)
-    return lengths, columns, pointers.astype(index)
-
-
-@hot
-def _cell_at(edges: Array, cells: int, position: float) -> int:
-    """The cell that holds a position. An inner edge belongs to the cell above it."""
-    low, high = 0, cells
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (middle, high) if edges[middle] <= position else (low, middle)
-    return low
-
-
-@hot
-def _clip(grid: Any, segment: Array) -> tuple[float, float]:
-    """The range of t for which ``start + t (end - start)`` lies in the grid."""
-    edges, shape, _ = grid
-    enter, leave = 0.0, 1.0
-    for axis in range(len(shape)):
-        start, step = segment[0, axis], segment[1, axis] - segment[0, axis]
-        low, high = edges[axis, 0], edges[axis, shape[axis]]
-        if step != 0:
-            near, far = (low, high) if step > 0 else (high, low)
-            enter, leave = max(enter, (near - start) / step), min(leave, (far - start) / step)
-        elif not low <= start <= high:
-            leave = -1.0
-    return enter, leave
+def trace(mesh: Mesh, starts: Array, ends: Array) -> tuple[tuple[Array, Array, Array], Array]:
+    """Sorted CSR arrays with a row for each segment, and whether each lies partly outside the model."""
+    board = current_team().board(len(starts) * TASK_SIZE // TASK_SEGMENTS)
+    index = np.int32 if math.prod(mesh.shape.tolist()) < 2**31 else np.int64
+    counts, short, points = np.zeros(len(starts), np.int64), np.zeros(len(starts), bool), readable(starts, ends)
+    # The walls that a segment crosses bound its entries, so a task knows where to write without tracing twice.
+    room = np.zeros(-(-len(starts) // TASK_SEGMENTS) + 1, np.int64)
+    _trace(board, mesh, points, room, counts, short, np.empty(0, index), np.empty(0))
+    np.cumsum(room, out=room)
+    index = index if room[-1] < 2**31 else np.int64
+    columns, lengths = np.empty(room[-1] + 1, index), np.empty(room[-1] + 1)
+    _trace(board, mesh, points, room, counts, short, columns, lengths)
+    pointers = np.append(0, np.cumsum(counts))
+    for array in (columns, lengths):
+        bounds = np.append(pointers[:-1:TASK_SEGMENTS], pointers[-1])
+        for task in np.flatnonzero(bounds[:-1] < room[:-1]):
+            array[bounds[task] : bounds[task + 1]] = array[room[task] : room[task] + bounds[task + 1] - bounds[task]]
+        array.resize(pointers[-1], refcheck=False)
+    return (lengths, columns, pointers.astype(index)), short
 
 
 @hot
 def _unmasked(columns: Array, cell: int, below: tuple[int, int]) -> int:
-    """The cell, or where it is masked a neighbour that shares the ray, or -1."""
-    if len(columns) == 0:
-        return cell
+    """The column of a cell, or where it is masked of a neighbour that shares the ray, or -1."""
     for choice in range(4):
-        neighbour = cell - (choice & 1) * below[0] - (choice >> 1) * below[1]
-        if columns[neighbour] >= 0:
-            return neighbour
+        column = columns[cell - (choice & 1) * below[0] - (choice >> 1) * below[1]]
+        if column >= 0:
+            return column
     return -1
 
 
-@helper
-def _walk(grid: Any, segment: Array, place: Array, crossing: Array, cells: Array, lengths: Array, first: int) -> int:
-    """Count a segment's cells, and write them from ``first`` on unless ``cells`` is empty."""
-    edges, shape, columns = grid
-    t, leave = _clip(grid, segment)
-    length = reach = 0.0
-    cell, below = 0, (0, 0)
-    for axis in range(len(shape)):
-        start, step = segment[0, axis], segment[1, axis] - segment[0, axis]
-        length, reach = math.hypot(length, step), max(reach, abs(start) + abs(step))
-        place[axis] = _cell_at(edges[axis], shape[axis], start + t * step)
-        crossing[axis] = (edges[axis, place[axis] + (step > 0)] - start) / step if step != 0 else np.inf
-        cell, below = cell * shape[axis] + place[axis], (below[0] * shape[axis], below[1] * shape[axis])
-        if step == 0 and place[axis] > 0 and start == edges[axis, place[axis]]:
-            below = (1, below[0])
-    # Near a corner, rounding leaves slivers in cells that the ray only touches. They go to a neighbour.
-    sliver, count = min(_ROUNDING * reach / length, 1e-6), 0
-    while length > 0 and leave - t > sliver:
-        nearest = 0
-        for axis in range(1, len(shape)):
-            nearest = axis if crossing[axis] < crossing[nearest] else nearest
-        until = crossing[nearest] if crossing[nearest] < leave - sliver else leave
+@hot
+def _walk(mesh: Mesh, passage: Passage, span: Any, crossings: Array, found: Array, parts: Array, ends: Array) -> int:
+    """Write the entries in the order of the ray, and return their count.
+
+    ``found`` gets each one's column, and how many walls it lies beyond: of the first axis, and of the first two. The
+    entries that share such a number are a run, and ``ends`` gets their bounds.
+    """
+    (t, leave, length, sliver), count, cell, stride, total, below = span, 0, 0, 1, 0, (0, 0)
+    places, moves = (0, 0, 0), (0, 0, 0)
+    for axis in range(2, -1, -1):
+        first, walls, place = passage.first[axis], abs(passage.last[axis] - passage.first[axis]), total + 2 - axis
+        onward = 1 if passage.step[axis] > 0 else -1
+        for wall in range(walls):
+            crossings[np.uint64(place + wall)] = exit_from(mesh, passage, axis, first + onward * wall)
+        crossings[place + walls] = leave
+        places, moves = (place, places[0], places[1]), (onward * stride, moves[0], moves[1])
+        below = (stride, below[0]) if is_on_wall(mesh, passage, axis) else below
+        cell, total, stride = cell + first * stride, total + walls, stride * mesh.shape[axis]
+    (i, j, k), slab, line = places, 0, 0
+    for _ in range(total + 1):
+        x, y, z = crossings[np.uint64(i)], crossings[np.uint64(j)], crossings[np.uint64(k)]
+        by_x, by_y = (x <= y) & (x <= z), (y < x) & (y <= z)
+        until = min(x, y, z)
         if until - t > sliver:
-            owner = _unmasked(columns, cell, below)
-            if owner >= 0 and len(cells):
-                cells[first + count], lengths[first + count] = owner, (until - t) * length
-            t, count = until, count + (owner >= 0)
-        if until < leave:
-            start, step = segment[0, nearest], segment[1, nearest] - segment[0, nearest]
-            place[nearest] += 1 if step > 0 else -1
-            crossing[nearest] = (edges[nearest, place[nearest] + (step > 0)] - start) / step
-            cell = 0
-            for axis in range(len(shape)):
-                cell = cell * shape[axis] + place[axis]
+            column, here = _unmasked(mesh.columns, cell, below) if len(mesh.columns) else cell, np.uint64(count)
+            found[0, here], found[1, here], found[2, here], parts[here] = column, slab, line, (until - t) * length
+            t, count = until, count + (column >= 0)
+        ends[0, np.uint64(slab + 1)] = ends[1, np.uint64(line + 1)] = count
+        cell += choose(by_x, moves[0], choose(by_y, moves[1], moves[2]))
+        i, j, k, slab, line = i + by_x, j + by_y, k + 1 - by_x - by_y, slab + by_x, line + by_x + by_y
     return count
 
 
 @hot
-def _sort(shape: Array, segment: Array, cells: Array, lengths: Array, first: int, last: int) -> None:
-    """A ray is monotone in each axis, so reversing its runs, axis by axis, sorts its cells."""
-    flipped = False
-    for axis in range(1, len(shape)):
-        if (segment[1, axis] < segment[0, axis]) == flipped:
-            continue
-        flipped, span = not flipped, 1
-        for later in range(axis, len(shape)):
-            span *= shape[later]
-        start = first
-        while start < last:
-            end, floor = start, cells[start] // span * span
-            while end < last and floor <= cells[end] < floor + span:
-                end += 1
-            for i in range((end - start) // 2):
-                left, right = start + i, end - 1 - i
-                cells[left], cells[right] = cells[right], cells[left]
-                lengths[left], lengths[right] = lengths[right], lengths[left]
-            start = end
+def _sort(passage: Passage, count: int, found: Array, parts: Array, ends: Array, cells: Array, lengths: Array) -> float:
+    """A ray is monotone in each axis, so reversing its runs sorts its cells. Returns their total length."""
+    slabs_descend, total = passage.step[1] < 0, 0.0
+    lines_descend = passage.step[2] != 0 and (passage.step[2] < 0) != slabs_descend
+    for k in range(count):
+        slab, line = found[1, k], found[2, k]
+        place = ends[1, np.uint64(line)] + ends[1, np.uint64(line + 1)] - 1 - k if lines_descend else k
+        place = ends[0, np.uint64(slab)] + ends[0, np.uint64(slab + 1)] - 1 - place if slabs_descend else place
+        cells[np.uint64(place)], lengths[np.uint64(place)] = found[0, k], parts[k]
+        total += parts[k]
+    return total
 
 
 @helper
-def _trace_task(task: int, grid: Any, segments: Array, pointers: Array, cells: Array, lengths: Array) -> None:
-    _, shape, columns = grid
-    place, crossing = np.empty(len(shape), np.int64), np.empty(len(shape))
-    for row in range(task * _TASK_SEGMENTS, min((task + 1) * _TASK_SEGMENTS, len(segments))):
-        count = _walk(grid, segments[row], place, crossing, cells, lengths, pointers[row])
+def _trace_task(
+    task: int, mesh: Mesh, points: Any, room: Array, counts: Array, short: Array, cells: Array, lengths: Array
+) -> None:
+    most, passage, place = mesh.shape[0] + mesh.shape[1] + mesh.shape[2] + 2, new_passage(), room[task]
+    crossings, parts = np.empty(most), np.empty(most)
+    found, ends = np.empty((3, most), np.int64), np.empty((2, most), np.int64)
+    ends[0, 0] = ends[1, 0] = 0
+    first, last = task_range(task, TASK_SEGMENTS, len(counts))
+    for row in range(first, last):
+        span = locate(mesh, points, row, passage)
         if len(cells) == 0:
-            pointers[row + 1] = count
+            for axis in range(3):
+                room[task + 1] += abs(passage.last[axis] - passage.first[axis])
+            room[task + 1] += span[1] > span[0]
             continue
-        _sort(shape, segments[row], cells, lengths, pointers[row], pointers[row + 1])
-        for k in range(pointers[row], pointers[row + 1] if len(columns) else 0):
-            cells[k] = columns[cells[k]]
+        counts[row] = count = _walk(mesh, passage, span, crossings, found, parts, ends) if span[1] > span[0] else 0
+        inside = _sort(passage, count, found, parts, ends, cells[place:], lengths[place:])
+        short[row], place = is_short(passage, span[2], inside), place + count
 
 
 @kernel
-def _trace(board: Array, grid: Any, segments: Array, pointers: Array, cells: Array, lengths: Array) -> None:
-    run(board, -(-len(segments) // _TASK_SEGMENTS), pack(_trace_task, (grid, segments, pointers, cells, lengths)))
+def _trace(
+    board: Array, mesh: Mesh, points: Any, room: Array, counts: Array, short: Array, cells: Array, lengths: Array
+) -> None:
+    """With empty ``cells``, find only the room that each task needs."""
+    run(board, len(room) - 1, pack(_trace_task, (mesh, points, room, counts, short, cells, lengths)))

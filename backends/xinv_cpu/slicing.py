@@ -20,6 +20,7 @@ from xinv_cpu.team import TASK_SIZE, current_team
 _LOCAL_INDICES = 1 << 16
 _SEGMENT_LENGTH = 2.5  # Mean entries a segment, were they spread evenly, below which panels are widened.
 _FEWEST_BLOCKS = 32
+_KEPT_TABLES = 8  # Entries for each place in them.
 _TABLE_PER_ENTRY = 4  # With larger tables than this, the matrix is too scattered to gain from tiles.
 
 
@@ -54,6 +55,12 @@ def slice_rows(rows: Any, order: Array | None, *, transpose: bool) -> Slices | N
     plan = (ranges, np.stack(spans, axis=1), bounds, shift, transpose)
     tiles = np.zeros((len(bounds) - 1, panels, 2), np.int64)
 
+    # Where they are small beside the matrix, the tables of the first pass are kept, and spare the second its count.
+    if transpose:
+        table_sizes = bounds[spans[1]] - bounds[spans[0]]
+    table_starts = np.append(0, np.cumsum(np.maximum(table_sizes, 0)))
+    kept = table_starts, np.zeros(table_starts[-1] * (_KEPT_TABLES * table_starts[-1] <= entries), np.int64)
+
     def build(cursors: Array, slices: int, padded: int) -> tuple[Array, ...]:
         arrays = (
             np.full(slices + 1, padded),
@@ -61,7 +68,7 @@ def slice_rows(rows: Any, order: Array | None, *, transpose: bool) -> Slices | N
             np.zeros(padded, np.uint16),
             np.zeros(padded, rows.dtype),
         )
-        _build(current_team().board(entries), source, plan, cursors, tiles, arrays)
+        _build(current_team().board(entries), source, plan, kept, cursors, tiles, arrays)
         return arrays
 
     sizes = np.zeros((len(ranges) - 1, 2), np.int64)
@@ -97,9 +104,11 @@ def _span_task(task: int, source: Any, ranges: Array, lowest: Array, highest: Ar
     begins, ends, _, columns, _ = source
     low, high = 1 << 62, -1
     for row in range(ranges[task], ranges[task + 1]):
-        for k in range(begins[row], ends[row]):
-            column: Any = np.int64(columns[k])
-            low, high = column if column < low else low, column if column > high else high
+        if begins[row] < ends[row]:
+            least = most = columns[begins[row]]  # In their own type, the compiler compares many at once.
+            for k in range(np.uint64(begins[row]), np.uint64(ends[row])):
+                least, most = min(least, columns[k]), max(most, columns[k])
+            low, high = min(low, np.int64(least)), max(high, np.int64(most))
     lowest[task], highest[task] = low if high >= 0 else 0, high + 1
 
 
@@ -142,6 +151,12 @@ def _place(source: Any, frame: Any, table: Array, local_columns: Array, local_va
             prefetch(local_values, place + 2 * LANES)
             local_columns[np.uint64(place)] = (row if transpose else column) & ((1 << shift) - 1)
             local_values[np.uint64(place)] = values[k]
+
+
+@hot
+def _copy(source: Array, target: Array) -> None:
+    for i in range(len(source)):
+        target[i] = source[i]
 
 
 @helper
@@ -190,14 +205,19 @@ def _lay_out(lengths: Array, cursor: Array, starts: Array, rows: Array) -> None:
 
 
 @helper
-def _build_task(task: int, source: Any, plan: Any, cursors: Array, tiles: Array, arrays: Any) -> None:
+def _build_task(task: int, source: Any, plan: Any, kept: Any, cursors: Array, tiles: Array, arrays: Any) -> None:
     ranges, spans, bounds, shift, transpose = plan
     starts, rows, local_columns, local_values = arrays
     height, first_tile, last_tile = ranges[task + 1] - ranges[task], spans[task, 0], spans[task, 1]
     origin = bounds[first_tile] if transpose else 0
     frame = (ranges[task], height, first_tile, origin, shift, transpose)
     table = _zeros(bounds[last_tile] - origin if transpose else (last_tile - first_tile) * height)
-    _count(source, frame, table)
+    saved = kept[1][kept[0][task] : kept[0][task + 1]]
+    if len(rows) and len(saved):
+        _copy(saved, table)
+    else:
+        _count(source, frame, table)
+        _copy(table[: len(saved)], saved)
     start = 0
     for tile in range(first_tile, last_tile):
         block, panel = (tile, task) if transpose else (task, tile)
@@ -211,6 +231,6 @@ def _build_task(task: int, source: Any, plan: Any, cursors: Array, tiles: Array,
 
 
 @kernel
-def _build(board: Array, source: Any, plan: Any, cursors: Array, tiles: Array, arrays: Any) -> None:
+def _build(board: Array, source: Any, plan: Any, kept: Any, cursors: Array, tiles: Array, arrays: Any) -> None:
     """Move each task's cursor past its slices and entries, and fill ``arrays`` unless they are empty."""
-    run(board, len(cursors), pack(_build_task, (source, plan, cursors, tiles, arrays)))
+    run(board, len(cursors), pack(_build_task, (source, plan, kept, cursors, tiles, arrays)))

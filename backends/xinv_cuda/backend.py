@@ -10,11 +10,12 @@ import cupy
 import numpy as np
 
 from xinv_cuda.ops import CudaOps
+from xinv_cuda.rays import CudaRays
 from xinv_cuda.sparse import CudaMatrix
 from xinv_cuda.sweeps import CudaSweep
 from xinv_cuda.uploads import upload
 from xinv_portable.arrays import card_of, to_cupy, to_numpy
-from xinv_portable.types import Array, Schedule, Storage
+from xinv_portable.types import Array, Rays, Schedule, Storage
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,9 @@ class CudaBackend:
 
     def sparse(self, rows: Any, storage: Storage) -> CudaMatrix:
         return CudaMatrix(rows, storage)
+
+    def rays(self, rays: Rays) -> CudaRays:
+        return CudaRays(rays)
 
     def sweep(self, schedule: Schedule) -> Any:
         return CudaSweep(schedule)

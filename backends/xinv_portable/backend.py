@@ -14,7 +14,7 @@ from xinv_portable.ops import PortableOps, TorchOps
 from xinv_portable.sparse import PaddedRows
 from xinv_portable.sweeps import LevelSweep
 from xinv_portable.tracers import is_staging, is_tracer
-from xinv_portable.types import Array, Schedule, Storage
+from xinv_portable.types import Array, Rays, Schedule, Storage
 
 
 @cache
@@ -106,6 +106,9 @@ class PortableBackend:
 
     def sparse(self, rows: Any, storage: Storage) -> PaddedRows:
         return PaddedRows(rows)
+
+    def rays(self, rays: Rays) -> None:
+        """The array API cannot scatter, so their products are left to the host."""
 
     def sweep(self, schedule: Schedule) -> Any:
         return LevelSweep(schedule)

@@ -76,24 +76,27 @@ def local_order(xp: Any, rows: Any, parts: int) -> Array | None:
 
 
 def _sample(xp: Any, rows: Any, picks: Any) -> tuple[Any, Any]:
-    """For each entry of some rows, on the host: its row's place among them, and its column."""
-    starts, ends = to_numpy(xp.stack([rows.indptr[picks], rows.indptr[picks + 1]])).astype(np.int64)
-    owners = np.repeat(np.arange(len(starts)), ends - starts)
-    entries = np.arange(len(owners)) + (ends - np.cumsum(ends - starts))[owners]
-    return owners, to_numpy(rows.indices[xp.asarray(entries)]).astype(np.int64)
+    """On the host: the lengths of some rows, and the column of each of their entries."""
+    starts, ends = to_numpy(xp.stack([rows.indptr[picks], rows.indptr[picks + 1]]))
+    lengths = ends - starts
+    entries = np.repeat(ends - np.cumsum(lengths), lengths)
+    entries += np.arange(len(entries))
+    return lengths, to_numpy(rows.indices[xp.asarray(entries)])
 
 
-def _sectors_read(owners: Any, columns: Any, count: int, width: int, parts: int) -> float:
+def _sectors_read(lengths: Any, columns: Any, count: int, width: int, parts: int) -> float:
     """For each entry: of x by the parts of the product, which have ``count`` rows, and of y by the adjoint's."""
-    forward = np.zeros((_WINDOWS, width // _SECTOR + 1), bool)
-    adjoint = np.zeros((_WINDOWS * count // _SECTOR + 1, parts), bool)
-    forward[owners // count, columns // _SECTOR] = adjoint[owners // _SECTOR, columns * parts // width] = True
+    sectors, owners = width // _SECTOR + 1, np.arange(len(lengths))
+    forward, adjoint = np.zeros(_WINDOWS * sectors, bool), np.zeros((len(lengths) // _SECTOR + 1) * parts, bool)
+    forward[np.repeat(owners // count * sectors, lengths) + columns // _SECTOR] = True
+    adjoint[np.repeat(owners // _SECTOR * parts, lengths) + columns * np.int64(parts) // width] = True
     return (np.count_nonzero(forward) + np.count_nonzero(adjoint)) / max(len(columns), 1)
 
 
 def _grid_strides(columns: Any, width: int) -> list[int]:
     """From 1 to the width. If the columns are the cells of a full grid, its strides are common gaps between them."""
-    gaps, counts = np.unique(np.abs(np.diff(columns))[:: len(columns) // _GAPS_SEEN + 1], return_counts=True)
+    step = len(columns) // _GAPS_SEEN + 1
+    gaps, counts = np.unique(np.abs(columns[1::step] - columns[:-1:step]), return_counts=True)
     strides = [1]
     for gap in gaps[counts > _COMMON_GAP * counts.sum()].tolist():
         if gap >= _SECTOR * strides[-1] and gap % strides[-1] == width % gap == 0 and len(strides) < _MOST_AXES:

@@ -87,3 +87,44 @@ class Schedule(NamedTuple):
     levels: Any
     """The bounds of groups of rows that do not depend on each other. None if the back end sweeps in sequence."""
     projects: bool
+
+
+class Rays(NamedTuple):
+    """Straight rays through a grid of three axes, on the host, for products that store no matrix.
+
+    Each ray has a main axis, along which it passes most cells. A line is a row of cells along that axis, and a table
+    holds the running sums of the model along each line. The integral over a run of cells is the difference of two
+    sums, so only a ray's ends and its crossings into another line cost anything.
+
+    The table of an axis with n cells has a row of n + 2 places for each line; the last repeats the one before. In a
+    flat grid, a further row for each wall between two lines has the lower line's sums less the upper's.
+
+    A position is an integer, with ``2**shift`` to the mean cell. The other axes are taken in ascending order.
+    """
+
+    shape: Any
+    edges: Any
+    """Ascending, with a padded row for each axis."""
+    columns: Any
+    """Each cell's place in the model, or -1 if it is masked or no ray meets it. Empty if all are in order."""
+    shift: int
+    is_even: bool
+    walls: Any
+    """The positions of the edges, and after them a position that no ray reaches."""
+    buckets: Any
+    """The cell at each eighth of a mean cell."""
+    groups: Any
+    """The bounds of the rays that have each main axis. Within a group, like rays lie side by side."""
+    positions: Any
+    """For each ray, where it starts and ends, and where it first crosses a wall of each other axis."""
+    rates: Any
+    """Its length for each mean cell, and its advance with each other axis: for a cell if even, else for a length."""
+    cells: Any
+    """Its row, the binary exponent of a sliver that is only rounding, and its first and last cell on each other axis."""
+    capacity: float
+    """Bounds the sum of the rates of the rays in any one cell, so that the adjoint can add in integers."""
+
+    def lines(self, axis: int) -> int:
+        """The rows of an axis's table."""
+        lines = int(self.shape.prod() // self.shape[axis])
+        return 2 * lines - 1 if self.rates.shape[1] == 2 else lines

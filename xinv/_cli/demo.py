@@ -13,6 +13,7 @@ import scipy.sparse
 
 from xinv._cli.common import FILE, NOT_CONVERGED, device_option, report
 from xinv._cli.invert import invert
+from xinv._cli.memory import STORED_ENTRY, is_short
 from xinv._core.placement import choose_backend, host_backend
 from xinv._core.protocols import HostArray
 from xinv._core.threads import get_num_threads
@@ -37,6 +38,7 @@ def demo(rays: int, cells: int, folder: Path | None, device: str) -> None:
     from scipy.sparse.linalg import lsqr as scipy_lsqr
 
     backend = choose_backend(device, ("b", host_backend()), ())
+    is_short(STORED_ENTRY * rays * 1.2 * cells + 100 * cells**2, "the demo", "lower --rays or --cells")
     click.echo("Tracing rays. The first run also compiles the kernels, which takes some seconds.")
     G, true_model, times = _survey(rays, cells)
     lsqr(G, times, damp=_DAMP, rtol=0, maxiter=1, device=device)  # Compilation is not solving time.

@@ -12,6 +12,7 @@ import xinv
 from xinv._appraisal.diagnosis import Diagnosis, diagnose
 from xinv._appraisal.diagonals import Estimate, posterior_std_with_corrections
 from xinv._cli.inputs import Inputs
+from xinv._cli.memory import is_short
 from xinv._cli.terms import Terms
 from xinv._core.protocols import HostArray
 from xinv._inversion.fit import linear_of
@@ -19,7 +20,7 @@ from xinv._inversion.tradeoff import widen
 from xinv._objective.objective import MEDIAN_TO_STD
 from xinv.tomography import checkerboard
 
-_SINGULAR_VALUES, _SMALL = 30, 1000
+_SINGULAR_VALUES, _SMALL, _DENSE = 30, 1000, 100_000_000
 _WELL_COVERED = 10  # Rays through a cell.
 _BY_CHANCE = 1e-4
 _CREDIBLE_NOISE = 0.5, 1.5  # Times the errors in use.
@@ -107,7 +108,13 @@ class Findings:
                 warnings.warn(f"there is no {name}: {error}", stacklevel=1)
         if options["checkerboard"] and self.inputs.grid:
             self.checkerboard = self._tested(fit, checkerboard(self.inputs.grid, options["checkerboard"]))
-        count = None if min(linear.problem.A.shape) <= _SMALL else _SINGULAR_VALUES
+        (rows, columns), ranks = linear.problem.A.shape, linear.problem.A.range.ranks
+        count = None if min(rows, columns) <= _SMALL and rows * columns <= _DENSE else _SINGULAR_VALUES
+        count = count and min(count, rows, columns)
+        needed = 32 * (count or min(rows, columns)) * (G.shape[0] + columns)
+        short = is_short(needed, "the Picard plot", "the report goes without it")
+        if ranks.any(short) if ranks else short:
+            return
         # The fit has said how well the data can be matched, so the search for their best match is cut short.
         spectrum = {"sigma": self.inputs.own_sigma, "k": count, "maxiter": 1, "device": options["device"]}
         self.diagnosis = replace(diagnose(G, linear.problem.offsets, **spectrum, progress=progress), consistent=None)

@@ -12,13 +12,16 @@ from xinv._cli.inputs import Inputs, best_constant, is_number, number_or_file, p
 from xinv._cli.terms import Terms, invert_with
 from xinv._core.ranks import Ranks
 from xinv._inversion.fit import with_remark
+from xinv_cpu import machine
 
+_MOST_MEMORY = 2**31  # For a Krylov basis, as in `xinv.invert`.
 _DOUBTFUL_NOISE = 1.1  # Times the stated errors.
 
 
 def fit_arguments(inputs: Inputs, ranks: Ranks | None, options: dict[str, Any]) -> dict[str, Any]:
     """The keywords of `xinv.invert`, other than sigma."""
     reference, damp, bounds = options["reference"], options["damp"], (options["lower"], options["upper"])
+    memory = min(_MOST_MEMORY, machine.free_bytes() / 4)
     return {
         "prior": prior_for(inputs, options["smooth"], options["shrink"], options["roughness"]),
         "reference": (
@@ -30,6 +33,7 @@ def fit_arguments(inputs: Inputs, ranks: Ranks | None, options: dict[str, Any]) 
         "misfit": options["misfit"],
         "bounds": None if bounds == (None, None) else bounds,
         "device": options["device"],
+        "memory": -ranks.max(-memory) if ranks else memory,
     }
 
 

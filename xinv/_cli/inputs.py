@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import click
 import numpy as np
 
 from xinv import priors
+from xinv._cli.memory import STORED_ENTRY, check_file, gigabytes, is_short, load_matrix, ray_entries
 from xinv._core.arcs import distances
 from xinv._core.cells import axis_names, masked
 from xinv._core.checks import host_vector
@@ -16,11 +18,15 @@ from xinv._core.ranks import Ranks
 from xinv._core.space import host_space
 from xinv._io.columns import Columns
 from xinv._io.picks import name_repeats
-from xinv._io.readers import read_matrix, read_vector, table_text
+from xinv._io.readers import read_vector, table_text
 from xinv._io.surveys import read_data, read_picks, stated_unit
 from xinv._io.units import SHARES, common_unit
 from xinv._objective.data import checked_sigma
 from xinv.tomography import Grid, SphericalGrid, Survey
+from xinv_cpu import machine
+
+_BYTES_A_DATUM, _BYTES_A_CELL = 300, 500
+_COMFORTABLE = 1 / 3  # Of the free memory.
 
 
 @dataclass
@@ -71,6 +77,7 @@ def load(
     mask: Path | None,
     sources: Path | None,
     receivers: Path | None,
+    store: bool | None,
     ranks: Ranks | None,
 ) -> Inputs:
     """Every rank reads the files, but traces only its own rays."""
@@ -79,6 +86,9 @@ def load(
     if cell is not None and (axes or len(files) > 1):
         raise ValueError("--cell sizes the grid about a survey's rays, so it cannot go with --grid or with a matrix")
     roles = {role.strip().lower(): name.strip() for role, name in (pair.split("=", 1) for pair in columns)}
+    if store is not None and len(files) > 1:
+        raise ValueError("--store and --no-store apply to a survey's rays, so they cannot go with a matrix")
+    check_file(files[-1])
     if len(files) == 1:
         survey, table, unit = read_picks(files[0], roles, sources, receivers)
         d, errors = survey.d, survey.sigma
@@ -99,13 +109,34 @@ def load(
             raise ValueError("--mask needs --grid")
         grid = masked(grid, _mask(mask, grid))
     if survey and grid:
-        return Inputs(survey.matrix(grid, mine), d, errors, mine, grid, survey)
-    G = read_matrix(files[0])
+        return Inputs(_rays(survey, grid, mine, store, ranks), d, errors, mine, grid, survey)
+    G = load_matrix(files[0])
     if G.shape[0] != len(d):
         raise ValueError(f"{files[1]} has {len(d)} rows, but {files[0]} has {G.shape[0]}")
     if grid and grid.size != G.shape[1]:
         raise ValueError(f"--grid has {grid.size} cells, but {files[0]} has {G.shape[1]} columns")
     return Inputs(G[mine] if ranks else G, d, errors, mine, grid, None)
+
+
+def _rays(survey: Survey, grid: Grid, mine: slice, store: bool | None, ranks: Ranks | None) -> Any:
+    """The matrix, or an operator if that would take much of the memory."""
+    vectors = _BYTES_A_DATUM * (mine.stop - mine.start) + _BYTES_A_CELL * grid.size
+    is_short(vectors, f"a fit of {len(survey.d):,} data to {grid.size:,} cells", "take larger cells, or fewer data")
+    if isinstance(grid, SphericalGrid) and store is False:
+        raise ValueError("--no-store needs straight rays, but these follow great circles")
+    needed, free = 0.0 if store is False else STORED_ENTRY * ray_entries(survey, grid, mine), machine.free_bytes()
+    if store is None and not isinstance(grid, SphericalGrid):
+        is_tight = needed > _COMFORTABLE * (free - vectors)
+        store = not (ranks.any(is_tight) if ranks else is_tight)
+        if not store and (ranks is None or ranks.rank == 0):
+            click.echo(
+                f"The rays are traced in each product, since their matrix would take about {gigabytes(needed)} "
+                f"and {gigabytes(free)} is free."
+            )
+    if store is False:
+        return survey.operator(grid, mine)
+    is_short(needed, "the matrix of the rays", "take larger cells, or fewer data")
+    return survey.matrix(grid, mine)
 
 
 def _errors(option: str, d: HostArray, unit: str, *, is_inverted: bool) -> HostArray:
@@ -154,7 +185,7 @@ def prior_for(inputs: Inputs, smooth: str | None, shrink: float, roughness: Path
     if roughness:
         if smooth:
             raise ValueError("give --smooth or --roughness, not both")
-        prior = priors.roughness(read_matrix(roughness))
+        prior = priors.roughness(load_matrix(roughness))
         return prior + shrink * priors.damping() if shrink else prior
     if smooth == "none" or (smooth is None and inputs.grid is None):
         return priors.damping()
@@ -166,7 +197,8 @@ def prior_for(inputs: Inputs, smooth: str | None, shrink: float, roughness: Path
 def best_constant(inputs: Inputs, ranks: Ranks | None) -> Any:
     """The constant model of least chi-square, or 0 if the data do not see one."""
     weights, ones = 1.0 if inputs.own_sigma is None else 1 / inputs.own_sigma, np.ones(inputs.G.shape[1])
-    image, bound = weights * (inputs.G @ ones), weights * (abs(inputs.G) @ ones)
+    image = weights * (inputs.G @ ones)
+    bound = image if inputs.survey else weights * (abs(inputs.G) @ ones)
     sums = np.array([np.vdot(image, weights * inputs.d[inputs.mine]), np.vdot(image, image), bound @ bound])
     overlap, square, scale = ranks.sum(sums) if ranks else sums
     return overlap / square if square.real > 1e-12 * scale.real else 0.0

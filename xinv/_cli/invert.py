@@ -16,6 +16,7 @@ from xinv._cli.common import EXIT_CODES, FILE, INTERRUPTED, NOT_CONVERGED, devic
 from xinv._cli.findings import Findings
 from xinv._cli.fitting import find_fit, fit_arguments
 from xinv._cli.inputs import load
+from xinv._cli.memory import within_memory
 from xinv._cli.report import write_report
 from xinv._cli.results import write_results
 from xinv._cli.terms import station_terms
@@ -26,7 +27,7 @@ from xinv._io.writers import check_writable
 from xinv._operators.partitioned import RowPartitioned
 from xinv.tomography import hit_count
 
-_INPUT_OPTIONS = "columns", "sigma", "cell", "axes", "mask", "sources", "receivers"
+_INPUT_OPTIONS = "columns", "sigma", "cell", "axes", "mask", "sources", "receivers", "store"
 
 
 @click.command(epilog=EXIT_CODES)
@@ -40,6 +41,7 @@ _INPUT_OPTIONS = "columns", "sigma", "cell", "axes", "mask", "sources", "receive
 @click.option("--cell", type=float, help="The side of a cell.  [default: about as many cells as rays]")
 @click.option("--grid", "axes", metavar="FIRST:LAST:CELLS,...", help="The edges along x, y, z, or latitude, longitude.")
 @click.option("--mask", type=FILE, help="A table of the cells to keep, by their index from 0 along each axis.")
+@click.option("--store/--no-store", default=None, help="Whether to store the rays' matrix.  [default: if it fits well]")
 @click.option("--smooth", type=click.Choice(["first", "second", "neighbors", "none"]), help="[default: first]")
 @click.option("--shrink", type=float, default=0.0, help="Also pull towards the reference, with this weight.")
 @click.option("--roughness", type=FILE, help="A matrix L to penalise, in place of --smooth.")
@@ -115,7 +117,8 @@ def _run(files: tuple[Path, ...], outputs: dict[str, Path], ranks: Ranks | None,
     if not leads:
         warnings.simplefilter("ignore")  # From here on, all ranks would say the same.
     progress = leads and (sys.stderr.isatty() if options["progress"] is None else options["progress"])
-    G = RowPartitioned(inputs.G) if ranks else xinv.asoperator(inputs.G, device=options["device"])
+    G = within_memory(inputs.G, "the matrix")
+    G = RowPartitioned(G) if ranks else xinv.asoperator(G, device=options["device"])
     arguments = fit_arguments(inputs, ranks, options)
     terms = station_terms(inputs, ranks, arguments["reference"], options)
     hits = hit_count(inputs.G)

@@ -10,9 +10,8 @@ import scipy.sparse
 
 from xinv._appraisal.diagnosis import diagnose
 from xinv._cli.common import EXIT_CODES, FILE, NOT_CONVERGED, device_option, report
-from xinv._io.readers import read_matrix
+from xinv._cli.memory import is_short, load_matrix, within_memory
 from xinv._io.writers import check_writable, replacing
-from xinv._operators.convert import coerce
 from xinv._spectrum.estimates import estimate_norm
 from xinv._spectrum.svds import svds
 
@@ -33,7 +32,8 @@ def svd(matrix: Path, k: int | None, output: Path | None, **options: Any) -> Non
         if output.suffix.lower() != ".npz":
             raise ValueError(f"{output}: the output's name must end in .npz")
         check_writable(output, [matrix])
-    A = coerce(read_matrix(matrix), str(matrix))
+    A = within_memory(load_matrix(matrix), str(matrix))
+    is_short(8 * (4 * (k or 6) + 20) * sum(A.shape), "the singular vectors", "lower -k")
     found = svds(A, k or min(6, *A.shape), progress=sys.stderr.isatty(), **options)
     if output:
         with replacing(output) as stream:
@@ -51,8 +51,9 @@ def svd(matrix: Path, k: int | None, output: Path | None, **options: Any) -> Non
 @click.argument("matrix", type=FILE)
 def info(matrix: Path) -> None:
     """Describe MATRIX: its size, structure and norm, and if it is small, its rank and condition."""
-    content = read_matrix(matrix)
-    operator = coerce(content, str(matrix))
+    content = load_matrix(matrix)
+    is_short(48 * content.size, f"describing {matrix}", "the system may end this run")
+    operator = within_memory(content, str(matrix))
     (rows, columns), A = operator.shape, scipy.sparse.csr_array(content, copy=True)
     A.sum_duplicates()
     A.eliminate_zeros()

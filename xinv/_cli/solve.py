@@ -14,12 +14,12 @@ import scipy.linalg
 
 from xinv._cli.choosing import methods_for
 from xinv._cli.common import EXIT_CODES, FILE, INTERRUPTED, NOT_CONVERGED, device_option, report
+from xinv._cli.memory import is_short, load_matrix, within_memory
 from xinv._core import interruption
 from xinv._core.checks import finite_peak
 from xinv._core.result import ConvergenceWarning, Result
-from xinv._io.readers import read_matrix, read_vector
+from xinv._io.readers import read_vector
 from xinv._io.writers import check_writable, unused_path, vector_writer
-from xinv._operators.convert import coerce
 from xinv._operators.queries import entries
 from xinv._solvers.bicgstab import bicgstab
 from xinv._solvers.cg import cg
@@ -74,10 +74,13 @@ def solve(
     if output:
         vector_writer(output)
         check_writable(output, [matrix, rhs])
-    A, b = coerce(read_matrix(matrix), str(matrix)), read_vector(rhs)
+    A, b = within_memory(load_matrix(matrix), str(matrix)), read_vector(rhs)
     finite_peak(b, str(rhs))
     if len(b) != A.shape[0]:
         raise ValueError(f"{rhs} has {len(b)} rows, but {matrix} has {A.shape[0]}")
+
+    vectors = 12 + ((restart or 30) if method in ("gmres", "auto") else 0)
+    is_short(8 * vectors * max(A.shape) * b[:1].size, "the solver's vectors", "solve for fewer columns at once")
 
     started = time.perf_counter()
     (methods, reason), failed = methods_for(entries(A), damp) if method == "auto" else ([method], ""), ""

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 import numpy as np
 
 from xinv_portable.arnoldi import Cycle
-from xinv_portable.types import Array, Product, Scalar, Schedule, Storage, Vector
+from xinv_portable.types import Array, Product, Rays, Scalar, Schedule, Storage, Vector
 
 __all__ = [
     "Array",
@@ -20,6 +20,8 @@ __all__ = [
     "Ops",
     "Preconditioner",
     "Product",
+    "RayProducts",
+    "Rays",
     "Scalar",
     "Schedule",
     "SparseMatrix",
@@ -176,6 +178,12 @@ class SparseMatrix(Protocol):
     def bind(self, ops: Any, *, transpose: bool, conjugate: bool) -> Product: ...
 
 
+class RayProducts(Protocol):
+    """`Rays` in a back end's own storage. Many threads may bind them at once."""
+
+    def bind(self, ops: Any, *, transpose: bool, conjugate: bool) -> Product: ...
+
+
 class Sweep(Protocol):
     """A `Schedule` in a back end's own storage."""
 
@@ -212,6 +220,9 @@ class Backend(Protocol):
 
     def sparse(self, rows: Any, storage: Storage) -> SparseMatrix:
         """Take a checked CSR matrix, which may have unsorted and repeated entries."""
+
+    def rays(self, rays: Rays) -> RayProducts | None:
+        """None if it has no kernel for them."""
 
     def sweep(self, schedule: Schedule) -> Sweep: ...
 

@@ -116,6 +116,14 @@ class Operator(Distributed, ABC):
         """The squared moduli of its entries, if a device that holds them can make that."""
         return None
 
+    def _column_squares(self, factors: Callable[[], HostArray]) -> HostArray | None:
+        """Of ``diags(factors()) @ self``, if it knows them although it is matrix-free."""
+        return None
+
+    def _hits(self) -> HostArray | None:
+        """The entries in each column that are not zero, if it knows them although it is matrix-free."""
+        return None
+
     def _is_on_host(self) -> bool:
         """Whether the host has its entries, wherever its products run."""
         return all(part._is_on_host() for part in self._parts)

@@ -9,7 +9,7 @@ import scipy.sparse
 
 from xinv._core.placement import choose_backend
 from xinv._core.progress import ProductCounter
-from xinv._core.protocols import Array, Backend, Dtype, LinearMap, Ops, Product, Scalar, Vector
+from xinv._core.protocols import Array, Backend, Dtype, HostArray, LinearMap, Ops, Product, Scalar, Vector
 from xinv._core.random import stream
 from xinv._core.space import Space
 from xinv._operators import queries
@@ -99,6 +99,8 @@ class BoundOperator:
 
     def exact_column_squares(self) -> Array | None:
         """The squared lengths of the columns, unless that would take too large a copy, or one from a device."""
+        if not self.range.ranks and (known := self.local._column_squares(self._host_factors)) is not None:
+            return self.domain.reals(known)
         if not self.has_entries or queries.stored_entries(self.local) > MOST_ENTRIES:
             return None
         if queries.has_entries_on_host(self.local):
@@ -141,6 +143,10 @@ class BoundOperator:
         _, v_Au = apply(1.0, u, 0.0, image, v)
         asymmetry, size = finite_numbers(space, "A", abs(u_Av - v_Au), typical)
         return asymmetry <= adjoint_tolerance(ops.dtype) * size
+
+    def _host_factors(self) -> HostArray:
+        factors = np.ones(self.range.length) if self.row_factors is None else to_numpy(self.row_factors)
+        return np.ldexp(factors.astype(float, copy=False), -self.exponent)
 
     def _product(self, x: Array, *, adjoint: bool) -> Array:
         columns, length = 1 if x.ndim == 1 else x.shape[1], (self.domain if adjoint else self.range).length

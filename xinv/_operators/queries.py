@@ -47,6 +47,11 @@ def known_diagonal(operator: Operator) -> HostArray | None:
     return operator._diagonal()
 
 
+def known_hits(operator: Operator) -> HostArray | None:
+    """The entries in each column of a matrix-free operator, if it can count them."""
+    return operator._hits()
+
+
 def residences(operator: Operator, name: str) -> list[tuple[str, Residence]]:
     """Where its parts live, for `choose_backend`."""
     return [(name, home) for home in operator._residences()]

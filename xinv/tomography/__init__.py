@@ -1,10 +1,22 @@
-"""Grids, the matrices of ray lengths on them, their coverage, and test patterns."""
+"""Grids, the lengths of rays in their cells, their coverage, and test patterns."""
 
 from xinv.tomography._coverage import hit_count, ray_density
 from xinv.tomography._grid import Grid
 from xinv.tomography._patterns import checkerboard, spike
-from xinv.tomography._rays import ray_matrix
+from xinv.tomography._rays import ray_matrix, ray_operator
+from xinv.tomography._scan import scan_rays
 from xinv.tomography._sphere import SphericalGrid
 from xinv.tomography._survey import Survey
 
-__all__ = ["Grid", "SphericalGrid", "Survey", "checkerboard", "hit_count", "ray_density", "ray_matrix", "spike"]
+__all__ = [
+    "Grid",
+    "SphericalGrid",
+    "Survey",
+    "checkerboard",
+    "hit_count",
+    "ray_density",
+    "ray_matrix",
+    "ray_operator",
+    "scan_rays",
+    "spike",
+]

@@ -6,7 +6,7 @@ import numpy as np
 
 from xinv._core.protocols import HostArray
 from xinv._operators.convert import coerce
-from xinv._operators.queries import entries, home_of, is_matrix_free
+from xinv._operators.queries import entries, home_of, is_matrix_free, known_hits
 from xinv.tomography._grid import Grid
 from xinv_portable.arrays import to_numpy
 
@@ -16,8 +16,8 @@ def hit_count(G: Any) -> HostArray:
 
     Parameters
     ----------
-    G : matrix
-        A row for each ray.
+    G : matrix or operator
+        A row for each ray. An operator must come from `ray_operator`, or be made of matrices.
 
     Returns
     -------
@@ -30,8 +30,10 @@ def hit_count(G: Any) -> HostArray:
     array([1, 2, 0])
     """
     operator = coerce(G, "G")
+    if (hits := known_hits(operator)) is not None:
+        return hits
     if is_matrix_free(operator):
-        raise TypeError("G must be a matrix: the rays of a matrix-free operator cannot be counted")
+        raise TypeError("G must be a matrix or a ray_operator: the rays of other matrix-free ones cannot be counted")
     matrix = entries(operator)
     if not matrix.has_canonical_format:
         matrix = matrix.copy()

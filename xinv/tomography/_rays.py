@@ -1,4 +1,4 @@
-"""Matrices of ray lengths."""
+"""Ray lengths in the cells of a grid, as a matrix or an operator."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -6,13 +6,17 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from xinv._core.arcs import distances
 from xinv._core.checks import host_reals
 from xinv._core.protocols import HostArray
 from xinv._core.result import warn_caller
+from xinv._operators.base import Operator
+from xinv._operators.convert import asoperator
+from xinv._operators.rays import RayOperator
 from xinv.tomography._grid import Grid
 from xinv.tomography._sphere import SphericalGrid, check_latitudes, great_circles
 
-_ROUNDING = 8 * np.finfo(np.float64).eps
+_PIECE = 1 << 16
 
 
 def ray_matrix(grid: Grid, sources: Any = None, receivers: Any = None, *, paths: Iterable[Any] | None = None) -> Any:
@@ -48,38 +52,105 @@ def ray_matrix(grid: Grid, sources: Any = None, receivers: Any = None, *, paths:
     >>> ray_matrix(grid, paths=[[(0, 0.5), (0.5, 0.5), (0.5, 2)]]).toarray()
     array([[1., 1., 0., 0.]])
     """
-    if not isinstance(grid, Grid):
-        raise TypeError(f"grid must be a Grid, not {type(grid).__name__}")
+    _check_grid(grid)
     if not (sources is None) == (receivers is None) != (paths is None):
         raise TypeError("ray_matrix takes either sources and receivers, or paths")
     if paths is None:
-        starts, ends = _points(sources, "sources", grid), _points(receivers, "receivers", grid)
-        if len(starts) != len(ends):
-            raise ValueError(
-                f"sources has {len(starts)} points but receivers has {len(ends)}; give a pair for each ray"
-            )
-        first_segments = np.arange(len(starts) + 1)
+        matrix, is_short = _traced(grid, *_pairs(grid, sources, receivers))
+        _warn_of_outside(grid, np.flatnonzero(is_short), matrix.shape[0])
     else:
         starts, ends, first_segments = _segments(paths, grid)
+        segments, is_short = _traced(grid, starts, ends)
+        short = np.unique(np.searchsorted(first_segments, np.flatnonzero(is_short), "right") - 1)
+        _warn_of_outside(grid, short, len(first_segments) - 1)
+        arrays = segments.data, segments.indices, segments.indptr[first_segments]
+        matrix = scipy.sparse.csr_array(arrays, shape=(len(first_segments) - 1, grid.size))
+    matrix.sum_duplicates()
+    return matrix
 
+
+def ray_operator(grid: Grid, sources: Any, receivers: Any, *, device: str | None = None) -> Operator:
+    """What `ray_matrix` gives for straight rays, as an operator that stores no matrix.
+
+    It keeps 56 bytes a ray in 2-D and 80 in 3-D, and computes each product from running sums of the model. So its
+    rounding errors are relative to a whole vector, not to each entry.
+
+    Parameters
+    ----------
+    grid : Grid
+        The cells. It cannot be a `SphericalGrid`.
+    sources, receivers : array of shape (rays, axes)
+        The two ends, with coordinates in the order of the grid's axes.
+    device : {"cpu", "cuda", "auto"}, optional
+        Where to keep it. Solves with the operator then run there.
+
+    Returns
+    -------
+    Operator
+        A row for each ray and a column for each cell in the model.
+
+    Warns
+    -----
+    UserWarning
+        Once, if rays leave the grid or cross masked cells. Their rows hold the part inside.
+
+    Examples
+    --------
+    >>> from xinv.tomography import Grid, ray_operator
+    >>> G = ray_operator(Grid([0, 1, 2], [0, 1, 2]), [[0, 0.5]], [[2, 0.5]])
+    >>> G @ [1, 2, 3, 4], G.T @ [1]
+    (array([4.]), array([1., 0., 1., 0.]))
+    """
+    return asoperator(weighted_rays(grid, sources, receivers, None), device=device)
+
+
+def weighted_rays(grid: Grid, sources: Any, receivers: Any, factors: HostArray | None) -> Operator:
+    """`ray_operator`, with a positive factor for each row."""
+    from xinv_cpu.ray_layout import MOST_RAYS, ON_WALL, SHORT, lay_out
+
+    _check_grid(grid)
     if isinstance(grid, SphericalGrid):
-        segments, lengths = great_circles(grid, starts, ends)
-        slack = 1e-9 * (lengths + grid.radius)
-    else:
-        segments, lengths = _trace(grid, starts, ends), np.hypot.reduce(np.abs(ends - starts), axis=1)
-        slack = 1e-9 * lengths + 4 * _ROUNDING * np.maximum(np.abs(starts), np.abs(ends)).max(axis=1)
-    short = np.flatnonzero(segments.sum(axis=1) < lengths - slack)
-    if (rays := np.unique(np.searchsorted(first_segments, short, "right") - 1)).size:
+        raise TypeError("grid is a SphericalGrid, whose rays are great circles; use ray_matrix for those")
+    starts, ends = _pairs(grid, sources, receivers)
+    if len(starts) > MOST_RAYS:
+        raise ValueError(f"sources has {len(starts):,} points, but an operator holds at most {MOST_RAYS:,} rays")
+    rays, marks = lay_out(_mesh(grid), starts, ends, factors)
+    stored, is_short = None, (marks & SHORT).astype(bool)
+    if (rows := np.flatnonzero(marks & ON_WALL)).size:
+        spread = (np.ones(len(rows)) if factors is None else factors[rows], (rows, np.arange(len(rows))))
+        stored = (
+            scipy.sparse.csr_array(spread, shape=(len(starts), len(rows))) @ _traced(grid, starts[rows], ends[rows])[0]
+        )
+    operator = RayOperator(rays, grid.size, stored)
+    if grid.mask is not None:
+        inside = operator @ np.ones(grid.size) / (1 if factors is None else factors)
+        size = max(np.abs(along).max() for along in grid.edges)
+        for part in (slice(first, first + _PIECE) for first in range(0, len(starts), _PIECE)):
+            is_short[part] |= inside[part] < (1 - 1e-9) * distances(starts[part], ends[part], None) - 1e-13 * size
+    _warn_of_outside(grid, np.flatnonzero(is_short), len(starts))
+    return operator
+
+
+def _check_grid(grid: Any) -> None:
+    if not isinstance(grid, Grid):
+        raise TypeError(f"grid must be a Grid, not {type(grid).__name__}")
+
+
+def _warn_of_outside(grid: Grid, rays: HostArray, count: int) -> None:
+    if rays.size:
         where = "the grid" if grid.mask is None else "the grid's unmasked cells"
         warn_caller(
-            f"{len(rays)} of {len(first_segments) - 1} rays lie partly or wholly outside {where} "
+            f"{len(rays)} of {count} rays lie partly or wholly outside {where} "
             f"(the first is ray {rays[0]}); only the parts inside are counted",
             UserWarning,
         )
-    arrays = segments.data, segments.indices, segments.indptr[first_segments]
-    matrix = scipy.sparse.csr_array(arrays, shape=(len(first_segments) - 1, grid.size))
-    matrix.sum_duplicates()
-    return matrix
+
+
+def _pairs(grid: Grid, sources: Any, receivers: Any) -> tuple[HostArray, HostArray]:
+    starts, ends = _points(sources, "sources", grid), _points(receivers, "receivers", grid)
+    if len(starts) != len(ends):
+        raise ValueError(f"sources has {len(starts)} points but receivers has {len(ends)}; give a pair for each ray")
+    return starts, ends
 
 
 def _points(points: Any, name: str, grid: Grid) -> HostArray:
@@ -104,21 +175,21 @@ def _segments(paths: Iterable[Any], grid: Grid) -> tuple[HostArray, HostArray, H
     return starts, ends, np.cumsum([0, *(len(line) - 1 for line in lines)])
 
 
-def _trace(grid: Grid, starts: HostArray, ends: HostArray) -> Any:
+def _mesh(grid: Grid) -> Any:
+    from xinv_cpu.segments import Mesh
+
+    return Mesh.of(grid.edges, None if grid.mask is None else grid._columns())
+
+
+def _traced(grid: Grid, starts: HostArray, ends: HostArray) -> tuple[Any, HostArray]:
+    """A row for each segment, and whether it lies partly outside the model."""
+    if isinstance(grid, SphericalGrid):
+        segments, lengths = great_circles(grid, starts, ends)
+        return segments, segments.sum(axis=1) < lengths - 1e-9 * (lengths + grid.radius)
     from xinv_cpu.rays import trace
 
-    # Mirroring a descending axis keeps the caller's order of cells.
-    signs = np.array([np.sign(along[1] - along[0]) for along in grid.edges])
-    longest = max(grid.shape) + 1
-    edges = np.stack(
-        [np.pad(sign * along, (0, longest - len(along)), "edge") for sign, along in zip(signs, grid.edges, strict=True)]
-    )
-    points = np.stack([starts, ends]) * signs
-    # A station meant to be on the border may miss it by rounding.
-    tolerance = _ROUNDING * np.abs(edges).max(axis=1)
-    for border in (edges[:, 0], edges[:, -1]):
-        points = np.where(np.abs(points - border) <= tolerance, border, points)
-    columns = np.empty(0, np.int64) if grid.mask is None else grid._columns()
-    return scipy.sparse.csr_array(
-        trace((edges, np.array(grid.shape), columns), *points), shape=(len(starts), grid.size)
-    )
+    arrays, is_short = trace(_mesh(grid), starts, ends)
+    segments = scipy.sparse.csr_array(arrays, shape=(len(starts), grid.size))
+    if grid.mask is None:  # Along a wall, a mask can move an entry out of order.
+        segments.has_canonical_format = True
+    return segments, is_short

@@ -8,8 +8,10 @@ import numpy as np
 from xinv._core.arcs import Arcs, distances
 from xinv._core.checks import real_number
 from xinv._core.protocols import HostArray
+from xinv._operators.base import Operator
+from xinv._operators.norms import reciprocal
 from xinv.tomography._grid import Grid
-from xinv.tomography._rays import ray_matrix
+from xinv.tomography._rays import ray_matrix, weighted_rays
 from xinv.tomography._sphere import SphericalGrid
 
 _FEWEST_CELLS, _MOST_CELLS = 64, (200, 20_000, 20_000)
@@ -87,13 +89,21 @@ class Survey:
 
     def matrix(self, grid: Grid, rays: slice = slice(None)) -> Any:
         """The matrix that maps the slowness of the cells to ``d``, or to these of its rows."""
-        if isinstance(grid, SphericalGrid) != (self.axes == ("lat", "lon")):
-            raise TypeError("grid must be a SphericalGrid if, and only if, the survey is in latitude and longitude")
-        sources, receivers = self.sources[rays], self.receivers[rays]
+        sources, receivers = self._ends(grid, rays)
         G = ray_matrix(grid, sources, receivers)
         if self.averaged:
             G.data /= np.repeat(distances(sources, receivers, getattr(grid, "radius", None)), np.diff(G.indptr))
         return G
+
+    def operator(self, grid: Grid, rays: slice = slice(None)) -> Operator:
+        """The same as `matrix`, but with nothing stored, as from `ray_operator`."""
+        ends = self._ends(grid, rays)
+        return weighted_rays(grid, *ends, reciprocal(distances(*ends, None), 1.0) if self.averaged else None)
+
+    def _ends(self, grid: Grid, rays: slice) -> tuple[HostArray, HostArray]:
+        if isinstance(grid, SphericalGrid) != (self.axes == ("lat", "lon")):
+            raise TypeError("grid must be a SphericalGrid if, and only if, the survey is in latitude and longitude")
+        return self.sources[rays], self.receivers[rays]
 
     def _box(self) -> tuple[HostArray, HostArray]:
         points = np.vstack([self.sources, self.receivers])

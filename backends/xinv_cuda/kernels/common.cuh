@@ -156,6 +156,10 @@ template <typename I> __device__ long long last_at_most(const I* sorted, long lo
     return low;
 }
 
+// For sums in integers, which are scaled so that the largest possible one has this many bits.
+constexpr int FRACTION_BITS = 61;
+inline __device__ int exponent_above(unsigned long long bits) { return int(bits >> 52) - 1022; }
+
 // For kernels with one thread an item.
 inline __device__ long long first_item() { return (long long)blockIdx.x * BLOCK + threadIdx.x; }
 inline __device__ long long item_stride() { return (long long)gridDim.x * BLOCK; }

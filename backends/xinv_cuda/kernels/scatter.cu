@@ -1,7 +1,6 @@
 // The transposed product without a stored transpose. Floating-point atomics would round differently from run to run,
 // so terms are added as 64-bit integers, scaled so that the largest possible sum just fits.
 
-constexpr int FRACTION_BITS = 61;
 constexpr int RUN = 16;  // Entries that a thread takes after one search for its row.
 
 inline __device__ double magnitude(double x) { return fabs(x); }
@@ -9,8 +8,6 @@ template <typename R> __device__ double magnitude(Complex<R> x) { return fabs(do
 
 // Non-negative doubles, and NaN above them, are ordered as their bits are.
 template <typename T> __device__ unsigned long long magnitude_bits(T x) { return __double_as_longlong(magnitude(x)) & ~0ull >> 1; }
-
-inline __device__ int exponent_above(unsigned long long bits) { return int(bits >> 52) - 1022; }
 
 inline __device__ void add_term(unsigned long long* total, double term, int shift) {
     atomicAdd(total, (unsigned long long)__double2ll_rn(ldexp(term, shift)));
