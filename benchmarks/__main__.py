@@ -26,6 +26,7 @@ SECTIONS = {
     "routes": "routes.ratios",
     "variation": "objectives.total_variation",
     "raglan": "objectives.positive_susceptibility",
+    "refraction": "refraction.lines",
     "robust": "objectives.robust_misfits",
     "memory": "resources.memory",
     "growth": "resources.growth",

@@ -13,6 +13,7 @@ from xinv._inversion.entropy import invert_entropy
 from xinv._inversion.fit import Fit
 from xinv._inversion.invert import invert
 from xinv._inversion.nonlinear import invert_nonlinear
+from xinv._inversion.refraction import invert_first_arrivals
 from xinv._inversion.sparsity import invert_sparse
 from xinv._inversion.truncated import invert_early, invert_truncated
 from xinv._io.models import write_model
@@ -79,6 +80,7 @@ __all__ = [
     "invert",
     "invert_early",
     "invert_entropy",
+    "invert_first_arrivals",
     "invert_nonlinear",
     "invert_sparse",
     "invert_truncated",

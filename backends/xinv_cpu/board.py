@@ -36,7 +36,9 @@ def _read(typing: Any, board: Any, place: Any) -> Any:
 
 
 @intrinsic
-def _add(typing: Any, board: Any, place: Any, amount: Any) -> Any:
+def fetch_add(typing: Any, board: Any, place: Any, amount: Any) -> Any:
+    """Add to an integer that threads share, and return what it was."""
+
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.atomic_rmw("add", address(context, builder, board, *arguments[:2]), arguments[2], "acq_rel")
 
@@ -100,8 +102,8 @@ def _take_task(board: Array) -> bool:
     if _swap(board, _UNCLAIMED, unclaimed, unclaimed - 1):
         # The job cannot end while this task is open, so its description is stable from here on.
         if _call_task(board[_FUNCTION], board[_ARGUMENTS], board[_COUNT] - unclaimed):
-            _add(board, _FAILED, 1)
-        _add(board, _FINISHED, 1)
+            fetch_add(board, _FAILED, 1)
+        fetch_add(board, _FINISHED, 1)
     return True
 
 
@@ -112,12 +114,12 @@ def run(board: Array, count: int, job: tuple[int, int]) -> None:
     if count > 1 and board[WORKERS] > 0 and _swap(board, _BUSY, 0, 1):
         board[_FUNCTION], board[_ARGUMENTS] = job
         board[_COUNT], board[_FAILED], board[_FINISHED] = count, 0, 0
-        _add(board, _UNCLAIMED, count)
+        fetch_add(board, _UNCLAIMED, count)
         while _read(board, _FINISHED) < count:
             if not _take_task(board):
                 _yield_core(board[YIELD])
         failed = board[_FAILED]
-        _add(board, _BUSY, -1)
+        fetch_add(board, _BUSY, -1)
     else:
         for task in range(count):
             failed += _call_task(job[0], job[1], task)

@@ -11,7 +11,7 @@ import numpy as np
 
 from xinv_cpu.jit import Array, hot, kernel
 from xinv_cpu.lanes import choose, prefetch
-from xinv_cpu.tasks import pack, run, task_range
+from xinv_cpu.tasks import fetch_add, pack, run, task_range
 from xinv_cpu.team import TASK_SIZE
 from xinv_portable.types import Product, Rays, Scalar, Vector
 
@@ -202,11 +202,14 @@ def _forward(board: Array, rays: Rays, main: int, table: Any, a: float, model: A
 
 
 @hot
-def _scatter_task(task: int, rays: Rays, main: int, tables: Array, scale: float, data: Any) -> None:
+def _scatter_task(task: int, rays: Rays, main: int, tables: Array, scale: float, data: Any, taken: Array) -> None:
     table = rays.rates[0], tables[task]
     for place in range(tables.shape[1]):
         tables[task, place] = 0
-    for first in range(rays.groups[main] + task * _TASK_RAYS, rays.groups[main + 1], len(tables) * _TASK_RAYS):
+    while True:
+        first = rays.groups[main] + fetch_add(taken, 0, _TASK_RAYS)
+        if first >= rays.groups[main + 1]:
+            return
         if rays.is_even:
             _rays_between(rays, main, first, table, scale, data, True, True)
         else:
@@ -242,10 +245,10 @@ def _collect_task(task: int, rays: Rays, main: int, tables: Array, factor: float
 
 @kernel
 def _adjoint(
-    board: Array, rays: Rays, main: int, tables: Array, scale: float, factor: float, data: Any, model: Any
+    board: Array, rays: Rays, main: int, tables: Array, scale: float, factor: float, data: Any, model: Any, taken: Array
 ) -> None:
     """Add one group's rays, whose data are rounded to integers after a scale, times a factor."""
-    run(board, len(tables), pack(_scatter_task, (rays, main, tables, scale, data)))
+    run(board, len(tables), pack(_scatter_task, (rays, main, tables, scale, data, taken)))
     run(board, _bundle_count(rays, main), pack(_collect_task, (rays, main, tables, factor, model)))
 
 
@@ -274,9 +277,9 @@ class CpuRays:
                 y[column::width] = np.nan
             elif bound := peak * rays.capacity:
                 exponent = max(math.frexp(bound)[1] - 61, -1020 + max(-math.frexp(rays.capacity)[1] - 61, 0))
-                scales, board = (2.0**-exponent, a * 2.0**exponent), ops.team.board(self._work)
+                scales, vectors = (2.0**-exponent, a * 2.0**exponent), ((x, width, column), (y, width, column))
                 for main, own in tables.items():
-                    _adjoint(board, rays, main, own, *scales, (x, width, column), (y, width, column))
+                    _adjoint(ops.team.board(self._work), rays, main, own, *scales, *vectors, np.zeros(1, np.int64))
 
         def product(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector | None = None) -> tuple[Vector, Scalar]:
             ops.axpby(0.0, y, b, y)

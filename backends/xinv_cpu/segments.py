@@ -23,12 +23,13 @@ class Mesh(NamedTuple):
     """Each cell's place in the model, or -1 where it is masked. It is empty where there is no mask."""
 
     @classmethod
-    def of(cls, edges: Any, columns: Array | None) -> "Mesh":
+    def of(cls, edges: Any, mask: Array | None) -> "Mesh":
         signs = np.array([np.sign(along[1] - along[0]) for along in edges])
         rows = [*(sign * along for sign, along in zip(signs, edges, strict=True)), *[[0.0, 1.0]] * (3 - len(edges))]
         padded = np.stack([np.pad(along, (0, max(map(len, rows)) - len(along)), "edge") for along in rows])
         shape = np.array([len(along) - 1 for along in rows], np.int64)
-        return cls(padded, signs, shape, np.asarray([] if columns is None else columns, np.int64))
+        columns = [] if mask is None else np.where(mask.ravel(), np.cumsum(mask) - 1, -1)
+        return cls(padded, signs, shape, np.asarray(columns, np.int64))
 
 
 class Passage(NamedTuple):

@@ -5,10 +5,10 @@ from typing import Any
 
 from xinv_cpu.jit import Array, compile_plainly, helper, hot
 
-__all__ = ["THREADED", "pack", "run", "task_range"]
+__all__ = ["THREADED", "fetch_add", "pack", "run", "task_range"]
 
 try:
-    from xinv_cpu.board import check, pack, run
+    from xinv_cpu.board import check, fetch_add, pack, run
 
     check()
     THREADED = True
@@ -22,6 +22,12 @@ except Exception as error:  # A change in Numba may show in any way.
         RuntimeWarning,
         stacklevel=2,
     )
+
+    @helper
+    def fetch_add(counters: Array, place: int, amount: int) -> int:
+        """Add to an integer, and return what it was."""
+        counters[place] += amount
+        return counters[place] - amount
 
     @helper
     def pack(function: Any, arguments: Any) -> Any:

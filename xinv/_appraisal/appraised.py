@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from xinv._core.checks import whole_number
+from xinv._core.checks import host_vector, whole_number
 from xinv._core.protocols import Array
 from xinv._core.result import warn_caller
 from xinv._engines.choice import engine_for, exact_engine
@@ -57,6 +57,29 @@ class AppraisedFit(ExitStack):
             raise ValueError("fit has no sigma, and leaves no residuals from which to estimate it; invert with sigma")
         return unit * self.fit.noise * self.linear.noise_factor
 
+    def rescaled(self, block: Any, power: int = 1) -> Any:
+        """Its rows times a power of the slope of the fit's model in the problem's. Corrections stay as they are."""
+        if not self.linear.exponential:
+            return block
+        slopes = np.pad(
+            self.linear.exponential * self.fit.model, (0, len(block) - self.problem.size), constant_values=1
+        )
+        factors = slopes**power if isinstance(block, np.ndarray) else self.space.reals(slopes**power)
+        return block * (factors if block.ndim == 1 else factors[:, None])
+
+    def moved(self, changes: Array) -> Array:
+        """The fit's model after each row of changes to the problem's."""
+        changes = self.problem.context.export_model(changes)
+        return (
+            self.fit.model * np.exp(sign * changes) if (sign := self.linear.exponential) else self.fit.model + changes
+        )
+
+    def model_at(self, departure: Array) -> Array:
+        """A model in the fit's terms, from each row of departures from the reference."""
+        if self.linear.exponential:
+            return self.moved(departure - self.space.reals(self.linear.solution))
+        return self.problem.context.export_model(self.problem.reference + departure)
+
     def exact(self) -> Exact | None:
         return exact_engine(self.linear)
 
@@ -70,6 +93,10 @@ class AppraisedFit(ExitStack):
 
     def departure(self, model: Any) -> Array:
         """A model less the reference, in the caller's units, as a column."""
+        if self.linear.exponential:
+            if ((values := host_vector(model, "model", self.problem.size)) <= 0).any():
+                raise ValueError(f"model must be positive, but model[{np.argmax(values <= 0)}] is not")
+            model = self.linear.solution + self.linear.exponential * np.log(values / self.fit.model)
         return self.problem.model_unit * self.problem.unknowns_of(model, "model")[:, None]
 
     def export(self, column: Array) -> Array:

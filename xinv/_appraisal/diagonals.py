@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from array_api_compat import array_namespace
 
 from xinv._appraisal.appraised import AppraisedFit
@@ -83,6 +84,7 @@ def estimate(
         if is_variance:
             value = xp.sqrt(xp.maximum(value, xp.zeros_like(value)))
             value, error = unit * value, xp.where(value > 0, unit * error / (2 * value), xp.zeros_like(value))
+            value, error = (abs(appraised.rescaled(part)) for part in (value, error))
         if kind == "posterior":
             value = xp.where(engine.unconstrained, xp.full_like(value, xp.inf), value)
         export = context.export if whole else context.export_data if kind == "data" else context.export_model
@@ -271,4 +273,6 @@ def confidence_interval(
     std = estimate(appraised, "posterior" if posterior else "noise", budget, seed, progress).value
     with appraised:
         factor = float(ndtri(tail) if appraised.problem.weighting.stated else stdtrit(appraised.linear.freedom(), tail))
+    if appraised.linear.exponential:  # The logarithm is what is normal, so both ends are positive.
+        return fit.model * np.exp(-factor * std / fit.model), fit.model * np.exp(factor * std / fit.model)
     return fit.model - factor * std, fit.model + factor * std

@@ -76,7 +76,7 @@ def sample_posterior(fit: Fit, count: int, *, seed: int = 0) -> CallerArray:
                 start = _from_prior(appraised.linear, of_prior, columns)
                 x = start + engine.respond(data - A.forward(start))
             parts.append(x[: problem.size, :].T)
-        return fit.model + problem.context.export_model(appraised.error_unit * xp.concat(parts, axis=0))
+        return appraised.moved(appraised.error_unit * xp.concat(parts, axis=0))
 
 
 def sample_prior(fit: Fit, count: int, *, seed: int = 0) -> CallerArray:
@@ -109,7 +109,7 @@ def sample_prior(fit: Fit, count: int, *, seed: int = 0) -> CallerArray:
         if not appraised.linear.damp:
             raise ValueError("fit is not damped, so it has no prior to sample")
         x = _from_prior(appraised.linear, stream(whole_number(seed, "seed"), "prior"), count)
-        return problem.context.export_model(problem.reference + appraised.error_unit * x[: problem.size, :].T)
+        return appraised.model_at(appraised.error_unit * x[: problem.size, :].T)
 
 
 @collective
@@ -141,4 +141,4 @@ def recover(fit: Fit, model: Any, *, noise: bool = False, seed: int = 0) -> Call
         problem, data = appraised.problem, appraised.problem.A.forward(appraised.departure(model))
         if noise:
             data = data + appraised.error_unit * problem.A.range.random(stream(whole_number(seed, "seed"), "data"), 1)
-        return problem.context.export_model(problem.reference + appraised.engine().respond(data)[: problem.size, 0])
+        return appraised.model_at(appraised.engine().respond(data)[: problem.size, 0])

@@ -36,8 +36,8 @@ def resolution_row(fit: Fit, index: int) -> CallerArray:
     array([ 0.3333, -0.3333])
     """
     with AppraisedFit(fit) as appraised:
-        coefficients = appraised.engine().gain_adjoint(appraised.unit_vector(index))
-        return appraised.export(appraised.space.conj(appraised.problem.A.adjoint(coefficients)))
+        coefficients = appraised.engine().gain_adjoint(appraised.rescaled(appraised.unit_vector(index)))
+        return appraised.export(appraised.rescaled(appraised.space.conj(appraised.problem.A.adjoint(coefficients)), -1))
 
 
 @collective
@@ -62,7 +62,8 @@ def resolution_column(fit: Fit, index: int) -> CallerArray:
     array([-0.3333,  0.3333])
     """
     with AppraisedFit(fit) as appraised:
-        return appraised.export(appraised.engine().respond(appraised.problem.A.forward(appraised.unit_vector(index))))
+        data = appraised.problem.A.forward(appraised.rescaled(appraised.unit_vector(index), -1))
+        return appraised.export(appraised.rescaled(appraised.engine().respond(data)))
 
 
 @collective
@@ -93,12 +94,12 @@ def covariance_column(fit: Fit, index: int, *, kind: str = "posterior") -> Calle
 
 
 def _covariance(appraised: AppraisedFit, index: int, kind: str) -> Array:
-    engine, spike = appraised.engine(), appraised.unit_vector(index)
+    engine, spike = appraised.engine(), appraised.rescaled(appraised.unit_vector(index))
     if one_of(kind, "kind", ("posterior", "noise")) == "noise":
-        return engine.respond(engine.gain_adjoint(spike))
+        return appraised.rescaled(engine.respond(engine.gain_adjoint(spike)))
     if engine.unconstrained[index]:
         raise ValueError(f"neither the data nor the prior constrain parameter {index}, so its variance is infinite")
-    return engine.respond(None, spike)
+    return appraised.rescaled(engine.respond(None, spike))
 
 
 @collective
@@ -162,7 +163,10 @@ def bias(fit: Fit, model: Any) -> CallerArray:
     """
     with AppraisedFit(fit) as appraised:
         truth = appraised.departure(model)
-        return appraised.export(appraised.engine().respond(appraised.problem.A.forward(truth)) - truth)
+        found = appraised.engine().respond(appraised.problem.A.forward(truth))
+        if appraised.linear.exponential:
+            return np.subtract(*(appraised.model_at(part[: appraised.problem.size, 0]) for part in (found, truth)))
+        return appraised.export(found - truth)
 
 
 @dataclass(frozen=True, eq=False)
@@ -208,15 +212,16 @@ def average(fit: Fit, weights: Any) -> Average:
         if weights.dtype.kind == "c" or (weights < 0).any() or not weights.any():
             raise ValueError("weights must not be negative, nor all zero")
         engine, weights = appraised.engine(), np.pad(weights / weights.sum(), (0, space.length - len(weights)))
-        coefficients = engine.gain_adjoint(combination := space.array(weights[:, None]))
+        coefficients = engine.gain_adjoint(combination := appraised.rescaled(space.array(weights[:, None])))
         variance, scatter = space.numbers(
             space.dot(combination, engine.respond(None, combination)), A.range.norm(coefficients)
         )
         return Average(
             (weights[: appraised.problem.size] @ to_numpy(fit.model).ravel()).item(),
-            appraised.error_unit * (np.inf if engine.is_unconstrained(weights) else abs(variance) ** 0.5),
+            appraised.error_unit
+            * (np.inf if engine.is_unconstrained(appraised.rescaled(weights)) else abs(variance) ** 0.5),
             appraised.error_unit * scatter,
-            appraised.export(space.conj(A.adjoint(coefficients))),
+            appraised.export(appraised.rescaled(space.conj(A.adjoint(coefficients)), -1)),
         )
 
 

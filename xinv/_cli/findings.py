@@ -71,6 +71,7 @@ class Findings:
         """The setting and the fit."""
         grid, reference = self.inputs.grid, np.unique(self.reference)
         about = f"Reference {reference[0]:.8g}." if len(reference) == 1 else "Reference as given."
+        about = "The rays bend, and the smoothing is about the starting model." if self.inputs.paths else about
         if grid is not None:
             spans = ", ".join(map(_span, self.inputs.axes, grid.edges))
             about = f"Grid: {spans}. Data reach {np.count_nonzero(self.hits)} of {grid.size} cells. {about}"
@@ -78,7 +79,7 @@ class Findings:
         errors = "stated" if self.inputs.error_factor == 1 else "scaled"
         yield from str(self.fit).replace("times the stated errors", f"times the {errors} errors").splitlines()
         for end, block in self.terms.items():
-            size = np.sqrt(np.mean(self.fit.corrections[f"{end} terms"] ** 2))
+            size = np.sqrt(np.mean(self.fit.corrections[block.name] ** 2))
             yield f"The {end} terms have a root mean square of {size:.3g}; about {block.std:.3g} was expected."
         if not self.is_robust and (advice := _heavy_tails(self.fit.residuals, self.inputs.sigma)):
             yield advice
@@ -108,6 +109,8 @@ class Findings:
                 warnings.warn(f"there is no {name}: {error}", stacklevel=1)
         if options["checkerboard"] and self.inputs.grid:
             self.checkerboard = self._tested(fit, checkerboard(self.inputs.grid, options["checkerboard"]))
+        if self.inputs.paths:
+            return
         (rows, columns), ranks = linear.problem.A.shape, linear.problem.A.range.ranks
         count = None if min(rows, columns) <= _SMALL and rows * columns <= _DENSE else _SINGULAR_VALUES
         count = count and min(count, rows, columns)
@@ -120,8 +123,11 @@ class Findings:
         self.diagnosis = replace(diagnose(G, linear.problem.offsets, **spectrum, progress=progress), consistent=None)
 
     def _tested(self, fit: xinv.Fit, pattern: HostArray) -> Checkerboard:
-        size = np.abs(fit.model).max() or 1.0
-        recovered = (xinv.recover(fit, self.reference + size * pattern) - self.reference).real / size
+        if self.inputs.paths:  # It is the logarithm that the fit is linear in.
+            recovered = np.log(xinv.recover(fit, self.reference * np.exp(pattern)) / self.reference)
+        else:
+            size = np.abs(fit.model).max() or 1.0
+            recovered = (xinv.recover(fit, self.reference + size * pattern) - self.reference).real / size
         least = _WELL_COVERED if np.count_nonzero(self.hits >= _WELL_COVERED) > 0.1 * np.count_nonzero(self.hits) else 1
         given, found = pattern[self.hits >= least], recovered[self.hits >= least]
         if not (len(given) and np.ptp(given) and np.ptp(found)):

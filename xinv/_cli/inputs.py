@@ -16,9 +16,11 @@ from xinv._core.checks import host_vector
 from xinv._core.protocols import HostArray
 from xinv._core.ranks import Ranks
 from xinv._core.space import host_space
+from xinv._inversion.ground import grid_under, ground_of
 from xinv._io.columns import Columns
 from xinv._io.picks import name_repeats
 from xinv._io.readers import read_vector, table_text
+from xinv._io.sgt import is_sgt
 from xinv._io.surveys import read_data, read_picks, stated_unit
 from xinv._io.units import SHARES, common_unit
 from xinv._objective.data import checked_sigma
@@ -26,12 +28,13 @@ from xinv.tomography import Grid, SphericalGrid, Survey
 from xinv_cpu import machine
 
 _BYTES_A_DATUM, _BYTES_A_CELL = 300, 500
+_BYTES_A_BENT_CELL = 4000, 8000  # In 2-D and in 3-D.
 _COMFORTABLE = 1 / 3  # Of the free memory.
 
 
 @dataclass
 class Inputs:
-    """``G`` holds the rows that ``mine`` picks. ``d`` and ``sigma`` are whole."""
+    """``G`` holds the rows that ``mine`` picks, or None until bent rays are fitted. ``d`` and ``sigma`` are whole."""
 
     G: Any
     d: HostArray
@@ -41,6 +44,8 @@ class Inputs:
     survey: Survey | None
     error_factor: float = 1.0
     """By which ``sigma`` has been multiplied since it was stated."""
+    paths: list[HostArray] | None = None
+    """Of bent rays."""
 
     @property
     def own_sigma(self) -> HostArray | None:
@@ -55,6 +60,8 @@ class Inputs:
         """Where the table does not say, a z that is never negative is most likely a depth."""
         if self.survey and self.survey.vertical:
             return self.survey.vertical
+        if self.paths and self.survey and (ground := ground_of(self.survey, None, self.grid)):
+            return "depth" if ground.up < 0 else "elevation"
         return "depth" if self.grid and self.axes[-1] == "z" and self.grid.edges[-1][1:].min() > 0 else ""
 
     @property
@@ -78,6 +85,7 @@ def load(
     sources: Path | None,
     receivers: Path | None,
     store: bool | None,
+    rays: str | None,
     ranks: Ranks | None,
 ) -> Inputs:
     """Every rank reads the files, but traces only its own rays."""
@@ -86,15 +94,17 @@ def load(
     if cell is not None and (axes or len(files) > 1):
         raise ValueError("--cell sizes the grid about a survey's rays, so it cannot go with --grid or with a matrix")
     roles = {role.strip().lower(): name.strip() for role, name in (pair.split("=", 1) for pair in columns)}
-    if store is not None and len(files) > 1:
-        raise ValueError("--store and --no-store apply to a survey's rays, so they cannot go with a matrix")
+    if (store is not None or rays) and len(files) > 1:
+        raise ValueError("--rays, --store and --no-store apply to a survey, so they cannot go with a matrix")
     check_file(files[-1])
     if len(files) == 1:
         survey, table, unit = read_picks(files[0], roles, sources, receivers)
         d, errors = survey.d, survey.sigma
+        rays = rays or ("bent" if is_sgt(table_text(files[0])) else "straight")
         if ranks is None or ranks.rank == 0:
             name_repeats(survey, table)
-            _doubt_straight_rays(survey)
+            if rays == "straight":
+                _doubt_straight_rays(survey)
     elif sources or receivers:
         raise ValueError("--sources and --receivers place the ends of a survey's rays, so they cannot go with a matrix")
     else:
@@ -103,19 +113,29 @@ def load(
         errors = _errors(sigma, d, unit, is_inverted=survey is not None and survey.measured == "velocity")
     rank, size = (ranks.rank, ranks.size) if ranks else (0, 1)
     mine = slice(len(d) * rank // size, len(d) * (rank + 1) // size)
-    grid = _grid(axes, survey) if axes else survey.grid(cell) if survey else None
+    grid = _grid(axes, survey) if axes else _own_grid(survey, cell, rays == "bent") if survey else None
     if mask:
         if grid is None:
             raise ValueError("--mask needs --grid")
         grid = masked(grid, _mask(mask, grid))
     if survey and grid:
-        return Inputs(_rays(survey, grid, mine, store, ranks), d, errors, mine, grid, survey)
+        if rays == "bent":
+            is_short(_BYTES_A_BENT_CELL[grid.ndim > 2] * grid.size, "the network of bent rays", "take larger cells")
+        return Inputs(
+            None if rays == "bent" else _rays(survey, grid, mine, store, ranks), d, errors, mine, grid, survey
+        )
     G = load_matrix(files[0])
     if G.shape[0] != len(d):
         raise ValueError(f"{files[1]} has {len(d)} rows, but {files[0]} has {G.shape[0]}")
     if grid and grid.size != G.shape[1]:
         raise ValueError(f"--grid has {grid.size} cells, but {files[0]} has {G.shape[1]} columns")
     return Inputs(G[mine] if ranks else G, d, errors, mine, grid, None)
+
+
+def _own_grid(survey: Survey, cell: float | None, is_bent: bool) -> Grid:
+    box = survey.grid(cell)
+    ground = ground_of(survey) if is_bent and survey.axes != ("lat", "lon") else None
+    return grid_under(ground, survey, cell) if ground else box
 
 
 def _rays(survey: Survey, grid: Grid, mine: slice, store: bool | None, ranks: Ranks | None) -> Any:
@@ -141,6 +161,9 @@ def _rays(survey: Survey, grid: Grid, mine: slice, store: bool | None, ranks: Ra
 
 def _errors(option: str, d: HostArray, unit: str, *, is_inverted: bool) -> HostArray:
     """``--sigma`` means what a column would. It is in the unit of what was measured, of which d may be the inverse."""
+    absolute, plus, relative = option.rpartition("+")
+    if plus and is_number(absolute) and relative.endswith("%") and is_number(relative[:-1]):
+        return sum(_errors(part, d, unit, is_inverted=is_inverted) for part in (absolute, relative))
     if option.endswith("%") and is_number(option[:-1]):
         option, own = option[:-1], "%"
     else:
@@ -153,15 +176,12 @@ def _errors(option: str, d: HostArray, unit: str, *, is_inverted: bool) -> HostA
 
 
 def _doubt_straight_rays(survey: Survey) -> None:
-    """A line on the ground has one elevation at each distance, and slopes gently."""
-    if survey.axes == ("x", "z") and survey.vertical == "elevation":
-        steps = np.diff(np.unique(np.vstack([survey.sources, survey.receivers]), axis=0), axis=0)
-        if len(steps) and steps[:, 0].all() and np.median(np.abs(steps[:, 1] / steps[:, 0])) < 1:
-            warnings.warn(
-                "the sensors lie along one surface, as on a refraction line; these rays are straight, "
-                "so the model says nothing of the ground below",
-                stacklevel=1,
-            )
+    if survey.axes == ("x", "z") and ground_of(survey):
+        warnings.warn(
+            "the sensors lie along one surface, as on a refraction line; these rays are straight, "
+            "so the model says nothing of the ground below. Use bent rays: --rays bent",
+            stacklevel=1,
+        )
 
 
 def is_number(text: str) -> bool:

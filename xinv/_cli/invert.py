@@ -12,6 +12,7 @@ import click
 import numpy as np
 
 import xinv
+from xinv._cli.bent import check_bent, fit_bent
 from xinv._cli.common import EXIT_CODES, FILE, INTERRUPTED, NOT_CONVERGED, device_option, report
 from xinv._cli.findings import Findings
 from xinv._cli.fitting import find_fit, fit_arguments
@@ -27,7 +28,7 @@ from xinv._io.writers import check_writable
 from xinv._operators.partitioned import RowPartitioned
 from xinv.tomography import hit_count
 
-_INPUT_OPTIONS = "columns", "sigma", "cell", "axes", "mask", "sources", "receivers", "store"
+_INPUT_OPTIONS = "columns", "sigma", "cell", "axes", "mask", "sources", "receivers", "store", "rays"
 
 
 @click.command(epilog=EXIT_CODES)
@@ -37,7 +38,10 @@ _INPUT_OPTIONS = "columns", "sigma", "cell", "axes", "mask", "sources", "receive
     "--sources", type=FILE, help="A table of the sources' names and positions, for picks that only name them."
 )
 @click.option("--receivers", type=FILE, help="The same for the receivers. One file may serve for both.")
-@click.option("--sigma", metavar="NUMBER|PERCENT%|FILE", help="The data's errors, in place of the table's.")
+@click.option(
+    "--sigma", metavar="NUMBER|PERCENT%|FILE", help="The data's errors, in place of the table's. 0.001+3% adds two."
+)
+@click.option("--rays", type=click.Choice(["straight", "bent"]), help="[default: bent for a .sgt file, else straight]")
 @click.option("--cell", type=float, help="The side of a cell.  [default: about as many cells as rays]")
 @click.option("--grid", "axes", metavar="FIRST:LAST:CELLS,...", help="The edges along x, y, z, or latitude, longitude.")
 @click.option("--mask", type=FILE, help="A table of the cells to keep, by their index from 0 along each axis.")
@@ -70,8 +74,8 @@ def invert(files: tuple[Path, ...], prefix: Path | None, **options: Any) -> None
     """Invert a survey table, or a matrix and its data. It writes the model, the fit and a report.
 
     A survey has a row for each ray: sx, sy, sz, rx, ry, rz (any of the axes), or lat1, lon1, lat2, lon2; then time,
-    slowness or velocity; and perhaps sigma. A .sgt file will do too. Ctrl-C saves the current model. It runs
-    under mpiexec too.
+    slowness or velocity; and perhaps sigma. A .sgt file of a refraction line will do too, and gets bent rays.
+    Ctrl-C saves the current model. Straight rays run under mpiexec too.
     """
     if len(files) > 2:
         raise ValueError(f"expected a survey, or a matrix and its data, not {len(files)} files")
@@ -117,15 +121,24 @@ def _run(files: tuple[Path, ...], outputs: dict[str, Path], ranks: Ranks | None,
     if not leads:
         warnings.simplefilter("ignore")  # From here on, all ranks would say the same.
     progress = leads and (sys.stderr.isatty() if options["progress"] is None else options["progress"])
-    G = within_memory(inputs.G, "the matrix")
-    G = RowPartitioned(G) if ranks else xinv.asoperator(G, device=options["device"])
-    arguments = fit_arguments(inputs, ranks, options)
-    terms = station_terms(inputs, ranks, arguments["reference"], options)
-    hits = hit_count(inputs.G)
+    if is_bent := inputs.G is None:
+        check_bent(options, bool(ranks))
+        G: Any = None
+    else:
+        G = within_memory(inputs.G, "the matrix")
+        G = RowPartitioned(G) if ranks else xinv.asoperator(G, device=options["device"])
+        arguments = fit_arguments(inputs, ranks, options)
+        reference, terms = arguments["reference"], station_terms(inputs, ranks, arguments["reference"], options)
     with interruption.deferred(ranks.any if ranks else bool) as request:
-        fit, inputs = find_fit(G, inputs, arguments | {"progress": progress}, terms)
-        hits, whole = ranks.sum(hits) if ranks else hits, _with_all_rows(fit, ranks)
-        found = Findings(files, inputs, whole, arguments["reference"], hits, notes, terms, options["misfit"] != "l2")
+        fit: xinv.Fit
+        if is_bent:
+            fit, inputs, terms = fit_bent(inputs, options, progress)
+            reference = fit.start
+        else:
+            fit, inputs = find_fit(G, inputs, arguments | {"progress": progress}, terms)
+        hits, whole = hit_count(inputs.G), _with_all_rows(fit, ranks)
+        hits = ranks.sum(hits) if ranks else hits
+        found = Findings(files, inputs, whole, reference, hits, notes, terms, options["misfit"] != "l2")
         if leads:
             if inputs.survey and inputs.survey.unused:
                 click.echo(f"Columns not used: {', '.join(map(repr, inputs.survey.unused))}")

@@ -15,18 +15,21 @@ import numpy as np
 import xinv
 from xinv._cli.findings import Findings
 from xinv._core.cells import in_model
+from xinv._core.stations import stations_of
+from xinv._inversion.ground import ground_of
 from xinv._io.writers import replacing
 from xinv.tomography import Grid
 
 _REACH = 2  # Cells this far from every ray are left blank in the map of the model.
-_MOST_POINTS = 20_000
+_MOST_POINTS, _MOST_SHOTS = 20_000, 60
+_WIDE = 10.0, 3.8  # Inches.
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 75rem; margin: 2rem auto; padding: 0 1rem; color: #1a1a1a;
   background: #fff; overflow-wrap: anywhere }
 h1 { font-size: 1.6rem } h2 { font-size: 1.2rem; margin-top: 2rem; border-bottom: 1px solid #ccc }
 p { margin: .2rem 0 } .warning { background: #fff3cd; padding: .4rem .8rem; margin: .5rem 0 }
 section { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(22rem, 100%), 1fr)); gap: 1.5rem }
-figure { margin: 0 } img { display: block; max-width: 100%; max-height: 28rem; margin: auto }
+figure { margin: 0 } .wide { grid-column: 1 / -1 } img { display: block; max-width: 100%; max-height: 28rem; margin: auto }
 figcaption, footer { color: #555; font-size: .9rem } footer { margin-top: 2rem }
 """
 
@@ -114,8 +117,11 @@ def _maps(found: Findings) -> Iterator[Picture]:
     near = in_model(grid, maximum_filter(grid.unravel(found.hits) > 0, 2 * _REACH + 1, mode="constant")) | (
         grid.ndim == 1
     )
+    near = found.hits > 0 if found.inputs.paths else near
     caption = "The model, real part." if found.fit.model.dtype.kind == "c" else "The model."
-    caption += "" if near.all() else " Grey is far from all data."
+    caption += (
+        "" if near.all() else " Grey is where no ray goes." if found.inputs.paths else " Grey is far from all data."
+    )
     quantity, values, slope, limits = found.inputs.quantity, found.fit.model.real, np.ones(grid.size), {}
     if found.has_velocity:
         quantity, values, slope = "velocity", found.velocity, found.velocity**2
@@ -137,17 +143,72 @@ def _maps(found: Findings) -> Iterator[Picture]:
         maps.append(("What this fit gives back of it, without noise.", draw, board.recovered, "share of the amplitude"))
     for view in views:
         for caption, draw, values, label in maps:
-            yield caption, partial(draw, grid, np.where(near, values, np.nan), label=_literal(label), **view)
+            picture = partial(draw, grid, np.where(near, values, np.nan), label=_literal(label), **view)
+            yield caption, _under_the_ground(found, picture)
+
+
+def _under_the_ground(found: Findings, draw: Callable[..., Any]) -> Callable[..., Any]:
+    """A section along a line gets its topography, and the width of the page."""
+    inputs = found.inputs
+    if not (
+        inputs.paths
+        and inputs.survey
+        and len(inputs.axes) == 2
+        and (ground := ground_of(inputs.survey, None, inputs.grid))
+    ):
+        return draw
+
+    def section(ax: Any) -> None:
+        ax.figure.set_size_inches(_WIDE)
+        draw(ax=ax)
+        x, z = ground.points[np.argsort(ground.points[:, 0])].T
+        low, high = ax.get_ylim()
+        ax.fill_between(x, z, sky := high + 0.03 * (high - low), color="white", linewidth=0)
+        ax.plot(x, z, color="0.1", linewidth=1.2)
+        ax.set_ylim(low, sky)
+
+    return section
 
 
 def _of_the_fit(found: Findings) -> Iterator[Picture]:
     from xinv import plot
 
+    if found.inputs.paths and found.inputs.survey:
+        yield (
+            "The measured times (dots) and the predicted ones (lines), in a colour for each shot.",
+            partial(_curves, found),
+        )
     yield "Less damping buys a better fit with a rougher model.", partial(plot.tradeoff, found.fit)
     caption = "The residuals, and the curve that they follow if the errors are normal."
     yield caption, partial(plot.residuals, found.fit, sigma=found.inputs.sigma)
     if found.inputs.survey:
         yield "A trend with the length of the rays is something that the model misses.", partial(_by_length, found)
+
+
+def _curves(found: Findings, ax: Any) -> None:
+    """Against the place along a line, or else against the distance from the shot."""
+    from matplotlib import colormaps
+
+    inputs, survey = found.inputs, found.inputs.survey
+    assert survey is not None
+    is_line, (firsts, shots, _) = (
+        len(survey.axes) == 2 and ground_of(survey),
+        stations_of(survey.sources, survey.source_labels),
+    )
+    x, unit = survey.receivers[:, 0] if is_line else inputs.lengths, survey.length_unit
+    ax.figure.set_size_inches(_WIDE)
+    for shot in range(0, len(firsts), len(firsts) // _MOST_SHOTS + 1):
+        rays, colour = np.flatnonzero(shots == shot), colormaps["tab20"](shot % 20)
+        ax.plot(x[rays], inputs.d[rays], ".", color=colour, markersize=4)
+        places, times = x[rays], (inputs.d - found.fit.residuals)[rays]
+        if is_line:  # Both branches start at the shot.
+            places, times = np.append(places, survey.sources[firsts[shot], 0]), np.append(times, 0)
+        ax.plot(places[order := np.argsort(places)], times[order], color=colour, linewidth=1)
+    time_unit = survey.slowness_unit.partition("/")[0]
+    ax.set(
+        xlabel=_literal(("x" if is_line else "distance from the shot") + f" ({unit})" * bool(unit)),
+        ylabel=_literal("time" + f" ({time_unit})" * bool(time_unit)),
+    )
 
 
 def _by_length(found: Findings, ax: Any) -> None:
@@ -168,8 +229,16 @@ def _of_the_survey(found: Findings) -> Iterator[Picture]:
     (grid, views), survey = _views(found), found.inputs.survey
     if survey and grid.ndim > 1:
         caption = f"The {len(survey.d)} rays, or an even sample if they are too many to draw."
-        yield caption, partial(plot.rays, grid, survey.sources, survey.receivers, **views[0])
-    yield "The data that touch each cell.", partial(plot.coverage, grid, found.hits, **views[0])
+        rays = (
+            {"paths": paths}
+            if (paths := found.inputs.paths)
+            else {"sources": survey.sources, "receivers": survey.receivers}
+        )
+        yield caption, _under_the_ground(found, partial(plot.rays, grid, **rays, **views[0]))
+    yield (
+        "The data that touch each cell.",
+        _under_the_ground(found, partial(plot.coverage, grid, found.hits, **views[0])),
+    )
     if found.diagnosis:
         yield " ".join(["The Picard plot.", *str(found.diagnosis).splitlines()]), partial(plot.picard, found.diagnosis)
 
@@ -181,4 +250,5 @@ def _figure(caption: str, draw: Callable[..., Any]) -> str:
     draw(ax=figure.subplots())
     figure.savefig(image, format="png", dpi=150, bbox_inches="tight", metadata={"Software": None})
     source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
-    return f'<figure><img src="{source}" alt="{escape(caption)}"><figcaption>{escape(caption)}</figcaption></figure>\n'
+    kind, caption = ' class="wide"' if figure.get_figwidth() == _WIDE[0] else "", escape(caption)
+    return f'<figure{kind}><img src="{source}" alt="{caption}"><figcaption>{caption}</figcaption></figure>\n'

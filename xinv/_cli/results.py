@@ -48,7 +48,7 @@ def _write_terms(found: Findings, path: Path) -> None:
     table = csv.writer(text := io.StringIO(), lineterminator="\n")
     table.writerow(["end", "label", *found.inputs.axes, "rays", "term", *["posterior_std"] * bool(found.term_errors)])
     for end, block in found.terms.items():
-        values = [source[f"{end} terms"] for source in (found.fit.corrections, found.term_errors) if source]
+        values = [source[block.name] for source in (found.fit.corrections, found.term_errors) if source]
         for label, *numbers in zip(block.labels, *block.points.T, block.rays, *values, strict=True):
             # A spreadsheet would run a label that looks like a formula.
             guard = "'" * (label.startswith(tuple("=+-@")) and not is_number(label))

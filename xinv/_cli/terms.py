@@ -12,6 +12,7 @@ from xinv._cli.common import repeat_warnings
 from xinv._cli.inputs import Inputs
 from xinv._core.protocols import HostArray
 from xinv._core.ranks import Ranks
+from xinv._core.stations import stations_of
 
 _MOST_FITS, _SETTLED = 6, 1.1
 _SMOOTH = 1e-3  # A contrast between neighbouring cells that no rule's damping should go below.
@@ -21,6 +22,8 @@ _SMOOTH = 1e-3  # A contrast between neighbouring cells that no rule's damping s
 class Terms:
     """``matrix`` maps them to this rank's data. Their prior has the standard deviation ``std``."""
 
+    name: str
+    """Among the fit's corrections."""
     labels: list[str]
     points: HostArray
     rays: HostArray
@@ -37,16 +40,13 @@ def station_terms(inputs: Inputs, ranks: Ranks | None, reference: Any, options: 
         return {}
     if survey is None:
         raise ValueError("--source-terms and --receiver-terms need a survey; a matrix does not tell the rays' ends")
-    lengths = inputs.lengths if survey.averaged else np.ones(len(survey.d))
+    lengths = inputs.lengths if survey.averaged and inputs.paths is None else np.ones(len(survey.d))
     predicted = inputs.G @ np.broadcast_to(reference, inputs.G.shape[1])
-    delays = lengths * (survey.d - (np.concatenate(ranks.each(predicted)) if ranks else predicted))
+    delays = lengths * (inputs.d - (np.concatenate(ranks.each(predicted)) if ranks else predicted))
     found = {}
     for end in ends:
         points, labels = getattr(survey, f"{end}s"), getattr(survey, f"{end}_labels")
-        is_named = labels is not None and (labels != "").all()
-        _, firsts, owners = np.unique(labels if is_named else points, True, True, axis=0)
-        order = np.argsort(firsts)  # As they first appear in the table.
-        firsts, owners = firsts[order], np.argsort(order)[owners.ravel()]
+        firsts, owners, is_named = stations_of(points, labels)
         rays = np.bincount(owners)
         if rays.max() == 1:
             raise ValueError(f"--{end}-terms would explain all the data, since no two rays share a {end}")
@@ -57,7 +57,7 @@ def station_terms(inputs: Inputs, ranks: Ranks | None, reference: Any, options: 
             or 1e-6 * np.abs(survey.d * lengths).max()
         )
         names = labels[firsts].tolist() if is_named else list(map(str, range(1, len(rays) + 1)))
-        found[end] = Terms(names, points[firsts], rays, matrix, std)
+        found[end] = Terms(f"{end} terms", names, points[firsts], rays, matrix, std)
     return found
 
 
@@ -65,7 +65,7 @@ def invert_with(terms: dict[str, Terms], G: Any, inputs: Inputs, arguments: dict
     """The damping acts on corrections too, so their scale follows it until their prior is the one that was meant."""
 
     def invert(factor: float) -> xinv.Fit:
-        corrections = {f"{end} terms": (block.matrix, factor * block.std) for end, block in terms.items()}
+        corrections = {block.name: (block.matrix, factor * block.std) for block in terms.values()}
         return xinv.invert(
             G, inputs.d[inputs.mine], sigma=inputs.own_sigma, corrections=corrections or None, **arguments
         )

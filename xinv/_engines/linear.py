@@ -30,6 +30,9 @@ class Linear:
     rank: int = 0
     refusal: str = ""
     """Why no linear formula holds, even roughly."""
+    exponential: int = 0
+    """If not 0, the fit's model is proportional to the exponential of this times the problem's, which is `solution`."""
+    solution: Any = None
     cache: dict[Any, Any] = field(default_factory=dict)
 
     @property

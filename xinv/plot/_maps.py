@@ -233,9 +233,10 @@ def coverage(
 
 def rays(
     grid: Grid,
-    sources: Any,
-    receivers: Any,
+    sources: Any = None,
+    receivers: Any = None,
     *,
+    paths: Sequence[Any] | None = None,
     names: Sequence[str] | None = None,
     axis: int = 1,
     ax: Axes | None = None,
@@ -248,6 +249,8 @@ def rays(
         Of two or three dimensions.
     sources, receivers : array of shape (rays, axes)
         As for `~xinv.tomography.ray_matrix`.
+    paths : sequence of arrays of shape (points, axes), optional
+        Instead of those: the points of each bent ray, as in a fit from `xinv.invert_first_arrivals`.
     names : sequence of str, optional
         The label of each axis of the grid. One that starts with "depth" points down.
     axis : int, default 1
@@ -267,12 +270,19 @@ def rays(
     16
     """
     require(grid, Grid, "grid")
+    if not (sources is None) == (receivers is None) != (paths is None):
+        raise TypeError("rays takes either sources and receivers, or paths")
+    if paths is not None:
+        paths = [host_reals(path, f"paths[{index}]") for index, path in enumerate(paths)]
+        if isinstance(grid, SphericalGrid) or any(path.shape[1:] != (grid.ndim,) or len(path) < 2 for path in paths):
+            raise ValueError("paths must each have shape (points, axes), on a grid of straight axes")
+        sources, receivers = (np.reshape([path[end] for path in paths], (-1, grid.ndim)) for end in (0, -1))
     starts, ends = host_reals(sources, "sources"), host_reals(receivers, "receivers")
     if grid.ndim == 1 or starts.shape != ends.shape or starts.shape[1:] != (grid.ndim,):
         raise ValueError("sources and receivers must both have shape (rays, axes), on a grid of two or three axes")
     chosen = np.random.default_rng(0).permutation(len(starts))[:_MOST_RAYS]
     lines, shown, ax = np.stack([starts[chosen], ends[chosen]], axis=1), _shown(grid, axis), axes_for(ax)
-    drawn = lines
+    drawn: Any = lines if paths is None else [paths[ray] for ray in chosen]
     if isinstance(grid, SphericalGrid):
         arcs, west = Arcs(lines[:, 0], lines[:, 1]), grid.edges[1].mean() - 180
         latitudes, longitudes = arcs.places(
@@ -282,7 +292,7 @@ def rays(
         drawn = lines.copy()
         drawn[:, 1:][np.abs(np.diff(lines[..., 1])) > 180] = np.nan  # No stroke across the map at its seam.
     opacity = float(np.clip(6 / np.sqrt(len(lines) + 1), 0.05, 1))
-    ax.add_collection(LineCollection(list(drawn[..., shown]), colors="0.1", linewidths=0.4, alpha=opacity))
+    ax.add_collection(LineCollection([line[:, shown] for line in drawn], colors="0.1", linewidths=0.4, alpha=opacity))
     for end, marker, label in ((0, "*", "sources"), (-1, "v", "receivers")):
         points = np.unique(lines[:, end][:, shown], axis=0)
         ax.plot(*points.T, marker, markersize=5 if len(points) < 200 else 2, label=label, clip_on=False)

@@ -1,5 +1,6 @@
 """Grids, the lengths of rays in their cells, their coverage, and test patterns."""
 
+from xinv.tomography._arrivals import first_arrivals
 from xinv.tomography._coverage import hit_count, ray_density
 from xinv.tomography._grid import Grid
 from xinv.tomography._patterns import checkerboard, spike
@@ -13,6 +14,7 @@ __all__ = [
     "SphericalGrid",
     "Survey",
     "checkerboard",
+    "first_arrivals",
     "hit_count",
     "ray_density",
     "ray_matrix",

@@ -56,7 +56,7 @@ def ray_matrix(grid: Grid, sources: Any = None, receivers: Any = None, *, paths:
     if not (sources is None) == (receivers is None) != (paths is None):
         raise TypeError("ray_matrix takes either sources and receivers, or paths")
     if paths is None:
-        matrix, is_short = _traced(grid, *_pairs(grid, sources, receivers))
+        matrix, is_short = _traced(grid, *checked_pairs(grid, sources, receivers))
         _warn_of_outside(grid, np.flatnonzero(is_short), matrix.shape[0])
     else:
         starts, ends, first_segments = _segments(paths, grid)
@@ -107,14 +107,15 @@ def ray_operator(grid: Grid, sources: Any, receivers: Any, *, device: str | None
 def weighted_rays(grid: Grid, sources: Any, receivers: Any, factors: HostArray | None) -> Operator:
     """`ray_operator`, with a positive factor for each row."""
     from xinv_cpu.ray_layout import MOST_RAYS, ON_WALL, SHORT, lay_out
+    from xinv_cpu.segments import Mesh
 
     _check_grid(grid)
     if isinstance(grid, SphericalGrid):
         raise TypeError("grid is a SphericalGrid, whose rays are great circles; use ray_matrix for those")
-    starts, ends = _pairs(grid, sources, receivers)
+    starts, ends = checked_pairs(grid, sources, receivers)
     if len(starts) > MOST_RAYS:
         raise ValueError(f"sources has {len(starts):,} points, but an operator holds at most {MOST_RAYS:,} rays")
-    rays, marks = lay_out(_mesh(grid), starts, ends, factors)
+    rays, marks = lay_out(Mesh.of(grid.edges, grid.mask), starts, ends, factors)
     stored, is_short = None, (marks & SHORT).astype(bool)
     if (rows := np.flatnonzero(marks & ON_WALL)).size:
         spread = (np.ones(len(rows)) if factors is None else factors[rows], (rows, np.arange(len(rows))))
@@ -146,7 +147,8 @@ def _warn_of_outside(grid: Grid, rays: HostArray, count: int) -> None:
         )
 
 
-def _pairs(grid: Grid, sources: Any, receivers: Any) -> tuple[HostArray, HostArray]:
+def checked_pairs(grid: Grid, sources: Any, receivers: Any) -> tuple[HostArray, HostArray]:
+    """The two ends of each ray."""
     starts, ends = _points(sources, "sources", grid), _points(receivers, "receivers", grid)
     if len(starts) != len(ends):
         raise ValueError(f"sources has {len(starts)} points but receivers has {len(ends)}; give a pair for each ray")
@@ -175,20 +177,15 @@ def _segments(paths: Iterable[Any], grid: Grid) -> tuple[HostArray, HostArray, H
     return starts, ends, np.cumsum([0, *(len(line) - 1 for line in lines)])
 
 
-def _mesh(grid: Grid) -> Any:
-    from xinv_cpu.segments import Mesh
-
-    return Mesh.of(grid.edges, None if grid.mask is None else grid._columns())
-
-
 def _traced(grid: Grid, starts: HostArray, ends: HostArray) -> tuple[Any, HostArray]:
     """A row for each segment, and whether it lies partly outside the model."""
     if isinstance(grid, SphericalGrid):
         segments, lengths = great_circles(grid, starts, ends)
         return segments, segments.sum(axis=1) < lengths - 1e-9 * (lengths + grid.radius)
     from xinv_cpu.rays import trace
+    from xinv_cpu.segments import Mesh
 
-    arrays, is_short = trace(_mesh(grid), starts, ends)
+    arrays, is_short = trace(Mesh.of(grid.edges, grid.mask), starts, ends)
     segments = scipy.sparse.csr_array(arrays, shape=(len(starts), grid.size))
     if grid.mask is None:  # Along a wall, a mask can move an entry out of order.
         segments.has_canonical_format = True

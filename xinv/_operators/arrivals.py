@@ -1,0 +1,134 @@
+"""The tracer of bent rays, which gives first arrivals and their Jacobian."""
+
+import itertools
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from xinv._core.checks import as_array, host_reals
+from xinv._core.images import flattened
+from xinv._core.protocols import HostArray
+from xinv._core.threads import get_num_threads
+from xinv_portable.arrays import to_numpy
+
+_DIVISIONS = {2: (7, 21), 3: (3, 4)}
+_FARTHEST_JOIN = 2  # Cells.
+_BIAS = 0.15  # Of the exponent of the slowness, in the second search of a 3-D grid.
+
+
+class Arrivals(NamedTuple):
+    """``points`` has those of every ray, from ``bounds[i]`` on."""
+
+    times: HostArray
+    G: Any
+    points: HostArray
+    bounds: HostArray
+
+    def paths(self) -> list[HostArray]:
+        return np.split(self.points, self.bounds[1:-1])
+
+
+class _Sensors(NamedTuple):
+    points: HostArray
+    cells: HostArray
+    """Those that each point lies in or is joined to, padded with -1."""
+    of_ray: HostArray
+
+
+class Tracer:
+    """For one survey on one grid, and any slowness. The kernels work in units of the grid's extent."""
+
+    def __init__(
+        self, grid: Any, sources: HostArray, receivers: HostArray, divisions: tuple[int, int] | None = None
+    ) -> None:
+        from xinv_cpu.segments import Mesh
+        from xinv_cpu.shortest_paths import build_network
+
+        self._grid, self._unit = grid, 2.0 ** np.frexp(max(np.ptp(along) for along in grid.edges))[1]
+        self._origin, mesh = np.array([along[0] for along in grid.edges]), Mesh.of(grid.edges, grid.mask)
+        self._mesh = mesh._replace(edges=(mesh.edges - mesh.edges[:, :1]) / self._unit)
+        ends = list(map(self._sensors, (sources, receivers), ("sources", "receivers")))
+        self._is_swapped = len(ends[1].points) < len(ends[0].points)
+        self._starts, self._ends = ends[::-1] if self._is_swapped else ends
+        self._network = build_network(self._mesh, *(divisions or _DIVISIONS[grid.ndim]))
+
+    def trace(self, slowness: Any) -> Arrivals:
+        grid, values, starts = self._grid, self.checked(slowness, "slowness"), self._starts
+        image = np.nan_to_num(grid.unravel(values / values.max()).ravel(), nan=np.inf)
+        order = np.argsort(starts.of_ray, kind="stable")
+        groups = np.split(order, np.cumsum(np.bincount(starts.of_ray))[:-1]) if len(order) else []
+        pool = ThreadPoolExecutor(get_num_threads())
+        try:
+            found = list(itertools.chain.from_iterable(pool.map(lambda rays: self._from_one(image, rays), groups)))
+        finally:
+            pool.shutdown(cancel_futures=True)
+        found = [found[place] for place in np.argsort(order)]
+        if lost := [ray for ray, (time, *_) in enumerate(found) if time == np.inf]:
+            raise ValueError(
+                f"no path through unmasked cells leads from sources[{lost[0]}] to receivers[{lost[0]}]"
+                + f", nor for {len(lost) - 1} other rays" * (len(lost) > 1)
+            )
+        counts = np.array([len(cells) for _, cells, _ in found], int)
+        cells = np.concatenate([np.empty(0, int), *(cells for _, cells, _ in found)])
+        points = np.concatenate([np.empty((0, 3)), *(points for *_, points in found)])[:, : grid.ndim]
+        bounds = np.append(0, np.cumsum(counts + 1))
+        lengths = self._unit * np.delete(np.linalg.norm(np.diff(points, axis=0), axis=1), bounds[1:-1] - 1)
+        arrays = lengths, cells if grid.mask is None else self._mesh.columns[cells], np.append(0, np.cumsum(counts))
+        G = scipy.sparse.csr_array(arrays, shape=(len(found), grid.size))
+        G.sum_duplicates()
+        G.eliminate_zeros()
+        return Arrivals(G @ values, G, self._origin + self._unit * self._mesh.signs * points, bounds)
+
+    def _from_one(self, slowness: HostArray, rays: HostArray) -> list[tuple[float, HostArray, HostArray]]:
+        from xinv_cpu.arrivals import ray_to
+        from xinv_cpu.shortest_paths import search
+
+        start, ends, known = self._starts.of_ray[rays[0]], self._ends.of_ray[rays], (self._mesh, self._network)
+        source, wanted, best = self._starts.points[start], self._ends.cells[ends].ravel(), dict[int, Any]()
+        # In 3-D the network is coarse enough to prefer the wrong branch, so a second search favours quick cells.
+        is_doubtful = self._grid.ndim == 3 and slowness.min() < 1
+        for guide in (slowness, slowness ** (1 + _BIAS)) if is_doubtful else (slowness,):
+            tree = search(*known, guide, source, self._starts.cells[start], wanted[wanted >= 0])
+            for end in set(ends.tolist()):
+                found = ray_to(*known, tree, guide, slowness, source, self._ends.points[end], self._ends.cells[end])
+                best[end] = min(best.get(end, found), found, key=lambda ray: ray[0])
+        direction = slice(None, None, 1 if self._is_swapped else -1)
+        return [(time, cells[direction], points[direction]) for time, cells, points in map(best.__getitem__, ends)]
+
+    def checked(self, slowness: Any, name: str) -> HostArray:
+        grid = self._grid
+        if grid.mask is not None and getattr(slowness, "shape", None) == grid.shape:
+            slowness = to_numpy(as_array(slowness, name))[grid.mask]  # Masked cells may hold anything.
+        values = host_reals(flattened(slowness, grid.shape), name)
+        if values.shape not in ((), (grid.size,)):
+            raise ValueError(f"{name} must have shape ({grid.size},), one value a cell, not {values.shape}")
+        if (wrong := np.flatnonzero(values <= 0)).size:
+            raise ValueError(f"{name} must be positive, but {name}[{wrong[0]}] is {values.ravel()[wrong[0]]:g}")
+        return np.full(grid.size, values)
+
+    def _sensors(self, given: HostArray, name: str) -> _Sensors:
+        mesh, axes = self._mesh, self._grid.ndim
+        unique, firsts, of_ray = np.unique(given, True, True, axis=0)
+        points = np.pad((unique - self._origin) * mesh.signs / self._unit, ((0, 0), (0, 3 - axes)))
+        steps = np.array(list(itertools.product(range(-_FARTHEST_JOIN, _FARTHEST_JOIN + 1), repeat=axes)))
+        cells, gaps = np.zeros((len(points), len(steps)), np.int64), np.zeros((len(points), len(steps)))
+        for axis, count in enumerate(mesh.shape[:axes]):
+            edges, x = mesh.edges[axis, : count + 1], points[:, axis, None]
+            if (is_outside := (x < 1.5 * edges[0] - edges[1] / 2) | (x > 1.5 * edges[-1] - edges[-2] / 2)).any():
+                ray = firsts[is_outside[:, 0]].min()
+                raise ValueError(f"{name}[{ray}] lies outside the grid, at {given[ray].tolist()}")
+            near = np.clip(np.searchsorted(edges, x) - 1, 0, count - 1) + steps[:, axis]
+            gaps[(near < 0) | (near >= count)], near = np.inf, np.clip(near, 0, count - 1)
+            cells, gaps = cells * count + near, gaps + (x - np.clip(x, edges[near], edges[near + 1])) ** 2
+        if len(mesh.columns):
+            gaps[mesh.columns[cells] < 0] = np.inf
+        least = gaps.min(axis=1, keepdims=True)
+        if (least == np.inf).any():
+            ray = firsts[least[:, 0] == np.inf].min()
+            raise ValueError(
+                f"{name}[{ray}] lies deep in masked cells, at {given[ray].tolist()}, where no path reaches"
+            )
+        cells = np.sort(np.where(gaps <= least + 1e-26, cells, -1), axis=1)[:, -(2**axes) :]
+        return _Sensors(points, np.ascontiguousarray(cells), of_ray.ravel())
