@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import xinv
-from benchmarks.measure import figure, side_by_side, table, versus
+from benchmarks.measure import side_by_side, table, versus
 from benchmarks.problems import DATA
 from xinv.tomography import Grid, first_arrivals
 
@@ -42,14 +42,14 @@ def by_xinv(path, found):
     found["xinv"] = fit.chi2 / len(fit.residuals), 1 / fit.model
 
 
-def by_pygimli(path, found):
+def by_pygimli(path, found, **mesh):
     from pygimli.physics import traveltime
 
     data = traveltime.load(str(path))
     data["err"] = np.full(data.size(), SIGMA)
     manager = traveltime.TravelTimeManager(data)
-    velocity = manager.invert(lam=20, zWeight=0.2, secNodes=3, verbose=False)
-    found["pyGIMLi"] = manager.inv.chi2(), np.array(velocity)
+    velocity = manager.invert(lam=20, zWeight=0.2, secNodes=3, verbose=False, **mesh)
+    found["pyGIMLi, fine" if mesh else "pyGIMLi"] = manager.inv.chi2(), np.array(velocity)
 
 
 def lines():
@@ -59,12 +59,11 @@ def lines():
         for path in (*sorted((DATA / "refraction").glob("*.sgt")), rough):
             by_xinv(path, found := {})
             work = {"xinv": partial(by_xinv, path, found), "pyGIMLi": partial(by_pygimli, path, found)}
+            if path != rough:  # Its default mesh has far fewer cells than our grid.
+                work["pyGIMLi, fine"] = partial(by_pygimli, path, found, paraMaxCellSize=5 if "01" in path.stem else 20)
             seconds = side_by_side(work, 1 if path == rough else 3)
-            row = {"Line": path.stem, "xinv, s": figure(seconds["xinv"])}
-            row |= {"pyGIMLi": versus(seconds["pyGIMLi"], seconds["xinv"], 1)}
             for name, (chi2, velocity) in found.items():
-                row[f"Fit by {name}"] = (
-                    f"{chi2:.2f} N, {velocity.min():.0f} to {velocity.max():.0f} m/s, {len(velocity)} cells"
-                )
-            rows.append(row)
+                row = {"Line": path.stem, "By": name, "Seconds": versus(seconds[name], seconds["xinv"], 1)}
+                speeds = f"{velocity.min():.0f} to {velocity.max():.0f}"
+                rows.append(row | {"Cells": len(velocity), "Chi-square / N": f"{chi2:.2f}", "m/s": speeds})
     table("From a .sgt file to the velocities, with errors of 1 ms", rows)

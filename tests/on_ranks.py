@@ -15,6 +15,7 @@ from cases import error, lapack, normal
 from libraries import Library, host
 from xinv._core.ranks import Ranks
 from xinv.distributed import RowPartitioned
+from xinv.tomography import Grid, ray_matrix, ray_operator
 
 comm = MPI.COMM_WORLD
 lib = Library(sys.argv[1])
@@ -45,6 +46,12 @@ def check_solvers():
     Z, z = normal((60, 12), np.complex64), normal(60, np.complex64)
     for form in ("dense", "function"):
         assert error(xinv.lsmr(spread(Z, form), own(z)).x, lapack(Z, z)) < 1e-4
+
+
+def check_the_ray_operator():
+    grid, ends = Grid(range(4), range(5)), np.random.default_rng(0).uniform(0, 3, (2, 60, 2))
+    A = RowPartitioned(ray_operator(grid, *ends[:, mine], device="cuda" if lib.name == "cupy" else None), comm)
+    assert error(xinv.invert(A, own(d), sigma=1, damp=2).model, lapack(ray_matrix(grid, *ends).toarray(), d, 2)) < 1e-6
 
 
 def check_one_allreduce_a_step():

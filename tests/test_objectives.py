@@ -178,6 +178,7 @@ def test_chi2_aims_at_the_expected_deviance(level):
     assert "Deviance" in str(fit)
 
 
+@pytest.mark.slow
 def test_the_error_bars_of_counts_agree_with_sampling():
     mean, generator = 200 * G @ (TRUTH + 2), np.random.default_rng(0)
     fits = [xinv.invert(G, generator.poisson(mean), misfit="poisson", damp=1e-3) for _ in range(150)]

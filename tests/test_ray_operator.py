@@ -105,7 +105,8 @@ def test_on_every_library(lib, shape, spacing, masked, dtype, columns):
     for A, reference in ((G, matrix), (G.H, matrix.T)):
         real, imaginary = np.random.default_rng(0).standard_normal((2, A.shape[1], *columns))
         x = real + 1j * imaginary if dtype is complex else real
-        assert type(found := A @ lib.array(x)) is type(lib.array(x))
+        found = A @ lib.array(x)
+        assert type(found) is type(lib.array(x))
         assert_close(found, reference @ x)
         np.testing.assert_array_equal(host(A @ lib.array(x)), host(found))
 

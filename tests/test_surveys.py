@@ -93,6 +93,7 @@ def test_australia_from_its_masked_grid_in_little_memory(data, australia):
     assert xinv.invert(**(australia | changes), memory=4e6).damp == pytest.approx(162.055013, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_arrenaes(data):
     picks = np.loadtxt(data / "arrenaes" / "picks.csv", delimiter=",", skiprows=1)
     grid = Grid(np.linspace(0, 5, 21), np.linspace(0.875, 12.125, 46))

@@ -78,6 +78,7 @@ def test_few_data_in_mixed_units_keep_their_trace(kind):
     assert fit.noise == pytest.approx(np.linalg.norm(unfitted @ d) / np.trace(unfitted) ** 0.5, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_our_probes_do_not_repeat_the_callers_numbers():
     grid, G, d, L = survey(2000, 33, seed=0)
     A = G.toarray()

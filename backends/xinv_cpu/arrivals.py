@@ -13,6 +13,8 @@ from xinv_cpu.shortest_paths import Network, cell_of, distance, stride_along
 @helper
 def _backtracked(network: Network, tree: Any, slowness: Array, source: Array, receiver: Array, cells: Array) -> Path:
     """From the receiver, which lies in those cells that are not -1, to the source."""
+    last: Any
+    last_cell: Any
     (times, parents, arrivals), least, last, last_cell = tree, np.inf, -1, -1
     for cell in cells:
         for k in range(network.pointers[cell] if cell >= 0 else 0, network.pointers[cell + 1] if cell >= 0 else 0):
@@ -68,7 +70,15 @@ def _straight(mesh: Mesh, slowness: Array, guide: Path) -> Path:
 
 @kernel
 def ray_to(
-    mesh: Mesh, network: Network, tree: Any, guide: Array, slowness: Array, source: Array, receiver: Array, cells: Array
+    mesh: Mesh,
+    network: Network,
+    tree: Any,
+    guide: Array,
+    slowness: Array,
+    source: Array,
+    receiver: Array,
+    cells: Array,
+    tolerance: float,
 ) -> Any:
     """The time, the cells, and the points from the receiver to the source. The time is infinite if there is no way.
 
@@ -77,9 +87,9 @@ def ray_to(
     path = _backtracked(network, tree, guide, source, receiver, cells)
     if not len(path.cells):
         return np.inf, path.cells, path.points
-    path, time = bend(mesh, slowness, path)
+    path, time = bend(mesh, slowness, path, tolerance)
     # The network's error may have hidden a direct wave that is only just the first.
     direct = _straight(mesh, slowness, path)
     if time_along(direct, slowness) < time:
-        path, time = bend(mesh, slowness, direct)
+        path, time = bend(mesh, slowness, direct, tolerance)
     return time, path.cells, path.points

@@ -14,16 +14,16 @@ from xinv_cpu.jit import Array, helper, hot
 from xinv_cpu.segments import Mesh
 from xinv_cpu.shortest_paths import cell_of, distance, next_axis, stride_along
 
-# Of a cell's side. A length is rounded off by each in turn, since it has no derivative at zero. Points that lie together
-# would part too slowly under the last alone.
+# These are shares of a cell's side. A length is rounded off by each bluntness in turn, since it has no derivative at
+# zero, and points that lie together would part too slowly under the last alone.
 _BLUNT = 1e-2, 1e-4, 1e-6
-_NO_LENGTH = 1e-3, 3e-2  # Of a cell's side. The second holds once a round has gained nothing.
-_LEAST_GAIN = 1e-9
+_NO_LENGTH = 1e-3, 3e-2  # The second holds once a round has gained nothing.
+_AT_AN_END = 1e-9  # Any more would move a sensor into another cell.
 _MOST_STEPS, _MOST_HALVINGS, _MOST_ROUNDS = 30, 12, 100
 
 
 class Path(NamedTuple):
-    """Segment i lies in ``cells[i]``, and runs from ``points[i]`` to the next point, across a face of ``axes[i + 1]``."""
+    """Segment i lies in ``cells[i]``, between points i and i + 1. Point i lies on a face across ``axes[i]``."""
 
     cells: Array
     points: Array
@@ -84,9 +84,15 @@ def _rechained(mesh: Mesh, slowness: Array, path: Path, no_length: float) -> Pat
     """Without segments of no length, and so led round each edge that it touches by another way than before."""
     chain, count, previous = new_path(3 * len(path.cells)), 0, 0
     place_point(chain, 0, path.points[0], 0)
+    last = len(path.cells) - 1
+    while last and distance(path.points[last], path.points[last + 1]) < _AT_AN_END * _least_side(
+        mesh, path.cells[last]
+    ):
+        last -= 1
     for i in range(len(path.cells)):
-        start, end, near = path.points[i], path.points[i + 1], no_length * _least_side(mesh, path.cells[i])
-        if distance(start, end) < near and (count or i + 1 < len(path.cells)):
+        start, end = path.points[i], path.points[i + 1]
+        near = (no_length if count and i < last else _AT_AN_END) * _least_side(mesh, path.cells[i])
+        if distance(start, end) < near and (count or i < last):
             continue
         target, preferred = (
             _quickest_beside(mesh, slowness, path.cells[i], start, end, near),
@@ -169,7 +175,7 @@ def _newton_step(path: Path, segments: Array, limits: Array, blocks: Array, step
 
 
 @helper
-def _tighten(mesh: Mesh, slowness: Array, path: Path) -> None:
+def _tighten(mesh: Mesh, slowness: Array, path: Path, tolerance: float) -> None:
     """Move the points within their faces.
 
     A row of ``segments`` has the slowness, the squared bluntness, the blunt length, the direction, and its dual.
@@ -185,16 +191,16 @@ def _tighten(mesh: Mesh, slowness: Array, path: Path) -> None:
             low, high = (low, high) if 0 < i < count and axis < len(mesh.signs) else (points[i, axis], points[i, axis])
             limits[i, axis, 0], limits[i, axis, 1], step[i, axis] = low, high, 0.0
             points[i, axis] = min(max(points[i, axis], low), high)
-    for stage in range(len(_BLUNT)):
+    for stage in range(len(_BLUNT) - (tolerance > _BLUNT[-1] / 10)):
         for i in range(count):
             segments[i, 0] = slowness[path.cells[i]]
             segments[i, 1] = (_BLUNT[stage] * _least_side(mesh, path.cells[i])) ** 2
-        _descend(path, segments, limits, blocks, step, trial, stage == 0)
+        _descend(path, segments, limits, blocks, step, trial, stage == 0, tolerance * (1 if stage else 100))
 
 
 @helper
 def _descend(
-    path: Path, segments: Array, limits: Array, blocks: Array, step: Array, trial: Array, is_new: bool
+    path: Path, segments: Array, limits: Array, blocks: Array, step: Array, trial: Array, is_new: bool, tolerance: float
 ) -> None:
     count, points = len(path.cells), path.points
     time = _blunt_time(points, segments)
@@ -205,7 +211,7 @@ def _descend(
             for axis in range(3):
                 segment[3 + axis] = (points[i + 1, axis] - points[i, axis]) / segment[2]
                 segment[6 + axis] = segment[6 + axis] if number or not is_new else 0.99 * segment[3 + axis]
-        if not _newton_step(path, segments, limits, blocks, step) > _LEAST_GAIN * time * (100 if is_new else 1):
+        if not _newton_step(path, segments, limits, blocks, step) > tolerance * time:
             return
         reached, share = np.inf, 1.0
         for _ in range(_MOST_HALVINGS):
@@ -241,16 +247,16 @@ def _update_dual(segment: Array, start: Array, end: Array) -> None:
 
 
 @helper
-def bend(mesh: Mesh, slowness: Array, path: Path) -> Any:
-    """The quickest path near one whose cells need only touch, and its time."""
+def bend(mesh: Mesh, slowness: Array, path: Path, tolerance: float) -> Any:
+    """The quickest path near one whose cells need only touch, and its time. Gains below the tolerance are left."""
     best, least, idle = path, time_along(path, slowness), 0
     for _ in range(_MOST_ROUNDS):
         path = _rechained(mesh, slowness, path, _NO_LENGTH[idle])
         if not len(path.cells):
             break
-        _tighten(mesh, slowness, path)
+        _tighten(mesh, slowness, path, tolerance)
         time = time_along(path, slowness)
-        idle = 0 if time < least * (1 - 10 * _LEAST_GAIN) else idle + 1
+        idle = 0 if time < least * (1 - 10 * tolerance) else idle + 1
         if time < least:
             best, least = path, time
         if idle == 2:

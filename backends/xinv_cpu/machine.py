@@ -61,7 +61,7 @@ def _quota(root: Path = Path("/")) -> int:
 
 
 def free_bytes(root: Path = Path("/")) -> int:
-    """This process's share of the memory that is still to be had, within its cgroups and its own limits."""
+    """The process's share of the memory that is still to be had, within its cgroups and its own limits."""
     shared, own, status = [sys.maxsize], [sys.maxsize], _sizes(root / "proc/self/status")
     with suppress(AttributeError, OSError, ValueError):
         shared.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))

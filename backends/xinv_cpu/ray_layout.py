@@ -113,7 +113,7 @@ def _find_keys(board: Array, mesh: Mesh, points: Any, keys: Array, marks: Array)
 
 @hot
 def _trim(rays: Rays, ray: int) -> None:
-    """Drop a crossing that rounding has put behind the other axis's wall beyond the end, so that a walk need not count."""
+    """Drop a crossing that rounding has put after the other axis's next wall, so that a walk need not count."""
     cells, positions, is_sound = rays.cells[ray], rays.positions[ray], False
     while not is_sound:
         is_sound = True

@@ -28,7 +28,7 @@ def other_axes(main: int) -> tuple[int, int]:
 
 
 @hot
-def strides_of(rays: Rays) -> tuple[int, int, int]:
+def strides_of(rays: Rays) -> tuple[int, int, Any]:
     """Of the grid's cells."""
     return rays.shape[1] * rays.shape[2], rays.shape[2], np.int64(1)
 
@@ -49,7 +49,7 @@ def _within(rays: Rays, main: int, x: int, least: int, is_even: bool) -> tuple[i
     if is_even:
         return x >> rays.shift, (x & ((1 << rays.shift) - 1)) * (1 / (1 << rays.shift))
     walls = rays.walls[main]
-    cell = max(np.int64(rays.buckets[main, np.uint64(x >> (rays.shift - 3))]), least)
+    cell: Any = max(np.int64(rays.buckets[main, np.uint64(x >> (rays.shift - 3))]), least)
     cell += x >= walls[np.uint64(cell + 1)]
     while x >= walls[np.uint64(cell + 1)]:
         cell += 1
@@ -256,8 +256,8 @@ class CpuRays:
     """The two products. Each right-hand side, and each part of a complex one, has a pass of its own."""
 
     def __init__(self, rays: Rays) -> None:
-        self._rays, self._counts = rays, np.diff(rays.groups)
-        self._sizes = {int(main): rays.lines(main) * (rays.shape[main] + 2) for main in np.flatnonzero(self._counts)}
+        self._rays, counts = rays, np.diff(rays.groups)
+        self._sizes = {main: rays.lines(main) * (rays.shape[main] + 2) for main in range(3) if counts[main]}
         self._work = len(rays.cells) * int(rays.shape.max()) + int(rays.shape.prod())
 
     def bind(self, ops: Any, *, transpose: bool, conjugate: bool) -> Product:
@@ -283,7 +283,7 @@ class CpuRays:
 
         def product(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector | None = None) -> tuple[Vector, Scalar]:
             ops.axpby(0.0, y, b, y)
-            for column, factor in enumerate([a] if width == 1 else ops.per_lane(a)[:width]):
+            for column, factor in enumerate(ops.per_lane(a)[:width]):
                 if factor and tables:
                     (adjoint if transpose else forward)(float(factor), _writable(ops.flat(x)), ops.flat(y), column)
             return y, ops.dot(y if partner is None else partner, y)

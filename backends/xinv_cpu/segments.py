@@ -7,7 +7,7 @@ import numpy as np
 
 from xinv_cpu.jit import Array, helper, hot
 
-ROUNDING = 8 * np.finfo(np.float64).eps
+ROUNDING = 8 * 2.0**-52
 TASK_SEGMENTS = 256
 
 
@@ -28,7 +28,7 @@ class Mesh(NamedTuple):
         rows = [*(sign * along for sign, along in zip(signs, edges, strict=True)), *[[0.0, 1.0]] * (3 - len(edges))]
         padded = np.stack([np.pad(along, (0, max(map(len, rows)) - len(along)), "edge") for along in rows])
         shape = np.array([len(along) - 1 for along in rows], np.int64)
-        columns = [] if mask is None else np.where(mask.ravel(), np.cumsum(mask) - 1, -1)
+        columns: Any = [] if mask is None else np.where(mask.ravel(), np.cumsum(mask) - 1, -1)
         return cls(padded, signs, shape, np.asarray(columns, np.int64))
 
 

@@ -4,6 +4,7 @@ Within a cell, every node sees every other along a straight line. A cell is its 
 """
 
 import math
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,7 +36,7 @@ def build_network(mesh: Mesh, least: int, most: int) -> Network:
         for own in range(len(steps))
     ]
     firsts = np.append(0, np.cumsum(np.prod(sizes, axis=1)))
-    whole, inner = (math.prod(np.ix_(*(along + more for along in steps))).ravel() for more in (1, -1))
+    whole, inner = (reduce(np.multiply.outer, [along + more for along in steps]).ravel() for more in (1, -1))
     pointers = np.append(0, np.cumsum((whole - inner) * (mesh.columns >= 0 if len(mesh.columns) else 1)))
     if firsts[-1] >= 2**31:
         raise ValueError(f"grid has too many cells for bent rays: they would take {firsts[-1]:.3g} nodes")
@@ -159,6 +160,7 @@ def search(mesh: Mesh, network: Network, slowness: Array, source: Array, cells: 
         np.empty(1, np.int64),
     )
     tree, queue, is_wanted, left = (times, parents, arrivals), (heap, keys, places, size), np.empty(count, np.bool_), 0
+    node: Any
     for node in range(count):
         times[node], is_wanted[node], size[0] = np.inf, False, 0
     for cell in wanted:

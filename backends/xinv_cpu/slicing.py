@@ -102,7 +102,8 @@ def _lead(source: Any, row: int) -> Any:
 @hot
 def _span_task(task: int, source: Any, ranges: Array, lowest: Array, highest: Array) -> None:
     begins, ends, _, columns, _ = source
-    low, high = 1 << 62, -1
+    low: Any = 1 << 62
+    high: Any = -1
     for row in range(ranges[task], ranges[task + 1]):
         if begins[row] < ends[row]:
             least = most = columns[begins[row]]  # In their own type, the compiler compares many at once.

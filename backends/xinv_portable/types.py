@@ -120,7 +120,7 @@ class Rays(NamedTuple):
     rates: Any
     """Its length for each mean cell, and its advance with each other axis: for a cell if even, else for a length."""
     cells: Any
-    """Its row, the binary exponent of a sliver that is only rounding, and its first and last cell on each other axis."""
+    """Its row, the binary exponent of a sliver of rounding, and its first and last cell on each other axis."""
     capacity: float
     """Bounds the sum of the rates of the rays in any one cell, so that the adjoint can add in integers."""
 

@@ -36,4 +36,4 @@ def test_a_step_with_the_ray_operator_is_one_graph(softgpu):
         totals.append(counted)
     assert totals[2].syncs - totals[1].syncs <= 2
     assert totals[2].allocations == totals[1].allocations
-    assert totals[2].graph_launches - totals[1].graph_launches == 32
+    assert totals[2].launches - totals[1].launches == 32

@@ -165,7 +165,8 @@ def bias(fit: Fit, model: Any) -> CallerArray:
         truth = appraised.departure(model)
         found = appraised.engine().respond(appraised.problem.A.forward(truth))
         if appraised.linear.exponential:
-            return np.subtract(*(appraised.model_at(part[: appraised.problem.size, 0]) for part in (found, truth)))
+            found, truth = (appraised.model_at(part[: appraised.problem.size, 0]) for part in (found, truth))
+            return found - truth
         return appraised.export(found - truth)
 
 

@@ -20,7 +20,6 @@ from xinv._inversion.ground import grid_under, ground_of
 from xinv._io.columns import Columns
 from xinv._io.picks import name_repeats
 from xinv._io.readers import read_vector, table_text
-from xinv._io.sgt import is_sgt
 from xinv._io.surveys import read_data, read_picks, stated_unit
 from xinv._io.units import SHARES, common_unit
 from xinv._objective.data import checked_sigma
@@ -98,9 +97,9 @@ def load(
         raise ValueError("--rays, --store and --no-store apply to a survey, so they cannot go with a matrix")
     check_file(files[-1])
     if len(files) == 1:
-        survey, table, unit = read_picks(files[0], roles, sources, receivers)
+        survey, table, unit, is_sgt = read_picks(files[0], roles, sources, receivers)
         d, errors = survey.d, survey.sigma
-        rays = rays or ("bent" if is_sgt(table_text(files[0])) else "straight")
+        rays = rays or ("bent" if is_sgt else "straight")
         if ranks is None or ranks.rank == 0:
             name_repeats(survey, table)
             if rays == "straight":
@@ -163,7 +162,7 @@ def _errors(option: str, d: HostArray, unit: str, *, is_inverted: bool) -> HostA
     """``--sigma`` means what a column would. It is in the unit of what was measured, of which d may be the inverse."""
     absolute, plus, relative = option.rpartition("+")
     if plus and is_number(absolute) and relative.endswith("%") and is_number(relative[:-1]):
-        return sum(_errors(part, d, unit, is_inverted=is_inverted) for part in (absolute, relative))
+        return np.sum([_errors(part, d, unit, is_inverted=is_inverted) for part in (absolute, relative)], axis=0)
     if option.endswith("%") and is_number(option[:-1]):
         option, own = option[:-1], "%"
     else:

@@ -29,7 +29,8 @@ body { font: 16px/1.5 system-ui, sans-serif; max-width: 75rem; margin: 2rem auto
 h1 { font-size: 1.6rem } h2 { font-size: 1.2rem; margin-top: 2rem; border-bottom: 1px solid #ccc }
 p { margin: .2rem 0 } .warning { background: #fff3cd; padding: .4rem .8rem; margin: .5rem 0 }
 section { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(22rem, 100%), 1fr)); gap: 1.5rem }
-figure { margin: 0 } .wide { grid-column: 1 / -1 } img { display: block; max-width: 100%; max-height: 28rem; margin: auto }
+figure { margin: 0 } .wide { grid-column: 1 / -1 }
+img { display: block; max-width: 100%; max-height: 28rem; margin: auto }
 figcaption, footer { color: #555; font-size: .9rem } footer { margin-top: 2rem }
 """
 

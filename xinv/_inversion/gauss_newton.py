@@ -94,7 +94,9 @@ class GaussNewton:
             if self._origin is None and rule == "chi2" and progress.reduced_chi2 <= 1 + 2e-6:
                 return self._as_fit(step, rule, len(history))
             has_vanished = progress.stride <= 1 and not (step.is_relaxed or (was_held and not step.damp))
-            if interruption.due() or has_vanished or has_settled(history, rule, calm):
+            # Where the smoothest model fits, chi-square stays below N, and the steps end as under a given damping.
+            is_smoothest = choice.fits_anyway and not step.is_relaxed and progress.reduced_chi2 < 1
+            if interruption.due() or has_vanished or has_settled(history, step.damp if is_smoothest else rule, calm):
                 return self._as_fit(step, rule, len(history), trouble=choice.trouble)
             least, stuck = best.progress.reduced_chi2, is_stuck(history)
             falls_short = rule == "chi2" and least > 1 + ON_TARGET
@@ -229,10 +231,10 @@ class GaussNewton:
     def _as_fit(
         self, step: _Step, rule: float | str, count: int, *, trouble: str | None = None, shortfall: str | None = None
     ) -> Fit:
-        """On the step's linearisation, without what held it back."""
+        """Linearised where the step ended, and without what held it back."""
         (unknowns, residuals), last = step.iterate, step.solved.routes.objective
         status = Status.MAX_ITERATIONS if shortfall else step.solved.solution.status
-        self._G = last.problem.G
+        self._G = self._linearise(unknowns[: self._size]) if step.progress.length else last.problem.G
         origin = unknowns - self._corrections(unknowns) if self._origin is None else self._origin
         inversion = self._tangent(step.iterate, origin)
         problem, x = inversion.problem, (unknowns - origin) / inversion.problem.model_unit

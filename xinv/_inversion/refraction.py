@@ -26,7 +26,7 @@ from xinv.tomography import Grid, Survey
 
 STATICS = "shot statics"
 
-_DIVISIONS = {2: (4, 8), 3: (2, 3)}  # Models are smooth, so a coarse network finds the branch.
+_RTOL = 1e-5  # The times are no smoother than this.
 _ARRAYS = "sources", "receivers", "d"
 _VERTICAL_WEIGHT = 0.3
 _ASSUMED_ERRORS = 0.015, 0.01  # Of the median time, and of each.
@@ -60,7 +60,8 @@ class ArrivalFit(Fit):
     def as_velocity(self) -> Fit:
         """The same fit with velocity as its model, so that the appraisal is of velocity too."""
         common = {own.name: getattr(self, own.name) for own in fields(Fit)}
-        return _exponential(Fit(**common | {"_noise": lambda: self.noise}), 1 / self.model, -1)
+        common["_noise"] = lambda: self.noise
+        return _exponential(Fit(**common), 1 / self.model, -1)
 
 
 def invert_first_arrivals(
@@ -92,7 +93,7 @@ def invert_first_arrivals(
         As from `read_survey`, with two or three axes. Unless it or the grid tells otherwise, z is an elevation.
     sigma : float or array of shape (rays,), optional
         The standard deviation of each time. By default it is the survey's. With no errors at all, it warns and assumes
-        1.5% of the median time plus 1% of each, or more if the times cannot be fitted so well.
+        1.5% of the median time plus 1% of each, and scales that if no model has such a misfit.
     relative_error : float, default 0
         This share of each time is added to `sigma`.
     grid : Grid, optional
@@ -126,9 +127,9 @@ def invert_first_arrivals(
     Returns
     -------
     Fit
-        Its ``model`` is the slowness on its ``grid``. It also has the rays' matrix ``G``, their ``paths``, the ``start``,
-        the ``sigma`` that was used, and ``as_velocity()``, which gives the fit with velocity as its model. The appraisal
-        works on both, and is linearised about the final rays.
+        Its ``model`` is the slowness on its ``grid``. It also has the rays' matrix ``G``, their ``paths``, the
+        ``start``, the ``sigma`` that was used, and ``as_velocity()``, which gives the fit with velocity as its model.
+        The appraisal works on both, and is linearised about the final rays.
 
     Warns
     -----
@@ -152,7 +153,8 @@ def invert_first_arrivals(
         raise ValueError(f"bent rays need two or three of the axes x, y and z, not {' and '.join(survey.axes)}")
     if misfit == "poisson":
         raise ValueError("misfit='poisson' is for counts, not for times")
-    survey = replace(survey, **{name: host_reals(getattr(survey, name), f"survey.{name}") for name in _ARRAYS})
+    arrays: dict[str, Any] = {name: host_reals(getattr(survey, name), f"survey.{name}") for name in _ARRAYS}
+    survey = replace(survey, **arrays)
     if not survey.sources.shape == survey.receivers.shape == (*survey.d.shape, len(survey.axes)):
         raise ValueError("survey must have a source and a receiver for each datum, with a coordinate for each axis")
     offsets = np.linalg.norm(survey.sources - survey.receivers, axis=1)
@@ -168,7 +170,7 @@ def invert_first_arrivals(
         raise ValueError("topography has no effect beside a start and a finished grid; mask the grid instead")
     grid = grid or (grid_under(ground, survey) if ground else survey.grid())
     grid = ground.cut(grid, sensors_of(survey)) if ground and not is_fixed else grid
-    tracer = Tracer(grid, survey.sources, survey.receivers, _DIVISIONS[grid.ndim])
+    tracer = Tracer(grid, survey.sources, survey.receivers, is_rough=True)
     start = (
         starting_slowness(ground, grid, offsets, times) if start is None else start(grid) if callable(start) else start
     )
@@ -196,7 +198,14 @@ def invert_first_arrivals(
         "bounds": _bounds(velocity_bounds, grid, start),
         "callback": callback and observe,
     }
-    settings |= {"damp": damp, "misfit": misfit, "max_steps": max_steps, "device": device, "progress": progress}
+    settings |= {
+        "damp": damp,
+        "misfit": misfit,
+        "max_steps": max_steps,
+        "device": device,
+        "rtol": _RTOL,
+        "progress": progress,
+    }
     size = None if shot_statics is None else real_number(shot_statics, "shot_statics")
     m, scale, remark = np.zeros(grid.size), _USUAL_DAMP if isinstance(damp, str) or not damp else damp, ""
     for attempt in range(_MOST_FITS, 0, -1):
@@ -206,8 +215,8 @@ def invert_first_arrivals(
         assert fit.chi2 is not None
         if attempt == 1 or fit.status in (Status.INTERRUPTED, Status.STOPPED_BY_CALLBACK):
             break
-        if is_assumed and damp == "chi2" and not fit.converged and fit.chi2 > len(times):
-            errors = errors * 1.15 * (fit.chi2 / len(times)) ** 0.5
+        if is_assumed and damp == "chi2" and not fit.converged and fit.chi2:
+            errors = errors * (fit.chi2 / len(times)) ** 0.5 * (1.15 if fit.chi2 > len(times) else 0.8)
         elif size and fit.damp and fit.converged and not 1 / _SETTLED < fit.damp / scale < _SETTLED:
             m, scale = fit.model, fit.damp  # The damping acts on the statics too, so their scale must follow it.
         else:

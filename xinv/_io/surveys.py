@@ -81,13 +81,15 @@ def read_survey(
     return read_picks(path, columns, sources, receivers)[0]
 
 
-def read_picks(path: Path, columns: Any, sources: Path | None, receivers: Path | None) -> tuple[Survey, Table, str]:
-    """The survey, the table of its picks, and the unit of what was measured."""
+def read_picks(
+    path: Path, columns: Any, sources: Path | None, receivers: Path | None
+) -> tuple[Survey, Table, str, bool]:
+    """The survey, the table of its picks, the unit of what was measured, and whether the file is a .sgt."""
     given, text, name = _checked_roles(columns), table_text(path), checked_path(path)
     files = {end: file for end, file in zip(ENDS, (sources, receivers), strict=True) if file is not None}
     homes: dict[str, Columns]
     roles: dict[str, list[str]]
-    if is_sgt(text) or (name.lower().removesuffix(".gz").endswith(".sgt") and text.split()[0].isdecimal()):
+    if was_sgt := is_sgt(text) or (name.lower().removesuffix(".gz").endswith(".sgt") and text.split()[0].isdecimal()):
         if files:
             raise ValueError(f"{name}: a .sgt file has its own positions, so it takes no sources or receivers")
         picks, sensors, length = parse_sgt(text, name, given)
@@ -133,7 +135,7 @@ def read_picks(path: Path, columns: Any, sources: Path | None, receivers: Path |
                 UserWarning,
             )
     check_picks(survey, picks.table)
-    return survey, picks.table, unit or time
+    return survey, picks.table, unit or time, was_sgt
 
 
 def _checked_roles(given: Any) -> Mapping[str, Any]:

@@ -13,7 +13,9 @@ from xinv._core.protocols import HostArray
 from xinv._core.threads import get_num_threads
 from xinv_portable.arrays import to_numpy
 
-_DIVISIONS = {2: (7, 21), 3: (3, 4)}
+# The least and the most steps between nodes along a cell's side, in 2-D and 3-D, and the tolerance of the bending.
+_FINE = {2: (7, 21), 3: (3, 4)}, 1e-9
+_ROUGH = {2: (4, 8), 3: (2, 3)}, 1e-6
 _FARTHEST_JOIN = 2  # Cells.
 _BIAS = 0.15  # Of the exponent of the slowness, in the second search of a 3-D grid.
 
@@ -38,11 +40,12 @@ class _Sensors(NamedTuple):
 
 
 class Tracer:
-    """For one survey on one grid, and any slowness. The kernels work in units of the grid's extent."""
+    """For one survey on one grid, and any slowness. The kernels work in units of the grid's extent.
 
-    def __init__(
-        self, grid: Any, sources: HostArray, receivers: HostArray, divisions: tuple[int, int] | None = None
-    ) -> None:
+    A rough one is for an inversion, whose models are smooth and whose data are far less accurate.
+    """
+
+    def __init__(self, grid: Any, sources: HostArray, receivers: HostArray, *, is_rough: bool = False) -> None:
         from xinv_cpu.segments import Mesh
         from xinv_cpu.shortest_paths import build_network
 
@@ -52,7 +55,8 @@ class Tracer:
         ends = list(map(self._sensors, (sources, receivers), ("sources", "receivers")))
         self._is_swapped = len(ends[1].points) < len(ends[0].points)
         self._starts, self._ends = ends[::-1] if self._is_swapped else ends
-        self._network = build_network(self._mesh, *(divisions or _DIVISIONS[grid.ndim]))
+        divisions, self._tolerance = _ROUGH if is_rough else _FINE
+        self._network = build_network(self._mesh, *divisions[grid.ndim])
 
     def trace(self, slowness: Any) -> Arrivals:
         grid, values, starts = self._grid, self.checked(slowness, "slowness"), self._starts
@@ -92,7 +96,8 @@ class Tracer:
         for guide in (slowness, slowness ** (1 + _BIAS)) if is_doubtful else (slowness,):
             tree = search(*known, guide, source, self._starts.cells[start], wanted[wanted >= 0])
             for end in set(ends.tolist()):
-                found = ray_to(*known, tree, guide, slowness, source, self._ends.points[end], self._ends.cells[end])
+                receiver = self._ends.points[end], self._ends.cells[end]
+                found = ray_to(*known, tree, guide, slowness, source, *receiver, self._tolerance)
                 best[end] = min(best.get(end, found), found, key=lambda ray: ray[0])
         direction = slice(None, None, 1 if self._is_swapped else -1)
         return [(time, cells[direction], points[direction]) for time, cells, points in map(best.__getitem__, ends)]
