@@ -26,6 +26,7 @@ def files(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["illc1033", "well1850"])
 def test_real_matrices_with_all_defaults(data, tmp_path, name):
     paths = data / "matrices" / f"{name}.mtx.gz", data / "matrices" / f"{name}_rhs1.mtx.gz"

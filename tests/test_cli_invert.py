@@ -267,7 +267,8 @@ def test_formats_and_coordinates(monkeypatch):
 
 
 def test_straight_rays_on_a_refraction_line_are_doubted(data, no_report):
-    assert "as on a refraction line" in command("invert", data / "refraction" / "field_example_02.sgt").stderr
+    run = command("invert", data / "refraction" / "field_example_02.sgt", "--rays", "straight")
+    assert "as on a refraction line" in run.stderr
 
 
 @pytest.fixture

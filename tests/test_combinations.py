@@ -101,6 +101,7 @@ cases = st.builds(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(cases, st.sampled_from([0.0, 1e-3, 0.3, 30.0, "chi2", "gcv", "lcurve"]), st.booleans())
 def test_least_squares(case, damp, stacked):

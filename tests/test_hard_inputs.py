@@ -40,6 +40,7 @@ def test_single_precision_does_not_claim_too_much(lib, solver, b):
     assert not result.converged or np.linalg.norm(b - A.astype(float) @ host(result.x)) <= 1e-5 * np.linalg.norm(b)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [2, 12, 50])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_cg_names_a_singular_matrix(lib, order, dtype):

@@ -12,6 +12,7 @@ from xinv_cpu import machine
 pytestmark = pytest.mark.usefixtures("folder")
 
 
+@pytest.mark.slow
 def test_invert_stores_no_matrix_where_memory_is_short(monkeypatch):
     write_picks()
     assert "traced in each product" not in command("invert", "picks.csv", "-o", "stored").stdout

@@ -139,6 +139,7 @@ def test_total_variation_respects_masks_and_uneven_cells():
     assert error(xinv.invert(np.eye(5), d, prior=prior, damp=2).model, d + pulls) < 1e-6
 
 
+@pytest.mark.slow
 def test_a_scan_to_the_default_accuracy():
     scan = xinv.problems.xray(70, 20, photons=1e4)
     options = {"sigma": scan.sigma, "prior": priors.total_variation(scan.grid), "bounds": (0, None)}

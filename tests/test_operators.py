@@ -104,6 +104,7 @@ def test_repeated_small_integers_do_not_overflow():
     assert xinv.cg(matrix, [400]).x == [2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lean", [False, True])
 def test_more_cells_than_32_bits_count(lean):
     size = 70_000

@@ -63,6 +63,7 @@ def test_it_is_the_matrix(shape, seed, spacing, masked, rays, unit):
     assert_close(G.T @ y, matrix.T @ y)
     assert abs(y @ (G @ x) - x @ (G.T @ y)) <= 1e-13 * np.linalg.norm(G @ x / unit) * np.linalg.norm(y) * unit
     assert not (G.T @ y)[hit_count(matrix) == 0].any()
+    assert not (G @ x)[np.diff(matrix.indptr) == 0].any()
 
 
 @pytest.mark.parametrize(("shape", "masked"), list(itertools.product([(9,), (13, 7), (5, 6, 7)], [False, True])))
@@ -126,6 +127,16 @@ def test_solves_and_inversions_on_every_library(lib):
     assert_close(xinv.posterior_std(fit).value, covariance.diagonal() ** 0.5, 1e-9)
 
 
+def test_single_precision(lib):
+    grid, *ends = awkward_survey((6, 7), 3, masked=True)
+    G, matrix = ray_operator(grid, *ends, dtype=np.float32), ray_matrix(grid, *ends)
+    x = np.linspace(1, 2, grid.size, dtype=np.float32)
+    G = xinv.asoperator(G, device="cuda") if lib.name == "cupy" else G
+    found = host(G.T @ (G @ lib.array(x)))
+    assert found.dtype == np.float32
+    assert_close(found, matrix.T @ (matrix @ x), 1e-6)
+
+
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
 def test_a_datum_that_is_not_finite_shows(lib, bad):
     grid, *ends = awkward_survey((6, 7), 3)
@@ -135,9 +146,12 @@ def test_a_datum_that_is_not_finite_shows(lib, bad):
     assert np.isfinite(found).all(axis=0).tolist() == [True, False]
 
 
-def test_sirt_leaves_alone_the_cells_that_no_ray_meets():
-    G, matrix = both(*awkward_survey((20, 20), 4, rays=30))
-    b = matrix @ np.linspace(1, 2, 400)
+@pytest.mark.parametrize("is_masked", [False, True])
+def test_sirt_leaves_alone_idle_rays_and_cells(is_masked):
+    grid, *ends = awkward_survey((20, 20), 4, "random", rays=30)
+    mask = np.add.outer(range(20), np.arange(20) * 3) % 60 < 12
+    G, matrix = both(Grid(*grid.edges, mask=mask if is_masked else None), *ends)
+    b = matrix @ np.linspace(1, 2, G.shape[1]) + 0.01
     found, expected = (xinv.sirt(A, b, rtol=0, maxiter=20).x for A in (G, matrix))
     assert (expected == 0).any()
     np.testing.assert_allclose(found, expected, rtol=1e-9)

@@ -125,6 +125,7 @@ def test_no_vector_is_allocated_in_a_step(solver, columns, lean, monkeypatch):
     assert 0 < max(peaks) < b.nbytes / 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cupy", "advice"),
     [

@@ -188,7 +188,7 @@ def _tally_ray(rays: Rays, main: int, ray: int, weights: Array, totals: Array) -
     i = min(
         x >> rays.shift if rays.is_even else np.int64(rays.buckets[main, x >> (rays.shift - 3)]), rays.shape[main] - 1
     )
-    while x < end:
+    while x < end and rate:
         at_b = crossing(rays, ray, 0, b, j) if j != last_j else FAR
         at_c = crossing(rays, ray, 1, c, k) if k != last_k else FAR
         until, line = min(at_b, at_c, end), j * strides[b] + k * strides[c]

@@ -7,12 +7,13 @@ import numpy as np
 import scipy.sparse
 
 from xinv._core.placement import Residence, host_backend
-from xinv._core.protocols import Backend, HostArray, Ops, Product, RayProducts, Rays, Scalar, Storage, Vector
+from xinv._core.protocols import Backend, Dtype, HostArray, Ops, Product, RayProducts, Rays, Scalar, Storage, Vector
 from xinv._operators.base import Operator
 from xinv._operators.norms import column_squares
 from xinv._operators.sparse import SparseOperator
 from xinv_cpu.backend import CpuBackend
 
+_ROUNDING = 1e-13  # Of a whole line's length.
 _SURELY_MET = 1e-9  # Of the greatest total length in a cell. The adjoint's rounding is far less.
 _CROSSING_COST = 1.5, 4.0  # In entries of a stored matrix, in a flat grid and in a box.
 
@@ -22,9 +23,9 @@ class RayOperator(Operator):
 
     _matrix_free = True
 
-    def __init__(self, rays: Rays, columns: int, stored: Any = None) -> None:
-        parts = [] if stored is None else [SparseOperator(scipy.sparse.csr_array(stored), "G")]
-        super().__init__((len(rays.cells), columns), np.dtype(np.float64), *parts)
+    def __init__(self, rays: Rays, columns: int, dtype: Dtype, stored: Any) -> None:
+        parts = [] if stored is None else [SparseOperator(scipy.sparse.csr_array(stored, dtype=dtype), "G")]
+        super().__init__((len(rays.cells), columns), dtype, *parts)
         self._places = rays.columns
         self._rays, self._stored = rays, dict[Backend, RayProducts | None]()
         self._rays, self._stored = self._surveyed(), {}
@@ -33,8 +34,13 @@ class RayOperator(Operator):
         return super().__getstate__() | {"_stored": {}}
 
     def _surveyed(self) -> Rays:
-        """With a tight capacity, and without the cells that no ray meets, where running sums would leave rounding."""
-        rays, ops, cells = self._rays, CpuBackend().ops(self.dtype, 1), int(self._rays.shape.prod())
+        """With a tight capacity, and exact zeros where sums would leave rounding: for idle rays and idle cells."""
+        rays, ops, cells = self._rays, CpuBackend().ops(np.dtype(float), 1), int(self._rays.shape.prod())
+        if len(rays.columns):
+            inside = CpuBackend().rays(rays).bind(ops, transpose=False, conjugate=False)
+            totals = inside(1.0, np.ones(self.shape[1]), 0.0, ops.zeros(self.shape[0]))[0][rays.cells[:, 0]]
+            rays.rates[totals <= _ROUNDING * rays.shape.max() * rays.rates[:, 0], 0] = 0
+            del totals
         whole = CpuBackend().rays(rays._replace(columns=rays.columns[:0])).bind(ops, transpose=True, conjugate=False)
         lengths, _ = whole(1.0, np.ones(self.shape[0]), 0.0, ops.zeros(cells))
         sums = [rays.rates[:, 0].max(initial=0.0)]

@@ -69,7 +69,9 @@ def ray_matrix(grid: Grid, sources: Any = None, receivers: Any = None, *, paths:
     return matrix
 
 
-def ray_operator(grid: Grid, sources: Any, receivers: Any, *, device: str | None = None) -> Operator:
+def ray_operator(
+    grid: Grid, sources: Any, receivers: Any, *, device: str | None = None, dtype: Any = np.float64
+) -> Operator:
     """What `ray_matrix` gives for straight rays, as an operator that stores no matrix.
 
     It keeps 56 bytes a ray in 2-D and 80 in 3-D, and computes each product from running sums of the model. So its
@@ -83,6 +85,8 @@ def ray_operator(grid: Grid, sources: Any, receivers: Any, *, device: str | None
         The two ends, with coordinates in the order of the grid's axes.
     device : {"cpu", "cuda", "auto"}, optional
         Where to keep it. Solves with the operator then run there.
+    dtype : {float64, float32}
+        The least dtype of a product. JAX's default mode needs float32. The sums are always in double.
 
     Returns
     -------
@@ -101,10 +105,14 @@ def ray_operator(grid: Grid, sources: Any, receivers: Any, *, device: str | None
     >>> G @ [1, 2, 3, 4], G.T @ [1]
     (array([4.]), array([1., 0., 1., 0.]))
     """
-    return asoperator(weighted_rays(grid, sources, receivers, None), device=device)
+    if dtype not in (np.float64, np.float32, float, "float64", "float32"):
+        raise ValueError(f"dtype must be float64 or float32, not {dtype!r}")
+    return asoperator(weighted_rays(grid, sources, receivers, None, dtype), device=device)
 
 
-def weighted_rays(grid: Grid, sources: Any, receivers: Any, factors: HostArray | None) -> Operator:
+def weighted_rays(
+    grid: Grid, sources: Any, receivers: Any, factors: HostArray | None, dtype: Any = np.float64
+) -> Operator:
     """`ray_operator`, with a positive factor for each row."""
     from xinv_cpu.ray_layout import MOST_RAYS, ON_WALL, SHORT, lay_out
     from xinv_cpu.segments import Mesh
@@ -122,12 +130,15 @@ def weighted_rays(grid: Grid, sources: Any, receivers: Any, factors: HostArray |
         stored = (
             scipy.sparse.csr_array(spread, shape=(len(starts), len(rows))) @ _traced(grid, starts[rows], ends[rows])[0]
         )
-    operator = RayOperator(rays, grid.size, stored)
+    operator = RayOperator(rays, grid.size, np.dtype(dtype), stored)
     if grid.mask is not None:
         inside = operator @ np.ones(grid.size) / (1 if factors is None else factors)
         size = max(np.abs(along).max() for along in grid.edges)
         for part in (slice(first, first + _PIECE) for first in range(0, len(starts), _PIECE)):
-            is_short[part] |= inside[part] < (1 - 1e-9) * distances(starts[part], ends[part], None) - 1e-13 * size
+            is_short[part] |= (
+                inside[part]
+                < (1 - max(1e-9, 10 * np.finfo(dtype).eps)) * distances(starts[part], ends[part], None) - 1e-13 * size
+            )
     _warn_of_outside(grid, np.flatnonzero(is_short), len(starts))
     return operator
 
