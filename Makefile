@@ -13,18 +13,18 @@ demo: .venv/.extra-plot $(GPU)
 	.venv/bin/xinv demo --report build/demo
 
 test: .venv/.group-test
-	.venv/bin/python -m pytest -q --numprocesses auto --maxprocesses 4 -m 'not slow'
+	.venv/bin/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal -m 'not slow'
 
 test-slow: .venv/.group-test
-	.venv/bin/python -m pytest -q --numprocesses auto --maxprocesses 4 -m slow
+	.venv/bin/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal -m slow
 
 test-gpu: .venv/.group-test $(GPU)
 	XINV_TEST_LIBRARIES=cupy .venv/bin/python -m pytest -q -m each_library
 
 test-softgpu: .venv/.group-test .venv/.group-softgpu
-	.venv/bin/python -m pytest -q --numprocesses auto --maxprocesses 4 tools/softgpu
+	.venv/bin/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal tools/softgpu
 	XINV_TEST_LIBRARIES=cupy PYTHONPATH=tools/softgpu SOFTGPU_OPTIONS=order=shuffle,pool=False,deferred=True \
-		.venv/bin/python -m pytest -q -p softgpu --numprocesses auto --maxprocesses 4 -m each_library
+		.venv/bin/python -m pytest -q -p softgpu --numprocesses auto --maxprocesses 4 --dist worksteal -m each_library
 
 # Each "name>=version" in the dependencies, and in the extras that need no GPU, becomes "name==version".
 test-oldest:
@@ -34,7 +34,7 @@ test-oldest:
 		project = tomllib.load(open("pyproject.toml", "rb"))["project"]; extras = project["optional-dependencies"]; \
 		print(*(need.replace(">=", "==") for need in project["dependencies"] + extras["mpi"] + extras["plot"]))')
 	XINV_TEST_LIBRARIES=numpy NUMBA_CACHE_DIR=$(CURDIR)/.venv-oldest/kernels \
-		.venv-oldest/bin/python -m pytest -q --numprocesses auto --maxprocesses 4
+		.venv-oldest/bin/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
 
 docs: .venv/.group-docs
 	.venv/bin/python -m sphinx --quiet --fail-on-warning --builder html docs build/docs

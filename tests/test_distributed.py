@@ -25,7 +25,7 @@ def mpiexec(ranks, *arguments, cwd=None):
 @pytest.mark.parametrize("ranks", [2, 3], ids=["uneven", "one empty"])
 @pytest.mark.slow
 def test_on_ranks(lib, ranks):
-    if (lib.name, ranks) not in (("numpy", 2), ("numpy", 3), ("cupy", 3)):
+    if (lib.name, ranks) not in (("numpy", 2), ("numpy", 3), ("cupy", 2)):
         pytest.skip("ranks hold NumPy or CuPy data, and the software device is slow")
     device = ("-m", "softgpu") if "softgpu" in sys.modules else ()
     run = mpiexec(ranks, *device, HERE / "on_ranks.py", lib.name)

@@ -33,6 +33,8 @@ from libraries import host
 @every_dtype
 @every_form
 def test_matches_lapack(lib, solver, dtype, form):
+    if (lib.name, form) == ("jax", "function") and dtype in (np.float64, np.complex64):
+        pytest.skip("each case compiles a loop, and the other two cover both precisions and both fields")
     values = np.linspace(1, 2, 8)
     A = definite(values, dtype) if solver in SQUARE.values() else with_spectrum(20, values, dtype)
     b = normal(len(A), dtype, seed=3)

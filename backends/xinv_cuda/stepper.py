@@ -75,10 +75,16 @@ class GraphStepper:
         self._steps += count
         return count
 
+    def _steps_between_looks(self) -> int:
+        """A cycle's end costs a wait too, so within one the host looks less often."""
+        for cycle in (leaf for leaf in _leaves(self.state) if isinstance(leaf, Cycle)):
+            return min(max(cycle.weights.shape[1] - 1 - cycle.count, 1), RING_STEPS)
+        return _UNCAPTURED_STEPS if self._step.graph is None else RING_STEPS
+
     def advance(self, count: int) -> np.ndarray[Any, Any]:
         logs = []
         while count > 0:
-            batch = self.enqueue(min(count, _UNCAPTURED_STEPS if self._step.graph is None else RING_STEPS))
+            batch = self.enqueue(min(count, self._steps_between_looks()))
             ring, first = self._program.ring, (self._steps - batch) % RING_STEPS
             wrapped = first + batch - RING_STEPS
             rows = cupy.concatenate([ring[first:], ring[:wrapped]]) if wrapped > 0 else ring[first : first + batch]

@@ -29,15 +29,19 @@ class Cycle:
     @classmethod
     def begun(cls, ops: Any, v: Any, size: int, spare: "Cycle | None") -> "Cycle":
         """From a vector of unit length. The memory of a spare cycle is used again."""
-        xp, k, dtype = ops.backend.xp, ops.columns, ops.dtype
+        xp, k = ops.backend.xp, ops.columns
         if spare is None or compat.is_jax_namespace(xp):  # In JAX's graph even the unused rows are read.
             single = ops.with_columns(1)
             bases = [xp.reshape(single.zeros((size + 1) * v.shape[0]), (size + 1, -1)) for _ in range(k)]
         else:
             bases = spare.bases
         bases = [assign(basis, 0, column) for basis, column in zip(bases, _columns(v), strict=True)]
-        rotations = ops.backend.asarray(np.repeat(np.eye(size + 1)[None], k, axis=0), dtype)
-        indices = ops.backend.asarray(np.arange(size + 1), np.dtype(np.int32))
+        indices = (
+            ops.backend.asarray(np.arange(size + 1), np.dtype(np.int32))
+            if spare is None or ops.in_graph
+            else spare.indices
+        )
+        rotations = xp.astype(xp.stack([indices[:, None] == indices] * k), v.dtype)
         return cls(bases, rotations, 0 * rotations, 0 * rotations[:, 0, :], indices, 0)
 
     def extended(self, ops: Any, w: Any, is_running: Any) -> tuple["Cycle", Any, Any, Any]:

@@ -89,7 +89,7 @@ STRUCTURES = {
     ],
 )
 def test_every_format(name, stored, dtype, columns, index):
-    assert_products_agree(Forced(0, name, index), STRUCTURES[name](stored), dtype, columns)
+    assert_products_agree(Forced(0, name=name, index=index), STRUCTURES[name](stored), dtype, columns)
 
 
 @pytest.mark.parametrize(("width", "index_bytes"), [(1 << 16, 2), ((1 << 16) + 1, 3), (1 << 24, 3), ((1 << 24) + 1, 0)])
@@ -125,7 +125,7 @@ def test_a_format_gives_the_same_bits_in_any_order_of_threads(softgpu, name):
     matrix, ops, answers = STRUCTURES[name](float), GPU.ops(np.dtype(float), 1), set()
     for seed, order in enumerate(("forward", "reverse", "shuffle")):
         with softgpu.options(order=order, seed=seed):
-            stored, x = Forced(0, name).sparse(matrix, "tuned"), cupy.asarray(normal(matrix.shape[1]))
+            stored, x = Forced(0, name=name).sparse(matrix, "tuned"), cupy.asarray(normal(matrix.shape[1]))
             for transpose, size in zip((False, True), matrix.shape, strict=True):
                 x, square = stored.bind(ops, transpose=transpose, conjugate=False)(1.0, x, 0.0, ops.zeros(size))
             answers.add((host(x).tobytes(), ops.read(square)[0]))

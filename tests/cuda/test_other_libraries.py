@@ -49,9 +49,9 @@ class Tensor(Lent):
 
 def from_dlpack(array):
     taken = Tensor(np.zeros(1))
+    taken._in_use = array, taken.array  # Work on both is still on its way.
     with taken.stream:
         taken.array = cupy.from_dlpack(array).copy()
-    taken._source = array
     return taken
 
 

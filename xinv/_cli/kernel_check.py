@@ -11,12 +11,14 @@ import scipy.sparse
 from xinv._core.protocols import Backend, Dtype, Ops
 from xinv._core.random import random_vector
 from xinv._operators.convert import asoperator
+from xinv._operators.queries import linear_map
 from xinv._solvers.cg import cg
 from xinv._solvers.cgls import cgls
 from xinv._solvers.lsmr import lsmr
 from xinv._solvers.lsqr import lsqr
 from xinv._solvers.relaxation import gauss_seidel
 from xinv._solvers.row_action import kaczmarz
+from xinv.tomography import Grid, ray_matrix, ray_operator
 from xinv_portable.arrays import to_numpy
 from xinv_portable.backend import PortableBackend
 
@@ -46,6 +48,9 @@ def _checks() -> Iterator[tuple[str, str, Work]]:
             for name in _FORMATS:
                 yield f"products, {name}, {dtype}, {index}", dtype, partial(_product_work, name, index, _COLUMNS)
     yield "products, packed rows, wide", "float64", partial(_product_work, "packed rows", "int32", _WIDE)
+    for axes in (2, 3):
+        for dtype, power in (("float64", 1), ("complex128", 2)):
+            yield f"rays in {axes}-D, {'un' * (power > 1)}even, {dtype}", dtype, partial(_ray_work, axes, power)
     for solver in (cg, cgls, lsqr, lsmr, gauss_seidel, kaczmarz):
         yield f"{solver.__name__} as a graph", "float64", partial(_solver_work, solver)
 
@@ -107,6 +112,17 @@ def _product_work(name: str, index: str, width: int, ops: Ops) -> list[Any]:
         y, y2 = matrix.bind(ops, transpose=transpose, conjugate=transpose and ops.dtype.kind == "c")(2.0, x, -1.0, y)
         outputs += [y, ops.read(y2)]
     return outputs
+
+
+def _ray_work(axes: int, power: int, ops: Ops) -> list[Any]:
+    """The reference is the stored matrix."""
+    generator, grid = np.random.default_rng(0), Grid(*[np.linspace(0, 1, 7) ** power] * axes)
+    rays = (ray_matrix if ops.backend.on_host else ray_operator)(grid, *generator.random((2, _ROWS, axes)))
+    maps = linear_map(asoperator(rays), ops, 1.0)
+    y, x = (random_vector(ops, size, generator) for size in maps.shape)
+    y, y2 = maps.apply(2.0, x, -1.0, y)
+    x, x2 = maps.adjoint(2.0, y, -1.0, x)
+    return [x, y, ops.read(x2), ops.read(y2)]
 
 
 def _solver_work(solver: Callable[..., Any], ops: Ops) -> list[Any]:
