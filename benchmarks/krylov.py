@@ -1,6 +1,7 @@
 """The Krylov solvers against SciPy and PyLops. Every contender takes the same number of steps."""
 
 from functools import partial
+from timeit import timeit
 from unittest import mock
 
 import numpy as np
@@ -93,7 +94,10 @@ def drop_in():
     for label, (method, A, options) in cases.items():
         modules = {"xinv": xinv.compat, "SciPy": scipy.sparse.linalg}
         work = {who: partial(getattr(modules[who], method), A, right_hand_side(A), **options) for who in modules}
-        seconds = side_by_side(work, 3 if method == "lsqr" else 9)
+        # Each turn starts with cold caches, which a single small solve would mostly measure.
+        calls = max(20_000 // A.shape[0], 1)
+        turns = {who: partial(timeit, solve, number=calls) for who, solve in work.items()}
+        seconds = {who: time / calls for who, time in side_by_side(turns, 3 if method == "lsqr" else 9).items()}
         peer = versus(seconds["SciPy"], seconds["xinv"])
         rows.append({"Call": label, "xinv.compat": figure(1e3 * seconds["xinv"]), "SciPy": peer})
     table("Milliseconds after changing the import", rows)

@@ -90,7 +90,7 @@ def one_size(rays, is_stored):
     solved = time.perf_counter()
     d = G @ (1 + 0.1 * np.prod(np.sin(grid.centers / 20), axis=1)) + 0.5 * right_hand_side(G)
     before = time.perf_counter()
-    fit = xinv.invert(G, d, sigma=0.5, prior=xinv.priors.smoothness(grid), damp=300)
+    fit = xinv.invert(G, d, sigma=0.5, prior=xinv.priors.smoothness(grid), damp=rays**0.5)
     assert fit.converged
     row = {
         "Rays": f"{rays:,}",
