@@ -2,8 +2,8 @@
 A refraction line
 =================
 
-First arrivals over a bedrock with a step in it. The inversion is given only the sensors and the times, and makes its own
-grid and starting model. Cells that no ray meets are left blank.
+First arrivals over a bedrock with a step in it. The inversion is given only the sensors and the times, and makes its
+own grid and starting model. Cells that no ray meets are left blank.
 """
 
 import matplotlib.pyplot as plt
