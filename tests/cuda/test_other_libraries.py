@@ -56,7 +56,8 @@ def from_dlpack(array):
 
 
 NAMESPACE = ModuleType("tensors")
-vars(NAMESPACE).update(from_dlpack=from_dlpack, empty=lambda shape, device: Tensor(np.zeros(shape)))
+# A Tensor that is dropped at once would still write into its memory, after the pool has handed that out again.
+vars(NAMESPACE).update(from_dlpack=from_dlpack, empty=lambda shape, device: cupy.empty(shape))
 
 
 @pytest.mark.parametrize("form", ["dense", "sparse"])
