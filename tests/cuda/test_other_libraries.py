@@ -48,10 +48,12 @@ class Tensor(Lent):
 
 
 def from_dlpack(array):
-    taken = Tensor(np.zeros(1))
-    taken._in_use = array, taken.array  # Work on both is still on its way.
+    taken = Tensor.__new__(Tensor)  # The constructor waits for the whole device, which would hide a want of order.
+    taken.stream, taken._source = cupy.cuda.Stream(non_blocking=True), array
+    # Another library has a current stream of its own, and leaves CuPy's as it is.
+    capsule = array.__dlpack__(stream=taken.stream.ptr)
     with taken.stream:
-        taken.array = cupy.from_dlpack(array).copy()
+        taken.array = cupy.from_dlpack(capsule).copy()
     return taken
 
 
@@ -73,14 +75,16 @@ def test_arrays_that_offer_only_dlpack(softgpu, form):
     assert max(counts.bytes_to_device, counts.bytes_to_host) < rows.data.nbytes / 2
 
 
-def test_the_result_goes_back_to_the_callers_library_and_stream(softgpu):
+@pytest.mark.parametrize("call", ["solve", "product"])
+def test_the_result_goes_back_to_the_callers_library_and_stream(softgpu, call):
+    """A solve ends by waiting for its check, but a product is handed back while it is still on its way."""
     with softgpu.options(pool=True), cupy.cuda.using_allocator(cupy.cuda.MemoryPool().malloc):
         A, b = xinv.asoperator(cupy.asarray(G)), Tensor(D)
         with cupy.cuda.Stream(non_blocking=True):
-            x = xinv.lsqr(A, b, damp=1).x
+            x = xinv.lsqr(A, b, damp=1).x if call == "solve" else A.T @ b
         assert isinstance(x, Tensor)
         with x.stream:
-            assert error(x.array.get(), lapack(G, D, 1)) < 1e-7
+            assert error(x.array.get(), lapack(G, D, 1) if call == "solve" else G.T @ D) < 1e-7
 
 
 @pytest.mark.parametrize("name", ["torch", "jax"])
