@@ -69,7 +69,10 @@ def growth():
             "asoperator, ms": partial(xinv.asoperator, A),
             "20 LSQR steps, ms": partial(ours, "lsqr", xinv.asoperator(A), right_hand_side(A), 20),
         }
-        times = {label: figure(1e3 * seconds) for label, seconds in side_by_side(work).items()}
+        seconds = side_by_side(work, 7)
+        *set_up, solve = seconds.values()
+        times = {label: figure(1e3 * taken) for label, taken in seconds.items()}
+        times["Set-up, in steps"] = figure(20 * sum(set_up) / solve)
         rows.append({"Rays": f"{rays:,}", **times, "Operator and solve, MB": figure(sum(footprint(A)) / 1e6)})
     table("Growth with the rays, through 256x256 cells", rows)
 

@@ -69,27 +69,29 @@ def _straight(mesh: Mesh, slowness: Array, guide: Path) -> Path:
 
 
 @kernel
-def ray_to(
+def rays_to(
     mesh: Mesh,
     network: Network,
     tree: Any,
     guide: Array,
     slowness: Array,
     source: Array,
-    receiver: Array,
+    receivers: Array,
     cells: Array,
     tolerance: float,
 ) -> Any:
-    """The time, the cells, and the points from the receiver to the source. The time is infinite if there is no way.
+    """For each receiver: the time, the cells, and the points to the source. The time is infinite if there is no way.
 
     ``guide`` is the slowness that the tree was found with.
     """
-    path = _backtracked(network, tree, guide, source, receiver, cells)
-    if not len(path.cells):
-        return np.inf, path.cells, path.points
-    path, time = bend(mesh, slowness, path, tolerance)
-    # The network's error may have hidden a direct wave that is only just the first.
-    direct = _straight(mesh, slowness, path)
-    if time_along(direct, slowness) < time:
-        path, time = bend(mesh, slowness, direct, tolerance)
-    return time, path.cells, path.points
+    found = []
+    for row in range(len(receivers)):
+        path, time = _backtracked(network, tree, guide, source, receivers[row], cells[row]), np.inf
+        if len(path.cells):
+            path, time = bend(mesh, slowness, path, tolerance)
+            # The network's error may have hidden a direct wave that is only just the first.
+            direct = _straight(mesh, slowness, path)
+            if time_along(direct, slowness) < time:
+                path, time = bend(mesh, slowness, direct, tolerance)
+        found.append((time, path.cells, path.points))
+    return found

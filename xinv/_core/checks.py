@@ -13,6 +13,7 @@ from xinv._core.tracking import untracked
 from xinv_portable.arrays import card_of, to_cupy, to_numpy
 
 _FLOATING = ("float32", "float64", "complex64", "complex128")
+_CACHED = 1 << 16  # Entries.
 
 
 def real_number(value: Any, name: str, *, least: float = 0.0) -> float:
@@ -113,6 +114,8 @@ def peak(array: Array, axis: int | None = None) -> HostArray:
     if 0 in array.shape:
         return np.zeros(() if axis is None else tuple(array.shape[1:]))
     if type(array) is np.ndarray and array.dtype.kind == "f":  # Small solves would feel the general way.
+        if array.ndim == 1 and len(array) > _CACHED:  # A piece is still in the cache for its second pass.
+            return np.max([peak(array[first : first + _CACHED]) for first in range(0, len(array), _CACHED)], axis=0)
         return np.maximum(-array.min(axis), array.max(axis), dtype=np.float64) + 0.0
     xp = compat.array_namespace(array)
     parts = (xp.real(array), xp.imag(array)) if xp.isdtype(array.dtype, "complex floating") else (array,)

@@ -142,10 +142,13 @@ class Run:
     ) -> tuple[HostArray, float]:
         """With ``[[w, B], [B', -damp^2 / w]]``: tridiagonal once interleaved, and conditioned as B is."""
         weight = max(damp, 1e-8 * self.norm)
-        bands, right = np.zeros((3, len(entries))), np.zeros(len(entries))
-        bands[0, 1:] = bands[2, :-1] = entries[:-1]
-        bands[1, ::2], bands[1, 1::2], right[places] = weight, -damp * (damp / weight), values
-        return scipy.linalg.solve_banded((1, 1), bands, right, check_finite=False), weight
+        diagonal, right = np.full(len(entries), weight), np.zeros(len(entries))
+        diagonal[1::2], right[places] = -damp * (damp / weight), values
+        # A rule solves hundreds of these, and SciPy's own wrapper takes several times as long as LAPACK.
+        *_, solution, failed = scipy.linalg.lapack.dgtsv(entries[:-1], diagonal, entries[:-1], right)
+        if failed:
+            raise np.linalg.LinAlgError("the projected problem is singular")
+        return solution, weight
 
     def _judged(self, entries: HostArray, state: Bidiagonalisation, checkpoint: Bidiagonalisation | None) -> _Progress:
         """The run ends where LSQR without damping has reached rounding level.

@@ -59,7 +59,8 @@ class KrylovPath(Path):
 
     def known_dampings(self) -> list[float]:
         dampings = self.scale * self.stride ** np.arange(8.0, -100, -1)
-        known = [self._accurate(self.run, self.objective.weight(damp) ** 0.5, _ROUGH) for damp in dampings]
+        roots = (self.objective.weight(damp) ** 0.5 for damp in dampings)
+        known = [self._accurate(self.run, self.run.project(root), root, _ROUGH) for root in roots]
         return dampings[: np.argmin([*known, False])].tolist()
 
     def solve(self, damp: float) -> Solution:
@@ -98,20 +99,19 @@ class KrylovPath(Path):
         probes, memory = trace_probes(self.problem), self.problem.context.memory / PROBES
         return [Run(self.objective, self._excluded, probes[:, column], memory) for column in range(PROBES)]
 
-    def _accurate(self, run: Run, damp: float, rtol: float | None) -> bool:
+    def _accurate(self, run: Run, small: Projection, damp: float, rtol: float | None) -> bool:
         """Without a tolerance, the run is a probe, and only its term of the trace matters."""
-        small = run.project(damp)
         if rtol is None:
             limit = damp * np.sqrt(_TRACE_ERROR * max(small.residual[0], 0))
         else:
             limit = rtol * damp**2 * length(small.y)
         whole = np.hypot(length(small.residual), damp * length(small.y))
         strictest, usual = _STRICTEST * self.problem.context.rtol, run.norm * whole
-        return bool(small.gradient <= np.clip(limit, strictest * usual, (rtol or 1) * usual) or whole <= strictest)
+        return bool(small.gradient <= min(max(limit, strictest * usual), (rtol or 1) * usual) or whole <= strictest)
 
     def _converge(self, run: Run, damp: float, rtol: float | None) -> Projection:
         root, most = self.objective.weight(damp) ** 0.5, self.problem.context.maxiter
-        while not self._accurate(run, root, rtol):
+        while not self._accurate(run, small := run.project(root), root, rtol):
             if run.steps >= most or interruption.due():
                 self.cut_short = True
                 break
@@ -121,4 +121,4 @@ class KrylovPath(Path):
                 self.problem.report(lambda: self._unknowns(run.project(root))[0])
             if self.on_progress is not None and run is self.run:
                 self.on_progress(damp, run.steps - before, 1.0)
-        return run.project(root)
+        return small

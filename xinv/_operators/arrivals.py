@@ -1,7 +1,8 @@
 """The tracer of bent rays, which gives first arrivals and their Jacobian."""
 
 import itertools
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,9 @@ _FINE = {2: (7, 21), 3: (3, 4)}, 1e-9
 _ROUGH = {2: (4, 8), 3: (2, 3)}, 1e-6
 _FARTHEST_JOIN = 2  # Cells.
 _BIAS = 0.15  # Of the exponent of the slowness, in the second search of a 3-D grid.
+_TASKS_A_THREAD = 4
+
+_Ray = tuple[float, HostArray, HostArray]  # Its time, its cells and its points.
 
 
 class Arrivals(NamedTuple):
@@ -55,20 +59,14 @@ class Tracer:
         ends = list(map(self._sensors, (sources, receivers), ("sources", "receivers")))
         self._is_swapped = len(ends[1].points) < len(ends[0].points)
         self._starts, self._ends = ends[::-1] if self._is_swapped else ends
+        self._pairs, pair_of_ray = np.unique(np.c_[self._starts.of_ray, self._ends.of_ray], False, True, axis=0)
+        self._pair_of_ray = pair_of_ray.ravel()
         divisions, self._tolerance = _ROUGH if is_rough else _FINE
         self._network = build_network(self._mesh, *divisions[grid.ndim])
 
     def trace(self, slowness: Any) -> Arrivals:
-        grid, values, starts = self._grid, self.checked(slowness, "slowness"), self._starts
-        image = np.nan_to_num(grid.unravel(values / values.max()).ravel(), nan=np.inf)
-        order = np.argsort(starts.of_ray, kind="stable")
-        groups = np.split(order, np.cumsum(np.bincount(starts.of_ray))[:-1]) if len(order) else []
-        pool = ThreadPoolExecutor(get_num_threads())
-        try:
-            found = list(itertools.chain.from_iterable(pool.map(lambda rays: self._from_one(image, rays), groups)))
-        finally:
-            pool.shutdown(cancel_futures=True)
-        found = [found[place] for place in np.argsort(order)]
+        grid, values = self._grid, self.checked(slowness, "slowness")
+        found = self._rays(np.nan_to_num(grid.unravel(values / values.max()).ravel(), nan=np.inf))
         if lost := [ray for ray, (time, *_) in enumerate(found) if time == np.inf]:
             raise ValueError(
                 f"no path through unmasked cells leads from sources[{lost[0]}] to receivers[{lost[0]}]"
@@ -85,22 +83,43 @@ class Tracer:
         G.eliminate_zeros()
         return Arrivals(G @ values, G, self._origin + self._unit * self._mesh.signs * points, bounds)
 
-    def _from_one(self, slowness: HostArray, rays: HostArray) -> list[tuple[float, HostArray, HostArray]]:
-        from xinv_cpu.arrivals import ray_to
+    def _rays(self, slowness: HostArray) -> list[_Ray]:
+        """A line has few shots, so the threads share the rays of each, as well as the searches."""
+        from xinv_cpu.arrivals import rays_to
         from xinv_cpu.shortest_paths import search
 
-        start, ends, known = self._starts.of_ray[rays[0]], self._ends.of_ray[rays], (self._mesh, self._network)
-        source, wanted, best = self._starts.points[start], self._ends.cells[ends].ravel(), dict[int, Any]()
+        starts, ends, known, threads = self._starts, self._ends, (self._mesh, self._network), get_num_threads()
+
+        def searched(guide: HostArray, pairs: HostArray) -> Any:
+            start, wanted = pairs[0, 0], ends.cells[pairs[:, 1]].ravel()
+            return search(*known, guide, starts.points[start], starts.cells[start], wanted[wanted >= 0])
+
+        def bent(tree: Future[Any], guide: HostArray, pairs: HostArray) -> Any:
+            places = starts.points[pairs[0, 0]], ends.points[pairs[:, 1]], ends.cells[pairs[:, 1]]
+            return rays_to(*known, tree.result(), guide, slowness, *places, self._tolerance)
+
         # In 3-D the network is coarse enough to prefer the wrong branch, so a second search favours quick cells.
         is_doubtful = self._grid.ndim == 3 and slowness.min() < 1
-        for guide in (slowness, slowness ** (1 + _BIAS)) if is_doubtful else (slowness,):
-            tree = search(*known, guide, source, self._starts.cells[start], wanted[wanted >= 0])
-            for end in set(ends.tolist()):
-                receiver = self._ends.points[end], self._ends.cells[end]
-                found = ray_to(*known, tree, guide, slowness, source, *receiver, self._tolerance)
-                best[end] = min(best.get(end, found), found, key=lambda ray: ray[0])
+        guides = (slowness, slowness ** (1 + _BIAS)) if is_doubtful else (slowness,)
+        shots = np.split(self._pairs, np.flatnonzero(np.diff(self._pairs[:, 0])) + 1) if len(self._pairs) else []
+        jobs, pool = list(itertools.product(guides, shots)), ThreadPoolExecutor(threads)
+        parts = -(-_TASKS_A_THREAD * threads // max(len(jobs), 1))
+        try:
+            # A tree is large, so the searches keep only a little ahead. The pool starts its tasks in their order.
+            searches = (pool.submit(searched, *job) for job in jobs)
+            trees, tasks = deque(itertools.islice(searches, threads)), list[Future[Any]]()
+            for guide, pairs in jobs:
+                tasks += [
+                    pool.submit(bent, trees[0], guide, part) for part in np.array_split(pairs, parts) if len(part)
+                ]
+                trees.popleft()
+                trees.extend(itertools.islice(searches, 1))
+            found = [ray for task in tasks for ray in task.result()]
+        finally:
+            pool.shutdown(cancel_futures=True)
+        best = (min(found[pair :: len(self._pairs)], key=lambda ray: ray[0]) for pair in self._pair_of_ray.tolist())
         direction = slice(None, None, 1 if self._is_swapped else -1)
-        return [(time, cells[direction], points[direction]) for time, cells, points in map(best.__getitem__, ends)]
+        return [(time, cells[direction], points[direction]) for time, cells, points in best]
 
     def checked(self, slowness: Any, name: str) -> HostArray:
         grid = self._grid

@@ -94,12 +94,13 @@ def _check_compressed(matrix: Any, major: int, minor: int, name: str, word: str)
 def _check_indices(indices: HostArray, size: int, name: str, word: str) -> None:
     if indices.dtype.kind not in "iu":
         raise ValueError(f"{name} is malformed: its {word} indices are {indices.dtype}, not integers")
-    if len(indices):
+    # Read as unsigned, a negative index is greater than any other, so one pass finds both faults.
+    unsigned, limit = indices.dtype.str.replace("i", "u"), min(size, int(np.iinfo(indices.dtype).max) + 1)
+    if len(indices) and int(indices.view(unsigned).max()) >= limit:
         lowest, highest = int(indices.min()), int(indices.max())
-        if lowest < 0 or highest >= size:
-            hint = "; are its indices one-based?" if lowest >= 1 and highest == size else ""
-            culprit = lowest if lowest < 0 else highest
-            raise ValueError(f"{name} is malformed: {word} index {culprit} is outside 0 to {size - 1}{hint}")
+        hint = "; are its indices one-based?" if lowest >= 1 and highest == size else ""
+        culprit = lowest if lowest < 0 else highest
+        raise ValueError(f"{name} is malformed: {word} index {culprit} is outside 0 to {size - 1}{hint}")
 
 
 def _borrowed(matrix: Any) -> Any:
