@@ -80,6 +80,23 @@ def test_malformed_matrices_in_every_library(lib, fault):
         xinv.cg(spoil(lib.sparse(S), fault), lib.array(np.ones(12)))
 
 
+@pytest.mark.parametrize("dtype", [np.int8, np.int32, np.int64])
+def test_a_negative_index_in_any_integer_type(dtype):
+    matrix = scipy.sparse.eye_array(3, 1000, format="csr")
+    matrix.indices = np.array([0, -128, 2], dtype)
+    with pytest.raises(ValueError, match="column index -128 is outside 0 to 999"):
+        xinv.asoperator(matrix)
+
+
+@pytest.mark.parametrize("place", [0, 100_000, 199_999])
+@pytest.mark.parametrize("value", [np.nan, -np.inf])
+def test_a_bad_entry_anywhere_in_a_large_matrix(place, value):
+    matrix = scipy.sparse.eye_array(200_000, format="csr")
+    matrix.data[place] = value
+    with pytest.raises(ValueError, match=rf"A\[{place}, {place}\] is {value}"):
+        xinv.asoperator(matrix)
+
+
 def test_malformed_coordinates():
     matrix = scipy.sparse.coo_array(S)
     matrix.row[0] = 12

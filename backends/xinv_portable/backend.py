@@ -75,7 +75,7 @@ class PortableBackend:
 
     @property
     def has_double(self) -> bool:
-        return not compat.is_jax_namespace(self.xp) or "float64" in self.xp.__array_namespace_info__().dtypes()
+        return not compat.is_jax_namespace(self.xp) or self.xp.result_type(float) == np.float64
 
     def native_dtype(self, dtype: np.dtype[Any]) -> Any:
         if dtype.char in "dD" and not self.has_double:
