@@ -108,6 +108,25 @@ def test_the_bits_do_not_depend_on_the_threads():
     np.testing.assert_array_equal(*found)
 
 
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("axes", [2, 3])
+def test_shuffled_and_repeated_picks_of_a_few_shots_match_each_pick_alone(axes, threads):
+    grid, generator = Grid(*[np.arange(6)] * axes), np.random.default_rng(0)
+    slowness = 2 + np.sin(np.arange(grid.size))
+    sources, receivers = (
+        generator.uniform(0, 5, (count, axes))[generator.integers(count, size=30)] for count in (2, 9)
+    )
+    try:
+        xinv.set_num_threads(threads)
+        times, G = first_arrivals(grid, slowness, sources, receivers)
+    finally:
+        xinv.set_num_threads(None)
+    for pick in range(30):
+        time, row = first_arrivals(grid, slowness, sources[[pick]], receivers[[pick]])
+        assert times[pick] == time[0]
+        np.testing.assert_array_equal(G[[pick]].toarray(), row.toarray())
+
+
 WALLED = Grid(range(9), range(9), mask=~np.eye(8, dtype=bool))
 HOLLOW = Grid(range(9), range(9), mask=np.tile(np.arange(8) < 2, (8, 1)))
 
