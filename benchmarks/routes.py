@@ -66,5 +66,9 @@ def compared(name, grid, G, model, noise, rounds=3):
 
 def ratios():
     rows = [compared(f"Deblurring, {side}x{side}", *deblurring(side)) for side in (300, 512)]
+    rows += [
+        compared(f"Deblurring, 300x300, blur of {2 * reach + 1}x{2 * reach + 1}", *deblurring(300, width, reach))
+        for width, reach in ((1.0, 1), (5.0, 10))
+    ]
     rows += [compared("rays3d" + ", masked" * masked, *rays(masked)) for masked in (False, True)]
     table("invert with smoothness(grid), as a multiple of the time of lsqr on the stacked system", rows)
