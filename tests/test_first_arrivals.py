@@ -1,5 +1,8 @@
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import minimize_scalar
 
 import xinv
 from xinv.tomography import Grid, SphericalGrid, first_arrivals, ray_matrix
@@ -40,9 +43,49 @@ def test_a_head_wave(axes, is_even, below):
     assert (exact < offsets).any()
     slowness = np.where(grid.centers[:, -1] < 8, 1, below)
     times, G = first_arrivals(grid, slowness, sources, receivers)
-    np.testing.assert_allclose(times, exact, rtol=3e-3)
-    assert np.quantile(np.abs(times / exact - 1), 0.9) < 1e-7  # Only at the crossover may the later branch be taken.
+    np.testing.assert_allclose(times, exact, rtol=1e-7)
     np.testing.assert_array_equal(G @ slowness, times)
+
+
+def layered_time(levels, slowness, first, second, offset):
+    """The least over the layers that a ray may reach of ``max_p (p x + sum h sqrt(s^2 - p^2))``."""
+
+    def crossed(top, bottom):
+        return np.abs(np.diff(np.clip(levels, *sorted([top, bottom]))))
+
+    times = []
+    for layer, own in enumerate(slowness):
+        entry, departure = np.clip([first, second], *levels[layer : layer + 2])
+        h = crossed(first, entry) + crossed(entry, departure) + crossed(departure, second)
+
+        def time(p, h=h):
+            return p * offset + h @ np.sqrt(np.maximum(slowness**2 - p**2, 0))
+
+        most = slowness[h > 0].min(initial=own)
+        best = minimize_scalar(lambda p: -time(p), bounds=(0, most), method="bounded", options={"xatol": 1e-12})
+        times.append(max(-best.fun, time(most)))
+    return min(times)
+
+
+@given(st.sampled_from([2, 3]), st.sampled_from([1, 3, 10, 30, 100]), st.integers(0, 2**16), st.booleans())
+def test_flat_layers_under_cells_of_any_width(axes, width, seed, is_vertical_first):
+    generator = np.random.default_rng(seed)
+    levels = np.append(0, np.cumsum(generator.uniform(1, 2, generator.integers(2, 9))))
+    speeds = generator.uniform(1, generator.choice([1.3, 2, 6]), len(levels) - 1)
+    slowness = 1 / (np.sort(speeds) if seed % 4 else speeds)
+    sources = np.tile(generator.uniform(0, 5 * width, axes - 1), (8, 1))
+    steps = generator.normal(size=sources.shape) * np.geomspace(0.5, 3 * width, 8)[:, None]
+    receivers = np.clip(sources + steps, 0, 5 * width)
+    first = generator.choice([0, generator.choice(levels), generator.uniform(0, levels[-1])])
+    second = generator.uniform(0, levels[-1], 8) * (generator.random(8) < 0.3)
+
+    order = slice(None, None, -1 if is_vertical_first else 1)
+    grid = Grid(*[*[width * np.arange(6)] * (axes - 1), levels][order])
+    image = np.broadcast_to(slowness, grid.shape[order]).transpose(range(axes)[order])
+    ends = np.c_[sources, np.full(8, first)][:, order], np.c_[receivers, second][:, order]
+    offsets = np.linalg.norm(sources - receivers, axis=1)
+    exact = [layered_time(levels, slowness, first, *ray) for ray in zip(second, offsets, strict=True)]
+    np.testing.assert_allclose(first_arrivals(grid, image, *ends)[0], exact, rtol=1e-4)
 
 
 def test_it_converges_to_a_linear_gradient():
@@ -140,6 +183,7 @@ HOLLOW = Grid(range(9), range(9), mask=np.tile(np.arange(8) < 2, (8, 1)))
         ((box(2), 1, [[1, 1]] * 2, [[2, 2], [2, 50]]), ValueError, r"receivers\[1\] lies outside the grid"),
         ((WALLED, 1, [[6, 1]] * 2, [[7, 2], [1, 6]]), ValueError, r"no path.*sources\[1\] to receivers\[1\]"),
         ((HOLLOW, 1, [[1, 7]], [[2, 1]]), ValueError, r"sources\[0\] lies deep in masked cells"),
+        ((Grid(*[np.arange(1500)] * 3), 1, [[0] * 3], [[1] * 3]), ValueError, "take larger cells"),
         ((Grid([0, 1]), 1, [[0]], [[1]]), TypeError, "two or three"),
         ((SphericalGrid([0, 1], [0, 1]), 1, [[0, 0]], [[1, 1]]), TypeError, "straight axes"),
     ],

@@ -4,10 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from xinv_cpu.bending import Path, bend, new_path, place_point, shortened, time_along
+from xinv_cpu.bending import Path, bend, new_path, place_point, time_along
 from xinv_cpu.jit import Array, helper, kernel
+from xinv_cpu.layers import layered_ray, straight_line
 from xinv_cpu.segments import Mesh
-from xinv_cpu.shortest_paths import Network, cell_of, distance, stride_along
+from xinv_cpu.shortest_paths import Network, distance
+
+# A guess is tried only if it promises this share of the time. Otherwise it is the path that was found already.
+_WORTH_TRYING = 1 - 1e-5
 
 
 @helper
@@ -35,37 +39,13 @@ def _backtracked(network: Network, tree: Any, slowness: Array, source: Array, re
 
 
 @helper
-def _straight(mesh: Mesh, slowness: Array, guide: Path) -> Path:
-    """The line between the ends of a path, unless it meets a masked cell."""
-    last, start, end = guide.cells[len(guide.cells) - 1], guide.points[0], guide.points[len(guide.cells)]
-    path, count, there, point = (
-        new_path(mesh.shape[0] + mesh.shape[1] + mesh.shape[2]),
-        1,
-        cell_of(mesh, last),
-        np.empty(3),
-    )
-    path.cells[0] = guide.cells[0]
-    place_point(path, 0, start, 0)
-    while path.cells[count - 1] != last:
-        here, nearest, least = cell_of(mesh, path.cells[count - 1]), 0, np.inf
-        for axis in range(3):
-            if here[axis] != there[axis]:
-                wall = mesh.edges[axis, here[axis] + (there[axis] > here[axis])]
-                t = (wall - start[axis]) / (end[axis] - start[axis]) if end[axis] != start[axis] else 0.0
-                nearest, least = (axis, t) if t < least else (nearest, least)
-        path.cells[count] = path.cells[count - 1] + (1 if there[nearest] > here[nearest] else -1) * stride_along(
-            mesh, nearest
-        )
-        if slowness[path.cells[count]] == np.inf:
-            return shortened(path, 0)
-        for axis in range(3):  # A sensor may lie beside its cell, and so may the line.
-            low, high = mesh.edges[axis, here[axis]], mesh.edges[axis, here[axis] + 1]
-            point[axis] = min(max(start[axis] + min(max(least, 0.0), 1.0) * (end[axis] - start[axis]), low), high)
-        point[nearest] = mesh.edges[nearest, here[nearest] + (there[nearest] > here[nearest])]
-        place_point(path, count, point, nearest)
-        count += 1
-    place_point(path, count, end, 0)
-    return shortened(path, count)
+def _quicker(mesh: Mesh, slowness: Array, guess: Path, path: Path, time: float, tolerance: float) -> Any:
+    """The path and its time, or those of a guess that is quicker once it is bent."""
+    if len(guess.cells):
+        bent, bent_time = bend(mesh, slowness, guess, tolerance)
+        if bent_time < time:
+            return bent, bent_time
+    return path, time
 
 
 @kernel
@@ -79,10 +59,12 @@ def rays_to(
     receivers: Array,
     cells: Array,
     tolerance: float,
+    tries_layers: bool,
 ) -> Any:
     """For each receiver: the time, the cells, and the points to the source. The time is infinite if there is no way.
 
-    ``guide`` is the slowness that the tree was found with.
+    ``guide`` is the slowness that the tree was found with. With ``tries_layers``, the rays that flat layers along
+    each axis would give are tried too.
     """
     found = []
     for row in range(len(receivers)):
@@ -90,8 +72,11 @@ def rays_to(
         if len(path.cells):
             path, time = bend(mesh, slowness, path, tolerance)
             # The network's error may have hidden a direct wave that is only just the first.
-            direct = _straight(mesh, slowness, path)
+            direct = straight_line(mesh, slowness, path)
             if time_along(direct, slowness) < time:
-                path, time = bend(mesh, slowness, direct, tolerance)
+                path, time = _quicker(mesh, slowness, direct, path, time, tolerance)
+            for across in range(len(mesh.signs) if tries_layers else 0):
+                guess = layered_ray(mesh, slowness, across, path, _WORTH_TRYING * time)
+                path, time = _quicker(mesh, slowness, guess, path, time, tolerance)
         found.append((time, path.cells, path.points))
     return found

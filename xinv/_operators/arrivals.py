@@ -1,6 +1,7 @@
 """The tracer of bent rays, which gives first arrivals and their Jacobian."""
 
 import itertools
+import math
 from collections import deque
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from xinv_portable.arrays import to_numpy
 # The least and the most steps between nodes along a cell's side, in 2-D and 3-D, and the tolerance of the bending.
 _FINE = {2: (7, 21), 3: (3, 4)}, 1e-9
 _ROUGH = {2: (4, 8), 3: (2, 3)}, 1e-6
+_BYTES_A_CELL = 600  # At least: a rough network has 7 nodes a cell, of about 85 bytes each.
 _FARTHEST_JOIN = 2  # Cells.
 _BIAS = 0.15  # Of the exponent of the slowness, in the second search of a 3-D grid.
 _TASKS_A_THREAD = 4
@@ -43,6 +45,18 @@ class _Sensors(NamedTuple):
     of_ray: HostArray
 
 
+def _check_memory(grid: Any) -> None:
+    """Refuse a grid whose network cannot fit, before any of it is built."""
+    from xinv_cpu import machine
+
+    cells = math.prod(grid.shape)
+    if (needed := _BYTES_A_CELL * cells) > (free := machine.free_bytes()):
+        raise ValueError(
+            f"grid has {cells:,} cells, whose network of bent rays would take at least {needed / 1e9:,.1f} GB, "
+            f"but {free / 1e9:,.1f} GB is free; take larger cells"
+        )
+
+
 class Tracer:
     """For one survey on one grid, and any slowness. The kernels work in units of the grid's extent.
 
@@ -53,6 +67,7 @@ class Tracer:
         from xinv_cpu.segments import Mesh
         from xinv_cpu.shortest_paths import build_network
 
+        _check_memory(grid)
         self._grid, self._unit = grid, 2.0 ** np.frexp(max(np.ptp(along) for along in grid.edges))[1]
         self._origin, mesh = np.array([along[0] for along in grid.edges]), Mesh.of(grid.edges, grid.mask)
         self._mesh = mesh._replace(edges=(mesh.edges - mesh.edges[:, :1]) / self._unit)
@@ -62,7 +77,12 @@ class Tracer:
         self._pairs, pair_of_ray = np.unique(np.c_[self._starts.of_ray, self._ends.of_ray], False, True, axis=0)
         self._pair_of_ray = pair_of_ray.ravel()
         divisions, self._tolerance = _ROUGH if is_rough else _FINE
-        self._network = build_network(self._mesh, *divisions[grid.ndim])
+        least, most = divisions[grid.ndim]
+        self._network = build_network(self._mesh, least, most)
+        sides = np.array([np.median(np.abs(np.diff(along))) for along in grid.edges])
+        # A rough tracer spares itself the further guesses, unless the cells are too wide for its network.
+        has_sparse_nodes = np.round(least * sides.max() / sides.min()) > most
+        self._tries_layers = bool(has_sparse_nodes or not is_rough)
 
     def trace(self, slowness: Any) -> Arrivals:
         grid, values = self._grid, self.checked(slowness, "slowness")
@@ -96,7 +116,7 @@ class Tracer:
 
         def bent(tree: Future[Any], guide: HostArray, pairs: HostArray) -> Any:
             places = starts.points[pairs[0, 0]], ends.points[pairs[:, 1]], ends.cells[pairs[:, 1]]
-            return rays_to(*known, tree.result(), guide, slowness, *places, self._tolerance)
+            return rays_to(*known, tree.result(), guide, slowness, *places, self._tolerance, self._tries_layers)
 
         # In 3-D the network is coarse enough to prefer the wrong branch, so a second search favours quick cells.
         is_doubtful = self._grid.ndim == 3 and slowness.min() < 1
