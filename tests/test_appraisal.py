@@ -285,8 +285,22 @@ def test_probing_complex_data():
 def test_a_budget_too_small_for_the_problem_is_said_to_be():
     problem = problems.crosswell(16, 24)
     fit = xinv.invert(problem.G, problem.d, sigma=problem.sigma, prior=priors.smoothness(problem.grid), damp=1)
-    with pytest.warns(xinv.ConvergenceWarning, match="raise budget"):
-        assert xinv.posterior_std(fit, budget=200).products <= 200
+    with pytest.raises(ValueError, match="raise the budget"):
+        xinv.posterior_std(fit, budget=200)
+
+
+def test_intervals_stop_at_the_bounds_and_samples_never_cross_them():
+    fit = xinv.invert(np.eye(2), [0.5, 5], sigma=1, damp=0, bounds=(0, 6))
+    low, high = appraisal.confidence_interval(fit)
+    assert (*low, *high) == pytest.approx([0, 5 - 1.959964, 0.5 + 1.959964, 6], abs=1e-6)
+    with pytest.raises(ValueError, match="samples would cross them"):
+        xinv.sample_posterior(fit, 100)
+
+
+def test_a_problem_that_misses_cells_is_not_called_mild():
+    text = str(appraisal.diagnose(np.diag([1.0, 0.9, 0.8, 0.7, 0.6, 0, 0])))
+    assert "The data miss 2 directions altogether" in text
+    assert "Ill-posedness is mild" not in text
 
 
 def test_cells_that_nothing_constrains(engine):

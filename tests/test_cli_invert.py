@@ -1,5 +1,6 @@
 """``xinv invert``, ``xinv svd`` and ``xinv info``."""
 
+import re
 import signal
 import threading
 from html.parser import HTMLParser
@@ -53,7 +54,8 @@ class Page(HTMLParser):
 
 @pytest.mark.slow
 def test_arrenaes_gives_the_published_figures(data):
-    assert command("invert", data / "arrenaes" / "picks.csv", "--grid", "0:5:20,0.875:12.125:45").exit_code == 0
+    options = "--grid", "0:5:20,0.875:12.125:45", "--keep-repeats"
+    assert command("invert", data / "arrenaes" / "picks.csv", *options).exit_code == 0
     table, page = model_table("picks"), Page("picks.report.html")
     assert xinv.Fit.load("picks.fit.npz").damp == pytest.approx(16.568369, abs=1e-6)
     for name, limits in (("slowness", (6.232288, 7.609160)), ("posterior_std", (0.042473, 0.076956))):
@@ -65,7 +67,7 @@ def test_arrenaes_gives_the_published_figures(data):
 @pytest.mark.slow
 def test_australia_gives_the_published_figures(data):
     folder, exact = data / "australia", np.load(data / "australia" / "exact.npz")
-    grid = "--grid", "-46.2:-7.8:128,110.9:156.5:152", "--mask", folder / "cells.csv"
+    grid = "--grid", "-46.2:-7.8:128,110.9:156.5:152", "--mask", folder / "cells.csv", "--keep-repeats"
     assert (
         command(
             "invert", folder / "paths.csv", *grid, "--shrink", 0.1, "--reference", 0.31555714, "--checkerboard", 7
@@ -211,7 +213,7 @@ def test_sigma_means_what_a_column_does(no_report, option, name, value):
     assert "must share one unit" in command("invert", "a.csv", "--sigma", "s.csv").stderr
 
 
-def test_repeats_are_named_with_their_lines(no_report):
+def test_a_repeat_counts_once(no_report):
     problem = xinv.problems.crosswell(6, 10)
     rows = np.column_stack([problem.sources, problem.receivers, problem.d])
     save(
@@ -221,7 +223,13 @@ def test_repeats_are_named_with_their_lines(no_report):
     )
     said = command("invert", "picks.csv", "--no-errors").stderr
     assert "picks.csv, lines 102, 104: the pick repeats an earlier one" in said
-    assert "the first is on line 9" in said
+    assert len(xinv.Fit.load("picks.fit.npz").residuals) == 101
+    np.savetxt("sigma.txt", np.linspace(0.2, 0.4, 103))
+    assert command("invert", "picks.csv", "--no-errors", "--sigma", "sigma.txt", "--damp", 99).exit_code == 0
+    fit = xinv.Fit.load("picks.fit.npz")
+    assert fit.chi2 == pytest.approx(np.sum((fit.residuals / np.delete(np.loadtxt("sigma.txt"), [100, 102])) ** 2))
+    command("invert", "picks.csv", "--no-errors", "--keep-repeats")
+    assert len(xinv.Fit.load("picks.fit.npz").residuals) == 103
 
 
 @pytest.mark.parametrize("options", [["--sigma", 0.05], ["--sigma", 0.05, "--damp", 100], []])
@@ -266,9 +274,93 @@ def test_formats_and_coordinates(monkeypatch):
     assert drawn[0].child_axes[0].get_ylabel() == "velocity (m/ms)"
 
 
-def test_straight_rays_on_a_refraction_line_are_doubted(data, no_report):
-    run = command("invert", data / "refraction" / "field_example_02.sgt", "--rays", "straight")
-    assert "as on a refraction line" in run.stderr
+QUICK = "--damp", 100, "--no-errors"
+
+
+@pytest.mark.parametrize("options", [[], ["--no-store"], ["--rays", "bent"]])
+def test_rays_that_leave_the_grid_are_named_by_their_lines(options):
+    write_picks()
+    result = command("invert", "picks.csv", "--grid", "0:50:5,0:80:16", *options)
+    assert result.exit_code == 2
+    assert re.search("picks.csv, lines .*: the ray leaves the cells of the model.*widen --grid", result.stderr)
+    assert "lines 10, 11, 20, 21, " in result.stderr or options == ["--rays", "bent"]
+
+
+def test_delays_need_to_be_declared_and_give_no_velocity(no_report):
+    problem = xinv.problems.crosswell(6, 10)
+    save(
+        "delays.csv",
+        "sx,sz,rx,rz,t",
+        problem.sources,
+        problem.receivers,
+        problem.d - problem.G @ np.full(problem.grid.size, 0.5),
+    )
+    assert "if these are delays, --delays" in command("invert", "delays.csv", *QUICK).stderr
+    write_picks()
+    for arguments in (["picks.csv", "--sigma", 1], ["delays.csv", "--delays", "--sigma", 1]):
+        assert command("invert", *arguments, *QUICK).exit_code == 0
+    assert model_table("delays")["slowness"] + 0.5 == pytest.approx(model_table("picks")["slowness"])
+    assert "velocity" not in model_table("delays").dtype.names
+
+
+def test_a_negative_slowness_is_a_failure(no_report):
+    save("picks.csv", "sx,rx,t", [0, 0], [1, 2], [3, 2])
+    result = command("invert", "picks.csv", "--cell", 1, "--damp", 0, "--no-errors")
+    assert (result.exit_code, "Error: the slowness is negative in 1 cells" in result.stderr) == (1, True)
+
+
+def test_only_a_surveys_own_results_are_replaced(no_report):
+    for year in ("2023", "2024"):
+        Path(year).mkdir()
+        write_picks(f"{year}/picks.csv", size=(6, 10 + (year == "2024")))
+    assert command("invert", "2023/picks.csv", *QUICK, "--format", "nc", "--receiver-terms").exit_code == 0
+    assert command("invert", "2023/picks.csv", *QUICK).exit_code == 0
+    assert sorted(path.name for path in Path().glob("picks.*")) == [
+        "picks.fit.npz",
+        "picks.model.csv",
+        "picks.report.html",
+    ]
+    before = Path("picks.model.csv").read_bytes()
+    for options in ([], ["-o", "."]):
+        refusal = command("invert", "2024/picks.csv", *QUICK, *options)
+        assert (refusal.exit_code, "pass -o picks" in refusal.stderr) == (2, True)
+    assert Path("picks.model.csv").read_bytes() == before
+    assert command("invert", "2024/picks.csv", *QUICK, "-o", "picks").exit_code == 0
+    assert Path("picks.model.csv").read_bytes() != before
+    Path("picks.model.vtk").write_text("my own")
+    assert "would pass for a result of this run" in command("invert", "2024/picks.csv", *QUICK).stderr
+
+
+def test_the_demo_keeps_a_table_of_the_same_name():
+    Path("crosswell.csv").write_text("my own\npicks\n")
+    assert command("demo", "--rays", 200, "--cells", 4, "--report", ".").exit_code == 2
+    assert Path("crosswell.csv").read_text() == "my own\npicks\n"
+
+
+@pytest.mark.parametrize(("options", "positive"), [([], None), (["--vertical", "depth"], "down")])
+def test_python_and_the_command_write_the_same_file(no_report, options, positive):
+    write_picks(header="sx (m),sz,rx,rz,time (ms),sigma")
+    assert command("invert", "picks.csv", *QUICK, "--format", "nc", *options).exit_code == 0
+    with xarray.open_dataset("picks.model.nc", engine="scipy") as model:
+        assert model.z.attrs.get("positive") == positive
+        fields = {name: values.T.values for name, values in model.items()}
+    grid = xinv.read_survey("picks.csv", vertical=options[1] if options else None).grid()
+    xinv.write_model("own.nc", grid, units={"slowness": "ms/m", "velocity": "m/ms"}, **fields)
+    assert Path("own.nc").read_bytes() == Path("picks.model.nc").read_bytes()
+
+
+def test_the_matrix_tells_whether_a_first_zero_is_a_datum():
+    np.save("A.npy", np.eye(3))
+    for text, expected in (("0\n0.5\n1.5\n", [0, 0.5, 1.5]), ("0\n0.5\n1.5\n2.5\n", [0.5, 1.5, 2.5])):
+        Path("b.txt").write_text(text)
+        assert command("solve", "A.npy", "b.txt", "-o", "x.npy").exit_code == 0
+        assert np.load("x.npy") == pytest.approx(expected)
+
+
+def test_a_fill_value_among_the_data_of_a_matrix():
+    np.save("G.npy", np.eye(4))
+    np.savetxt("d.txt", [1.5, -9999, 2.5, 0.5])
+    assert "d.txt, value 2: -9999 looks like a mark" in command("invert", "G.npy", "d.txt", "--damp", 1).stderr
 
 
 @pytest.fixture

@@ -170,6 +170,12 @@ def test_shuffled_and_repeated_picks_of_a_few_shots_match_each_pick_alone(axes, 
         np.testing.assert_array_equal(G[[pick]].toarray(), row.toarray())
 
 
+def test_a_network_that_cannot_fit_is_refused(monkeypatch):
+    monkeypatch.setattr("xinv_cpu.machine.free_bytes", lambda: 10**9)
+    with pytest.raises(ValueError, match="take larger cells"):
+        first_arrivals(Grid(*[np.arange(600)] * 3), 1, [[0] * 3], [[1] * 3])
+
+
 WALLED = Grid(range(9), range(9), mask=~np.eye(8, dtype=bool))
 HOLLOW = Grid(range(9), range(9), mask=np.tile(np.arange(8) < 2, (8, 1)))
 
@@ -183,7 +189,6 @@ HOLLOW = Grid(range(9), range(9), mask=np.tile(np.arange(8) < 2, (8, 1)))
         ((box(2), 1, [[1, 1]] * 2, [[2, 2], [2, 50]]), ValueError, r"receivers\[1\] lies outside the grid"),
         ((WALLED, 1, [[6, 1]] * 2, [[7, 2], [1, 6]]), ValueError, r"no path.*sources\[1\] to receivers\[1\]"),
         ((HOLLOW, 1, [[1, 7]], [[2, 1]]), ValueError, r"sources\[0\] lies deep in masked cells"),
-        ((Grid(*[np.arange(1500)] * 3), 1, [[0] * 3], [[1] * 3]), ValueError, "take larger cells"),
         ((Grid([0, 1]), 1, [[0]], [[1]]), TypeError, "two or three"),
         ((SphericalGrid([0, 1], [0, 1]), 1, [[0, 0]], [[1, 1]]), TypeError, "straight axes"),
     ],

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import warnings
 from functools import partial
 
 import numpy as np
@@ -177,10 +178,86 @@ def test_functions_that_are_written_for_numpy(auto):
 
 
 @pytest.mark.parametrize("solver", [xinv.cg, xinv.lsqr])
-def test_a_backward_solve_that_fails_warns(auto, solver):
-    A = scipy.sparse.diags_array(np.arange(1.0, 31))
-    with pytest.warns(xinv.ConvergenceWarning, match=f"backward solve of {solver.__name__} did not converge"):
-        gradients(auto, lambda b: solver(A, b, maxiter=3).x, np.eye(30)[0])
+@pytest.mark.parametrize("fails", ["backward", "forward"])
+def test_a_solve_that_fails_gives_no_gradient(auto, solver, fails):
+    A, easy, hard = scipy.sparse.diags_array(np.arange(1.0, 31)), np.eye(30)[0], np.ones(30)
+    b, weights = (easy, hard) if fails == "backward" else (hard, easy)
+    assert_no_gradient(auto, lambda b: solver(A, b, maxiter=3).x, b, weights=weights)
+
+
+def assert_no_gradient(auto, function, value, **options):
+    with warnings.catch_warnings(action="ignore", category=xinv.ConvergenceWarning):
+        if auto.name == "jax":
+            assert np.isnan(gradients(auto, function, value, **options)[0]).any()
+        else:
+            with pytest.raises(RuntimeError, match="no gradient"):
+                gradients(auto, function, value, **options)
+
+
+def neumann(auto, conductivity):
+    steps = auto.array(np.diff(np.eye(12), axis=0))
+    return steps.T @ (conductivity[:, None] * steps)
+
+
+@pytest.mark.parametrize("solver", [xinv.cg, xinv.minres, xinv.gmres, xinv.bicgstab])
+def test_a_singular_but_consistent_system(auto, solver):
+    A = neumann(auto, auto.array(np.linspace(1, 3, 11)))
+    inverse = auto.array(np.linalg.pinv(host(A)))
+    assert_same_gradients(auto, lambda f: solver(A, f - f.mean(), **TIGHT).x, lambda f: inverse @ f, normal(12))
+
+
+@pytest.mark.parametrize("solver", [xinv.cg, xinv.lsqr])
+def test_a_singular_matrix_has_a_gradient_only_if_the_loss_ignores_its_null_space(auto, solver):
+    f, conductivity = auto.array(np.arange(12) - 5.5), np.linspace(1, 3, 11)
+
+    def ours(conductivity):
+        return solver(neumann(auto, conductivity), f, **TIGHT).x
+
+    def closed_form(conductivity):
+        return auto.xp.linalg.solve(neumann(auto, conductivity) + 1, f)
+
+    assert_no_gradient(auto, ours, conductivity)
+    assert_same_gradients(auto, lambda c: (x := ours(c)) - x.mean(), closed_form, conductivity)
+
+
+@pytest.mark.parametrize("name", ["M", "x0"])
+def test_a_traced_damping_of_zero_in_a_wide_system(auto, name):
+    xp, b = auto.xp, auto.array(normal(2))
+    given = {"M": auto.array(np.diag([0.5, 1, 2, 3])), "x0": auto.array(np.array([3.0, -1, 2, 1]))}
+    M, x0 = (given["M"], 0 * given["x0"]) if name == "M" else (auto.array(np.eye(4)), given["x0"])
+
+    def ours(A, damp):
+        return xinv.lsqr(A, b, damp=damp, **{name: given[name]}, **TIGHT).x + damp
+
+    def closed_form(A, damp):
+        return x0 + M @ xp.linalg.pinv(A @ M) @ (b - A @ x0) + damp
+
+    assert_same_gradients(auto, ours, closed_form, normal((2, 4)), 0.0, jit=True)
+
+
+@pytest.mark.parametrize("kind", ["tensor", "array", "sparse", "function"])
+@pytest.mark.parametrize("use", [lambda A, b: xinv.lsqr(A, b).x, lambda A, b: xinv.asoperator(A).T @ b])
+def test_a_change_in_place_before_the_backward_pass_is_an_error(torch, kind, use):
+    entries = normal((6, 4))
+    tensor, sparse = torch.from_numpy(entries), scipy.sparse.csr_array(entries)
+    function = xinv.FunctionOperator((6, 4), tensor.matmul, tensor.T.matmul)
+    A = {"tensor": tensor, "array": entries, "sparse": sparse, "function": function}[kind]
+    y = use(A, torch.ones(6, dtype=float, requires_grad=True))
+    entries[2, 1] += 0.5
+    sparse.data[5] += 0.5
+    with pytest.raises(RuntimeError, match="changed in place"):
+        y.sum().backward()
+
+
+def test_changes_in_place_to_the_solution_and_the_damping_do_no_harm(torch):
+    dense, b = torch.tensor(normal((6, 4)), requires_grad=True), torch.tensor(normal(6, seed=1))
+    A, scale = dense.detach().to_sparse().requires_grad_(), torch.tensor(0.5, dtype=float, requires_grad=True)
+    x = xinv.lsqr(A, b, damp=(damp := 1 * scale), **TIGHT).x
+    x += 3
+    damp *= 7
+    x.sum().backward()
+    damped(torch, dense, b, 0.5).sum().backward()
+    assert error(A.grad.to_dense(), host(dense.grad)) < 1e-9
 
 
 INVERSIONS = {
@@ -219,9 +296,9 @@ def test_an_inversion(auto, case, form, monkeypatch):
         ("the result of matvec", lambda A, b: xinv.cg(xinv.FunctionOperator((3, 3), lambda x: b * x), b.detach())),
     ],
 )
-def test_other_calls_warn_that_they_give_none(torch, name, call):
+def test_other_calls_refuse_since_they_give_none(torch, name, call):
     A, b = torch.tensor(np.eye(3) + 0.1, requires_grad=True), torch.tensor([3.0, 4, 5], dtype=float, requires_grad=True)
-    with pytest.warns(UserWarning, match=f"^{name} needs a gradient, but this call gives none"):
+    with pytest.raises(TypeError, match=f"^{name} needs a gradient, but this call gives none"):
         call(A, b)
     with torch.no_grad():
         call(A, b.detach())
@@ -327,6 +404,7 @@ def test_under_jit_a_fault_is_a_status(jax):
     def status(solver, A, b=np.ones(3), **options):  # noqa: B008
         result = jax.jit(lambda b: solver(A, b, **options))(b)
         assert not result.converged
+        assert np.isnan(result.x).all() == (result.status.tolist() in ("non_finite", "bad_input"))
         return result.status.tolist()
 
     A = np.diag([1.0, 2, 3])

@@ -83,8 +83,15 @@ def test_a_shape_stands_for_a_grid():
     for build in (priors.damping, lambda cells: priors.covariance(priors.exponential_covariance(cells, 2))):
         models = [xinv.invert(G, D.ravel(), prior=build(cells), damp=1).model for cells in (MODEL, grid)]
         assert error(*models) < 1e-7
-    assert xinv.invert([[1, 1]], [5], prior=priors.damping((1, 2)), damp=1e-6).model == pytest.approx([4, 1])
-    assert priors.exponential_covariance((4, 3), 1) @ np.array([1.0, 0]) == pytest.approx([1, 1 / np.e])
+
+
+def test_a_tuple_of_whole_numbers_is_always_a_shape():
+    assert xinv.invert(np.eye(4), np.full(4, 5), prior=priors.damping((2, 2)), damp=1).model == pytest.approx([2.5] * 4)
+    with pytest.raises(ValueError, match="prior is for 4 parameters"):
+        xinv.invert(np.eye(2), [5, 5], prior=priors.damping((2, 2)), damp=1)
+    with pytest.raises(ValueError, match="give weights as a list"):
+        priors.damping((1, 2))
+    assert priors.exponential_covariance((4, 3), 1).shape == (12, 12)
 
 
 def test_cell_weights():

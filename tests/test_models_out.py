@@ -8,7 +8,7 @@ import pytest
 import xarray
 
 import xinv
-from xinv.tomography import Grid, SphericalGrid
+from xinv.tomography import Grid, SphericalGrid, Survey
 
 pytestmark = pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
 
@@ -99,7 +99,52 @@ def test_a_refusal_leaves_the_old_file(tmp_path, name, fields, message):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["older"]
 
 
-def test_a_fit_is_no_vtk_file(tmp_path):
-    with pytest.warns(UserWarning, match="writes no .vtk file.*xinv.write_model"):
-        xinv.invert([[1.0]], [2.0], damp=0).save(tmp_path / "m.vtk")
-    assert xinv.Fit.load(tmp_path / "m.vtk").model == pytest.approx([2])
+def test_a_fit_replaces_only_a_fit(tmp_path):
+    fit = xinv.invert([[1.0]], [2.0], damp=0)
+    with pytest.raises(ValueError, match=r"must end in \.npz.*xinv\.write_model"):
+        fit.save(tmp_path / "m.vtk")
+    np.savez(tmp_path / "G.npz", G=np.eye(2))
+    (tmp_path / "picks").write_text("a,b\n1,2\n")
+    for name in ("G.npz", "picks"):
+        before = (tmp_path / name).read_bytes()
+        with pytest.raises(ValueError, match="other than a saved fit"):
+            fit.save(tmp_path / name)
+        assert (tmp_path / name).read_bytes() == before
+    for _ in range(2):
+        fit.save(tmp_path / "fit.npz")
+
+
+@pytest.mark.parametrize(("vertical", "positive"), [("elevation", "up"), ("depth", "down"), ("", None)])
+def test_a_section_has_the_axes_of_its_survey(tmp_path, vertical, positive):
+    ends = np.array([[[0.0, 1]], [[8, 5]]])
+    grid = Survey(*ends, np.ones(1), None, ("x", "z"), length_unit="m", vertical=vertical).grid(2)
+    xinv.write_model(tmp_path / "m.nc", grid, slowness=np.ones(grid.size), units={"slowness": "s/m"})
+    with netCDF4.Dataset(tmp_path / "m.nc") as file:
+        assert (file["slowness"].dimensions, file["slowness"].units, file["x"].units) == (("z", "x"), "s/m", "m")
+        assert getattr(file["z"], "positive", None) == positive
+        assert not hasattr(file["x"], "actual_range")
+    assert xinv.plot.model(grid, np.ones(grid.size)).yaxis_inverted() == (vertical == "depth")
+
+
+def test_a_grid_for_gmt_is_even_and_its_x_ascends(tmp_path):
+    grid = Grid([4, 2, 0], [0, 1, 3], axes=("x", "z"))
+    xinv.write_model(tmp_path / "m.grd", grid, speed=[[1, 2], [3, 4]])
+    with netCDF4.Dataset(tmp_path / "m.grd") as file:
+        assert (file["x"][:].tolist(), file["z"][:].tolist()) == ([1, 3], [0.5, 1.5, 2.5])
+        assert file["speed"][:].tolist() == [[3, 1], [4, 2], [4, 2]]
+        assert set(file.variables) == {"z", "x", "speed"}
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: Grid([0, 1], [0, 1], axes=("x", "x")), "2 different names"),
+        (lambda: Grid([0, 1], axes=["depth"]), "each of axes"),
+        (lambda: Grid([0, 1], [0, 1], vertical="depth"), "name them with axes="),
+        (lambda: Grid(*[np.arange(10**5)] * 2), "beyond the limit"),
+        (lambda: xinv.priors.total_variation((10**5, 10**5)), "beyond the limit"),
+    ],
+)
+def test_a_grid_that_makes_no_sense(make, message):
+    with pytest.raises(ValueError, match=message):
+        make()

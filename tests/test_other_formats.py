@@ -119,6 +119,23 @@ def test_fortran_formats(read, content, values):
     assert read(content, xinv.read_matrix).toarray().ravel().tolist() == values
 
 
-def test_a_trimmed_line_is_named(read):
-    with pytest.warns(UserWarning, match="line 7: it ends before its last fields"):
-        assert read(boeing("(2F4.1)", " 1.0", " 3.0 4.0"), xinv.read_matrix).sum() == 8
+def test_a_line_that_stops_short_is_refused(read):
+    with pytest.raises(ValueError, match="line 7: expected 2 numbers"):
+        read(boeing("(2F4.1)", " 1.0", " 3.0 4.0"), xinv.read_matrix)
+
+
+VALUES = [1.5e-6, 2.5e-6, 3.5e-6, 4.5e-6]
+WHOLE_FILES = [
+    boeing("(4E20.12)", "".join(f"{value:20.12E}" for value in VALUES)),
+    boeing("(2E20.12)", *("".join(f"{value:20.12E}" for value in VALUES[at : at + 2]) for at in (0, 2))),
+    "%%MatrixMarket matrix array real general\n4 1\n" + "".join(f"{value:.15e}\n" for value in VALUES),
+    "".join(f"{value:.18e}\n" for value in VALUES),
+]
+
+
+@pytest.mark.parametrize("content", WHOLE_FILES)
+def test_a_file_cut_within_its_last_number_is_refused(read, content):
+    assert read(content.rstrip(), xinv.read_vector).ravel() == pytest.approx(VALUES)
+    for lost in (1, 4, 8):
+        with pytest.raises(ValueError, match="cut short"):
+            read(content.rstrip()[:-lost], xinv.read_vector)

@@ -6,6 +6,7 @@ import scipy.integrate
 
 import xinv
 from cases import Known, error
+from libraries import host
 from xinv import problems
 from xinv.tomography import Grid, SphericalGrid, checkerboard, hit_count, ray_density, ray_matrix, spike
 
@@ -99,8 +100,10 @@ def test_the_sphere_refuses_what_it_cannot_trace():
         ray_matrix(GLOBE, [(10, 20)], [(-10, -160)])
     with pytest.raises(ValueError, match=r"receivers\[0\] has the latitude 120"):
         ray_matrix(GLOBE, [(10, 20)], [(120, 10)])
-    with pytest.warns(UserWarning, match="outside"):
-        inside = ray_matrix(SphericalGrid([-5, 5], [0, 10], **DEGREE), [(0, -10)], [(0, 4)])
+    leaving = SphericalGrid([-5, 5], [0, 10], **DEGREE), [(0, -10)], [(0, 4)]
+    with pytest.raises(ValueError, match="outside"):
+        ray_matrix(*leaving)
+    inside = ray_matrix(*leaving, clip=True)
     assert inside.sum() == pytest.approx(4)
 
 
@@ -119,3 +122,14 @@ def test_patterns_follow_the_mask_and_the_order_of_the_edges():
     for point in ((1.5, 0.5), (4, 0)):
         with pytest.raises(ValueError, match="no cell"):
             spike(grid, point)
+
+
+@pytest.mark.parametrize("latitudes", [np.linspace(-90, 90, 7), [-90, -20, 0, 30, 90]], ids=["even", "uneven"])
+@pytest.mark.parametrize("length", [30.0, (40.0, 300.0)])
+def test_a_covariance_goes_round_the_globe(lib, latitudes, length):
+    grid = SphericalGrid(latitudes, np.linspace(-180, 180, 13))
+    found = host(xinv.priors.exponential_covariance(grid, length) @ lib.array(np.eye(grid.size)))
+    north, east = np.moveaxis(grid.centers[:, None] - grid.centers, 2, 0)
+    chords, lengths = np.degrees(2 * np.sin(np.radians(east) / 2)), np.broadcast_to(length, 2)
+    np.testing.assert_allclose(found, np.exp(-np.hypot(north / lengths[0], chords / lengths[1])), atol=1e-12)
+    assert np.linalg.eigvalsh(found).min() > 0

@@ -1,7 +1,7 @@
 import itertools
 import pickle
 import tracemalloc
-import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,9 +10,11 @@ from hypothesis import strategies as st
 
 import xinv
 from libraries import host
-from xinv.tomography import Grid, SphericalGrid, hit_count, ray_density, ray_matrix, ray_operator, scan_rays
+from xinv import tomography
+from xinv.tomography import Grid, SphericalGrid, hit_count, ray_density, scan_rays
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*outside the grid")
+# The awkward surveys have rays that leave their grids.
+ray_operator, ray_matrix = (partial(make, clip=True) for make in (tomography.ray_operator, tomography.ray_matrix))
 
 
 def awkward_survey(shape, seed, spacing="even", masked=False, rays=200, unit=1.0):
@@ -41,10 +43,14 @@ def assert_close(found, expected, tolerance=1e-11):
 
 
 def both(*survey):
-    with warnings.catch_warnings(record=True, action="always") as said:
-        made = ray_operator(*survey), ray_matrix(*survey)
-    assert not said or [str(warning.message) for warning in said] == [str(said[0].message)] * 2
-    return made
+    refusals = []
+    for make in (tomography.ray_operator, tomography.ray_matrix):
+        try:
+            make(*survey)
+        except ValueError as refusal:
+            refusals.append(str(refusal))
+    assert not refusals or refusals == [refusals[0]] * 2
+    return ray_operator(*survey), ray_matrix(*survey)
 
 
 @given(
@@ -200,7 +206,6 @@ def test_no_rays_and_bad_input():
         ray_operator(grid, [[0, 0]], [[1, np.nan]])
 
 
-@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(("axes", "source"), list(itertools.product([2, 3], [None, 5.0])))
 def test_a_scan_of_a_ball(axes, source):
     """A line at a distance h from the centre of a ball has the chord 2 sqrt(r^2 - h^2)."""
@@ -209,7 +214,7 @@ def test_a_scan_of_a_ball(axes, source):
     ends = scan_rays(
         grid, angles, (across, along) if axes == 3 else across, source_distance=source, detector_distance=2
     )
-    found = ray_operator(grid, *ends) @ (np.linalg.norm(grid.centers - 10 - ball[:axes], axis=1) < 0.6)
+    found = tomography.ray_operator(grid, *ends) @ (np.linalg.norm(grid.centers - 10 - ball[:axes], axis=1) < 0.6)
     a, v, u = np.meshgrid(angles, along if axes == 3 else [0.0], across, indexing="ij")
     beam = np.stack([-np.sin(a), np.cos(a), 0 * a], -1)
     pixels = np.stack([u * np.cos(a), u * np.sin(a), v], -1) + 2 * beam
@@ -225,8 +230,11 @@ def test_a_scan_of_a_ball(axes, source):
 
 def test_a_scan_that_makes_no_sense():
     grid = Grid([0, 1], [0, 1])
-    with pytest.warns(UserWarning, match="taken as radians"):
-        scan_rays(grid, np.arange(180), [0])
+    for degrees in (np.arange(180), np.linspace(-30, 30, 14), [0, 2, 4, 6], [90], np.linspace(80.5, 85.5, 9)):
+        with pytest.raises(ValueError, match="must be in radians"):
+            scan_rays(grid, degrees, [0])
+    golden = np.pi * (3 - 5**0.5) * np.arange(100)
+    assert len(scan_rays(grid, np.angle(np.exp(1j * golden)), [0])[0]) == 100
     with pytest.raises(ValueError, match="not their number"):
         scan_rays(grid, [0], 64)
     with pytest.raises(ValueError, match="pair of arrays"):

@@ -20,7 +20,6 @@ def clipped_lengths(edges, start, end):
     return np.array(lengths) * np.linalg.norm(end - start)
 
 
-@pytest.mark.filterwarnings("ignore:.*outside")
 @given(shape=st.lists(st.integers(1, 6), min_size=1, max_size=3), seed=st.integers(0, 1000), masked=st.booleans())
 def test_lengths_on_any_grid(shape, seed, masked):
     generator = np.random.default_rng(seed)
@@ -29,10 +28,10 @@ def test_lengths_on_any_grid(shape, seed, masked):
     mask.flat[0] = True
     sources, receivers = generator.random((2, 8, len(shape)))
     grid = Grid(*edges, mask=mask if masked else None)
-    matrix = ray_matrix(grid, sources, receivers)
+    matrix = ray_matrix(grid, sources, receivers, clip=True)
     expected = np.array([clipped_lengths(edges, *ends) for ends in zip(sources, receivers, strict=True)])
     np.testing.assert_allclose(matrix.toarray(), expected[:, mask.ravel()], atol=1e-13)
-    np.testing.assert_array_equal(matrix.toarray(), ray_matrix(grid, receivers, sources).toarray())
+    np.testing.assert_array_equal(matrix.toarray(), ray_matrix(grid, receivers, sources, clip=True).toarray())
 
 
 @pytest.mark.parametrize("ends", [((1, 0), (1, 2)), ((2, 0), (2, 2)), ((0, 0), (2, 0)), ((0, 1), (2, 1))])
@@ -65,9 +64,12 @@ def test_a_station_that_misses_the_border_by_rounding():
 
 
 def test_rays_outside():
-    with pytest.warns(UserWarning, match="3 of 4 rays.*first is ray 1") as caught:
-        matrix = ray_matrix(UNIT, [(0, 0), (-1, 0.5), (5, 5), (-1, 1)], [(1, 0), (1.5, 0.5), (6, 7), (1, -1)])
-    assert len(caught) == 1
+    ends = [(0, 0), (-1, 0.5), (5, 5), (-1, 1)], [(1, 0), (1.5, 0.5), (6, 7), (1, -1)]
+    with pytest.raises(ValueError, match=r"3 of 4 rays.*first is ray 1.*clip=True"):
+        ray_matrix(UNIT, *ends)
+    with pytest.raises(ValueError, match="3 of 4 rays"):
+        ray_matrix(UNIT, paths=np.stack(ends, axis=1))
+    matrix = ray_matrix(UNIT, *ends, clip=True)
     np.testing.assert_allclose(matrix.toarray(), [[1, 0, 0, 0], [1, 0, 0.5, 0], [0] * 4, [0] * 4])
 
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import xinv
 from test_tables import CLEAN, NAMES, ROWS, VALUES, numbers, read, table
-from xinv._io.surveys import read_data
+from xinv._io.data import read_data
 
 __all__ = ["read"]
 
@@ -69,6 +69,7 @@ def test_a_quoted_field_may_hold_anything(read, cells, delimiter, place):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
+        ("sx,source_depth,rx,receiver_z_elev,t\n0,1,2,3,4\n", "no column is known as rz"),
         (CLEAN.replace("\n", "\nkm,m,km,m,s,s\n", 1), "share one unit"),
         (CLEAN.replace("\n", "\n#m,m,m,m,s,ms\n", 1), "share one unit"),
         (table(" ").replace("\n", "\n(m) (m) (m) (m) (s) (msec)\n", 1), "share one unit"),
@@ -94,23 +95,12 @@ def test_refused(read, content, message):
         (with_column("station", "ABC") + "Total,0,7.5,15,4.25,119.0667,2.55\n", "line 5: a row of totals", 3),
         (with_column("station", "ABC") + "Grand total,,,,,119.0667,\n", "line 5: a row of totals", 3),
         (with_column("station", "ABC") + "Mean,0,2.5,5,1.417,39.69,0.85\n", "line 5: this row sums up", 3),
-        (CLEAN + "0,7.5,15,4.25,119.0667,2.55\n", "line 5: this row is the sum of the others", 4),
-        (with_column("id", ["#1", "#2", "A3"]), "lines 2, 3: a whole row is skipped as a comment", 1),
-        (CLEAN.replace("39.1", "-1").replace("4e1", "-999"), "lines 3, 4: the time is negative", 3),
-        (CLEAN.replace("5,1.25", "-0.0,25e-1"), "line 3: the two ends are the same", 3),
-        (
-            "lat1,lon1,lat2,lon2,t\n90,10,90,70,1\n1,2,3,4,5\n4,180,4,-180,3\n",
-            "lines 2, 4: the two ends are the same",
-            3,
-        ),
-        (with_column("UTM_Y", "123"), "'UTM_Y' may hold coordinates", 3),
-        (with_column("station_elevation", "123"), "'station_elevation' may hold coordinates", 3),
-        (CLEAN.replace("sx", "sx (deg)").replace("rx", "rx (deg)"), "x is stated in deg, which is no length", 3),
-        ("sx,rx,velocity (s/km)\n0,1,2\n", "velocity is stated in s/km", 1),
-        (table(" ").replace("\n", "\nm km s\n", 1), "line 2: these units differ", 3),
+        (CLEAN + "0,7.5,15,4.25,119.0667,2.55\n", "line 5: this row is the sum of the others", 3),
+        (CLEAN.replace("5,1.25,39.1,0.75", "-0.0,25e-1,0,0"), "line 3: the two ends are the same", 2),
+        ("lat1,lon1,lat2,lon2,t\n90,10,90,70,1\n1,2,3,4,5\n4,180,4,-180,3\n", "lines 2, 4: the two ends are the", 1),
     ],
 )
-def test_named_in_a_warning(read, content, message, rays):
+def test_what_is_no_datum_is_left_out_and_named(read, content, message, rays):
     with pytest.warns(UserWarning, match=message):
         assert len(read(content).d) == rays
 
@@ -158,22 +148,21 @@ def test_the_index_of_pandas_is_no_column(read, sep, columns, index):
 
 
 @pytest.mark.parametrize(
-    ("content", "message"),
+    ("content", "expected", "doubt"),
     [
-        (pd.DataFrame(MATRIX).to_csv(index=False), "line 1: this may be the header that pandas gives"),
-        (pd.Series(MATRIX[:, 0]).to_csv(index=False), "line 1: this may be the header that pandas gives"),
-        (pd.DataFrame(MATRIX).to_csv(header=False), "only counts the rows"),
-        (pd.DataFrame(MATRIX, columns=list("abc")).to_csv(index_label="id"), "only counts the rows"),
-        ('"V1" "V2"\n"1" 0.5 1.5\n"2" 2.5 3.5\n', "only counts the rows"),
-        ("a,b,c\n0.5,1.5,\n2.5,3.5,\n", "line 1: .*the last columns are empty"),
-        ("d\n1.5\n\n2.5\n3.5\n", "line 3: an empty row is skipped"),
-        ("a,b\n1.5,2\n,\n2.5,3\n3.5,4\n", "line 3: an empty row is skipped"),
-        ("\n".join(" ".join(map(str, row)) for row in [*MATRIX, MATRIX.sum(axis=0)]), "line 5: this row is the sum"),
+        (pd.DataFrame(MATRIX).to_csv(index=False), MATRIX, "header"),
+        (pd.Series(MATRIX[:, 0] / 7).to_csv(index=False), MATRIX[:, 0] / 7, "header"),
+        (pd.Series([1.5, 2.0]).to_csv(index=False), [1.5, 2], "header"),
+        (pd.DataFrame(MATRIX).to_csv(header=False), MATRIX, "index"),
+        (pd.DataFrame(MATRIX, columns=list("abc")).to_csv(index_label="id"), MATRIX, "index"),
+        ('"V1" "V2"\n"1" 0.5 1.5\n"2" 2.5 3.5\n', [[0.5, 1.5], [2.5, 3.5]], "index"),
+        ("\n".join(" ".join(map(str, row)) for row in [*MATRIX, MATRIX.sum(axis=0)]), MATRIX, "totals"),
     ],
 )
-def test_what_may_have_been_added_to_a_matrix(read, content, message):
-    with pytest.warns(UserWarning, match=message):
-        read(content, xinv.read_vector)
+def test_what_was_added_to_a_matrix_is_left_out(read, content, expected, doubt):
+    with pytest.warns(UserWarning, match=f"is left out; if it holds data, pass --accept {doubt}"):
+        assert np.array_equal(read(content, xinv.read_vector), expected)
+    assert read(content, xinv.read_vector, accept=doubt).size > np.size(expected)
 
 
 @pytest.mark.parametrize("place", range(3))
@@ -260,8 +249,8 @@ def test_sgt(read, content):
 
 
 def test_sgt_in_three_dimensions_with_errors(read):
-    survey = read("2\n#x y z\n0 1 5\n3 2 6\n1\n#s g t err\n2 1 0.5 0.001\n")
-    assert numbers(survey).tolist() == [[3, 2, 6, 0, 1, 5, 0.5, 0.001]]
+    survey = read("2\n#x y z\n0 1 5\n3 2 6\n1\n#s g t err\n2 1 0.005 0.001\n")
+    assert numbers(survey).tolist() == [[3, 2, 6, 0, 1, 5, 0.005, 0.001]]
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,11 @@
 """``invert_first_arrivals``, and ``xinv invert`` along bent rays."""
 
 import pickle
+import sys
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -164,9 +166,12 @@ def test_a_start_a_prior_and_a_topography_of_ones_own():
 
 
 @pytest.mark.slow
-def test_errors_that_are_missing_or_too_large():
+def test_errors_that_are_missing_or_too_large(tmp_path):
     with pytest.warns(UserWarning, match="was assumed; give sigma"):
-        assert "errors were assumed" in str(xinv.invert_first_arrivals(line()))
+        fit = xinv.invert_first_arrivals(line())
+    fit.save(tmp_path / "fit.npz")
+    for words in (str(fit), str(xinv.Fit.load(tmp_path / "fit.npz")), xinv.posterior_std(fit.as_velocity()).assumes):
+        assert ("assumed" in words, "stated" in words) == (True, False)
     with pytest.warns(xinv.ConvergenceWarning):
         assert xinv.invert_first_arrivals(line(), sigma=0.02).status == "no_best_damping"
 
@@ -231,6 +236,38 @@ def test_the_options_of_the_command():
 
 
 @pytest.mark.usefixtures("files")
-@pytest.mark.slow
-def test_a_table_of_a_line_is_told_to_use_bent_rays():
-    assert "Use bent rays: --rays bent" in command("invert", "line.csv", "--no-errors", "--damp", 1).stderr
+def test_a_table_of_a_line_must_choose_its_rays():
+    refusal = command("invert", "line.csv")
+    assert (refusal.exit_code, "pass --rays bent" in refusal.stderr) == (2, True)
+
+
+@pytest.mark.usefixtures("files")
+def test_a_z_that_may_be_a_depth_is_refused():
+    Path("line.csv").write_text(Path("line.csv").read_text() + "0,3,20,0,0.04\n")
+    assert "pass --vertical depth" in command("invert", "line.csv", "--rays", "bent").stderr
+
+
+@pytest.mark.usefixtures("files")
+@pytest.mark.parametrize(("cell", "message"), [(1e-6, "beyond the limit"), (0, "positive")])
+def test_an_oversize_grid_under_a_line(cell, message):
+    refusal = command("invert", "line.sgt", "--cell", cell)
+    assert (refusal.exit_code, message in refusal.stderr) == (2, True)
+
+
+@pytest.mark.usefixtures("files")
+def test_one_task_under_slurm_is_no_parallel_run(monkeypatch):
+    monkeypatch.setenv("PMIX_RANK", "0")
+    monkeypatch.setattr(sys.modules["xinv._cli.invert"], "ranks_of", lambda _: SimpleNamespace(size=1))
+    assert "needs --source-terms" in command("invert", "line.sgt", "--term-std", 1).stderr
+
+
+def test_the_default_grid_between_two_wells_can_hold_an_interface():
+    fine, depths = Grid([0, 20], [-24, -10, 0]), np.linspace(-23.5, -1, 10)
+    ends = np.c_[np.zeros(100), np.repeat(depths, 10)], np.c_[np.full(100, 20), np.tile(depths, 10)]
+    times = first_arrivals(fine, [1 / 1000, 1 / 600], *ends)[0] + np.random.default_rng(0).normal(0, 3e-5, 100)
+    assert xinv.invert_first_arrivals(Survey(*ends, times, None, ("x", "z")), sigma=4e-5).converged
+
+
+def test_a_time_of_zero_is_no_first_arrival():
+    with pytest.raises(ValueError, match=r"survey.d\[3\] is 0"):
+        xinv.invert_first_arrivals(replace(line(), d=line().d * (np.arange(48) != 3)), sigma=1e-3)

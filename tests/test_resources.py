@@ -242,3 +242,16 @@ print(CpuBackend().ops(np.dtype(float), 1).dot(np.ones(3), np.ones(3)), sum(dot.
         path.write_text(path.read_text().replace(old, new))
     run(*install)
     assert run("-c", program) == "-3.0 0"
+
+
+@pytest.mark.slow
+def test_a_full_disk_under_the_kernel_cache_stops_no_solve(tmp_path):
+    program = """
+import resource, numpy, scipy.sparse, xinv
+resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
+print(xinv.cg(scipy.sparse.eye_array(9).tocsr(), numpy.ones(9)).converged)
+"""
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    run = subprocess.run([sys.executable, "-B", "-c", program], env=environment, capture_output=True, text=True)
+    assert run.stdout.strip() == "True", run.stderr
+    assert not list(tmp_path.rglob("*.nbi"))

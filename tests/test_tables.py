@@ -52,6 +52,7 @@ SPELLINGS = {
     **{f"decimal commas, {delimiter!r}": table(delimiter, point=",") for delimiter in ";\t "},
     "quoted decimal commas": table(rows=[[f'"{field}"' for field in row] for row in ROWS], point=","),
     "mark": b"\xef\xbb\xbf" + CLEAN.encode(),
+    "utf-16, big-endian": b"\xfe\xff" + table("\t").encode("utf-16-be"),
     "utf-16": table("\t").encode("utf-16"),
     "windows": ("Données, été 2010\n" + CLEAN).replace("\n", "\r\n").encode("cp1252"),
     "old mac": CLEAN.replace("\n", "\r"),
@@ -112,6 +113,11 @@ def test_every_spelling_gives_the_clean_survey(read, content):
 def test_what_is_wrong_or_ambiguous_is_located(read, content, message):
     with pytest.raises(ValueError, match=f"given.csv.*{message}"):
         read(content)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+def test_a_unit_survives_its_encoding(read, encoding):
+    assert read("sx (m),rx (m),t (\N{MICRO SIGN}s)\n0,1,2\n".encode(encoding)).slowness_unit == "us/m"
 
 
 def test_columns_can_be_named(read):
@@ -208,7 +214,6 @@ def test_a_damaged_table_is_refused_by_name_or_read_as_finite_numbers(read, cont
             assert np.isfinite(found.d if reader is xinv.read_survey else found).all()
 
 
-@pytest.mark.filterwarnings("ignore:.*sum of the others")
 @given(
     st.lists(
         st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=3, max_size=3), min_size=1, max_size=5
@@ -218,4 +223,4 @@ def test_a_damaged_table_is_refused_by_name_or_read_as_finite_numbers(read, cont
 )
 def test_numbers_survive_to_the_bit(read, rows, delimiter, point):
     content = table(delimiter, list("abc"), [[f"{value:.16e}" for value in row] for row in rows], point)
-    assert read(content, xinv.read_matrix).tolist() == rows
+    assert read(content, xinv.read_matrix, accept="totals").tolist() == rows

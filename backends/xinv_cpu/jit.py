@@ -1,8 +1,10 @@
 """How kernels are compiled and cached."""
 
 import hashlib
+import os
 from collections.abc import Callable
-from functools import cache
+from contextlib import suppress
+from functools import cache, partial
 from importlib.resources import files
 from typing import Any, TypeAlias
 
@@ -31,10 +33,21 @@ def kernel(function: Kernel) -> Kernel:
             compiled: Any = njit(nogil=True, cache=True, error_model="numpy")(function)
             index = compiled._cache._cache_file
             index._source_stamp = index._source_stamp, _digest_of_sources()
+            index.save = partial(_save_if_possible, index.save, index._index_path)
             return compiled
     except (RuntimeError, AttributeError):  # No cache folder can be written, or Numba keeps its stamp elsewhere.
         pass
     return njit(nogil=True, error_model="numpy")(function)
+
+
+def _save_if_possible(save: Callable[..., None], index_path: str, *entry: Any) -> None:
+    """A kernel that has been compiled can run, even if the disk has no room for it."""
+    try:
+        save(*entry)
+    except OSError:
+        # Numba writes the index first, and its new entry may name a file that holds an older kernel.
+        with suppress(OSError):
+            os.remove(index_path)
 
 
 def helper(function: Kernel) -> Kernel:

@@ -11,7 +11,13 @@ from xinv._core.protocols import Array
 from xinv._core.result import warn_caller
 from xinv._engines.choice import engine_for, exact_engine
 from xinv._engines.engine import Engine, Exact
-from xinv._inversion.fit import Fit, linear_of
+from xinv._inversion.fit import Fit, linear_of, origin_of_errors
+
+_ERRORS = {
+    "stated": "the errors are as stated",
+    "assumed": "the errors, which were only assumed, are right",
+    "scaled": "the errors are right once they are scaled to the residuals",
+}
 
 
 class AppraisedFit(ExitStack):
@@ -41,7 +47,9 @@ class AppraisedFit(ExitStack):
         stated, grouped = self.problem.weighting.stated, self.problem.weighting.emphasis is not None
         parts = [
             "the damping is known" if self.linear.triplets is None else "the rank is known",
-            "the errors are as stated" if stated else "the errors are all equal, and as large as the residuals suggest",
+            _ERRORS[origin_of_errors(self.fit)]
+            if stated
+            else "the errors are all equal, and as large as the residuals suggest",
             "the weights of the groups correct their errors" * grouped,
             self.linear.assumes,
         ]

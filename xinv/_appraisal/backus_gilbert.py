@@ -8,7 +8,7 @@ import numpy as np
 from xinv._core.cells import cell_sides, distances_from
 from xinv._core.checks import host_reals, whole_number
 from xinv._core.protocols import CallerArray
-from xinv._core.result import Status, warn_caller
+from xinv._core.result import Status
 from xinv._core.space import host_space
 from xinv._inversion.solving import Inversion
 from xinv._objective.data import Errors, checked_sigma
@@ -101,7 +101,7 @@ def backus_gilbert(
         x = problem.A.domain.xp.stack([solution.x for solution in solutions], axis=1)
         scaled, kernels = problem.model_unit * to_numpy(x).T, problem.peak * to_numpy(problem.G.forward(x)).T / roots
     if any(solution.status is not Status.CONVERGED for solution in solutions):
-        warn_caller("a Backus-Gilbert kernel did not converge; raise maxiter or weight")
+        raise ValueError("a Backus-Gilbert kernel did not converge; raise maxiter or weight")
     if not ((areas := kernels.sum(axis=1, keepdims=True)) > problem.context.eps**2).all():
         raise ValueError("G does not see a constant model, so no kernel can sum to one")
     scaled, kernels, chosen = scaled / areas, kernels / areas, slice(None) if weights.ndim else 0

@@ -10,7 +10,6 @@ from xinv._core.checks import whole_number
 from xinv._core.options import Options
 from xinv._core.protocols import HostArray
 from xinv._core.ranks import collective
-from xinv._core.result import warn_caller
 from xinv._core.scaling import length
 from xinv._inversion.truncated import expansion, leading_triplets
 from xinv._objective.data import Errors
@@ -47,7 +46,7 @@ class Diagnosis:
         ``|u' W d|`` for each value. Where they level off, at about 1 under correct errors, the data hold only noise.
     ill_posedness : {"mild", "moderate", "severe"} or None
         Values that fall like ``j^-a`` are mild up to ``a = 1`` and moderate above; like ``exp(-a j)``, severe. None if
-        there are too few to tell.
+        there are too few to tell. It speaks of the values above zero, so read it together with `rank`.
     decay : float or None
         That ``a``.
     least_misfit : float or None
@@ -84,11 +83,20 @@ class Diagnosis:
         if self.ill_posedness:
             law = f"exp(-{self.decay:.2g} j)" if self.ill_posedness == "severe" else f"j^-{self.decay:.2g}"
             values = "singular values" if self.complete else f"first {len(self.singular_values)} singular values"
-            lines.append(f"Ill-posedness is {self.ill_posedness}: the {values} fall like {law}.")
+            lines.append(f"{self._verdict()}: the {values} fall like {law}.")
         if self.consistent is not None:
             verdict = "Some model fits the data" if self.consistent else "No model fits the data"
             lines.append(f"{verdict}: the least misfit found is {self.least_misfit:.4g}.")
         return "\n".join(lines)
+
+    def _verdict(self) -> str:
+        """The decay speaks only of the values that were found, and of those above zero."""
+        if self.ill_posedness == "severe" or self.rank == self.shape[1]:
+            return f"Ill-posedness is {self.ill_posedness}"
+        if self.rank is None:
+            return f"Ill-posedness is at least {self.ill_posedness}"
+        unseen = self.shape[1] - self.rank
+        return f"The data miss {unseen} directions altogether. Along the others, the decay is {self.ill_posedness}"
 
     def __repr__(self) -> str:
         return f"<Diagnosis of a {self.shape[0]}x{self.shape[1]} problem>"
@@ -166,7 +174,7 @@ def diagnose(
             )
             least, known = problem.data_unit * result.residual_norm, result.converged
     if not converged:
-        warn_caller("the singular values did not converge; ask for fewer")
+        raise ValueError("the singular values did not converge; ask for fewer with k=")
     s, parts, rest = s * (problem.data_unit / problem.model_unit), parts * problem.data_unit, rest * problem.data_unit
     if d is not None:
         # With the rank unknown, the test allows the most freedom that the data could have.

@@ -3,12 +3,12 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 from array_api_compat import array_namespace
 
 from xinv._appraisal.appraised import AppraisedFit
 from xinv._appraisal.probing import LEAST_BUDGET, probe
 from xinv._core.checks import one_of, real_number, whole_number
+from xinv._core.images import flattened
 from xinv._core.protocols import CallerArray
 from xinv._core.ranks import collective
 from xinv._engines.engine import Engine, Kind
@@ -273,6 +273,11 @@ def confidence_interval(
     std = estimate(appraised, "posterior" if posterior else "noise", budget, seed, progress).value
     with appraised:
         factor = float(ndtri(tail) if appraised.problem.weighting.stated else stdtrit(appraised.linear.freedom(), tail))
-    if appraised.linear.exponential:  # The logarithm is what is normal, so both ends are positive.
-        return fit.model * np.exp(-factor * std / fit.model), fit.model * np.exp(factor * std / fit.model)
-    return fit.model - factor * std, fit.model + factor * std
+        # Of a logarithmic model, the logarithm is what is normal, so both ends are positive.
+        width = factor * (std / fit.model if appraised.linear.exponential else std)
+        xp, above = appraised.space.xp, appraised.space.reals(flattened(width, appraised.problem.context.shapes.model))
+        below = -above
+        if leeway := appraised.linear.leeway:  # The truth lies within the bounds, so nothing is lost by stopping there.
+            below, above = xp.maximum(below, leeway[0]), xp.minimum(above, leeway[1])
+        ends = appraised.moved(below), appraised.moved(above)
+    return ends[::-1] if appraised.linear.exponential < 0 else ends

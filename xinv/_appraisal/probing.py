@@ -6,7 +6,6 @@ import numpy as np
 
 from xinv._core.protocols import Array
 from xinv._core.random import stream
-from xinv._core.result import warn_caller
 from xinv._engines.engine import Kind, squares
 from xinv._engines.iterative import Iterative, Preconditioning
 
@@ -57,7 +56,7 @@ def probe(engine: Iterative, kind: Kind, budget: int, seed: int, maxiter: int) -
             efforts.append(_pilot(engine, trial, preconditioning, limit - counter.products, maxiter))
     effort = min(efforts, key=lambda effort: effort.loss(budget))
     if not effort.settled:
-        warn_caller("a probe did not settle, so the values and their error bars may be too small; raise budget")
+        raise ValueError(f"a probe did not settle within a budget of {budget} products; raise the budget, or damp more")
     target: Target = "recovery" if kind == "resolution" and _is_well_resolved(engine, trial, effort.solution) else kind
     sums, count = 0.0, 0
     while (more := min((limit - counter.products) // (2 * effort.steps + _OVERHEAD), _MOST_PROBES - count)) > 0:

@@ -76,7 +76,13 @@ def sample_posterior(fit: Fit, count: int, *, seed: int = 0) -> CallerArray:
                 start = _from_prior(appraised.linear, of_prior, columns)
                 x = start + engine.respond(data - A.forward(start))
             parts.append(x[: problem.size, :].T)
-        return appraised.moved(appraised.error_unit * xp.concat(parts, axis=0))
+        changes = appraised.error_unit * xp.concat(parts, axis=0)
+        if (leeway := appraised.linear.leeway) and xp.any((changes < leeway[0]) | (changes > leeway[1])):
+            raise ValueError(
+                "fit lies so near its bounds that samples would cross them; sample a fit without bounds, "
+                "or use confidence_interval"
+            )
+        return appraised.moved(changes)
 
 
 def sample_prior(fit: Fit, count: int, *, seed: int = 0) -> CallerArray:

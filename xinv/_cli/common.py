@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from xinv._core.placement import DEVICES
+from xinv._io.doubts import DOUBTS
 
 FILE = click.Path(path_type=Path)
 NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -19,6 +20,18 @@ def device_option(default: str) -> Any:
     """The ``--device`` option."""
     return click.option(
         "--device", type=click.Choice(DEVICES), default=default, show_default=True, help="Where to run."
+    )
+
+
+def accept_option() -> Any:
+    """The ``--accept`` option."""
+    return click.option(
+        "--accept",
+        type=click.Choice(DOUBTS),
+        multiple=True,
+        metavar="DOUBT",
+        callback=lambda context, option, names: frozenset(names),
+        help="Take the files as they stand in a respect that a refusal has named. May be repeated.",
     )
 
 

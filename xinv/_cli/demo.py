@@ -1,5 +1,6 @@
 """``xinv demo``."""
 
+import io
 import sys
 import time
 from collections.abc import Callable
@@ -76,9 +77,13 @@ def _invert_crosswell(folder: Path, device: str) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     problem, picks = crosswell(), folder / "crosswell.csv"
     table = np.c_[problem.sources, problem.receivers, problem.d, np.full(len(problem.d), problem.sigma)]
+    header = "sx (m),source depth (m),rx (m),receiver depth (m),time (ms),sigma (ms)"
+    np.savetxt(text := io.BytesIO(), table, fmt="%.6g", delimiter=",", header=header, comments="")
+    # The header is left out of the comparison, so that only other picks count as another survey.
+    if picks.exists() and picks.read_bytes().splitlines()[1:] != text.getvalue().splitlines()[1:]:
+        raise ValueError(f"{picks} holds other picks, which the demo would replace; give --report another folder")
     with replacing(picks) as stream:
-        header = "sx (m),sz (m),rx (m),rz (m),time (ms),sigma (ms)"
-        np.savetxt(stream, table, fmt="%.6g", delimiter=",", header=header, comments="")
+        stream.write(text.getvalue())
     click.echo(f"\nxinv invert {picks}")
     click.get_current_context().invoke(invert, files=(picks,), prefix=folder / "crosswell", device=device)
 

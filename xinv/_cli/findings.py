@@ -58,8 +58,19 @@ class Findings:
 
     @property
     def has_velocity(self) -> bool:
-        """Delays about a reference, of either sign, give none."""
-        return bool(self.inputs.survey and np.mean(self.inputs.d > 0) > 0.9 and np.any(self.fit.model > 0))
+        """Delays about a reference give none."""
+        return bool(self.inputs.survey and not self.inputs.are_delays and np.any(self.fit.model > 0))
+
+    def flaw(self) -> str | None:
+        """Why the model cannot be right, however well it fits."""
+        if not self.inputs.survey or self.inputs.are_delays:
+            return None
+        if not (count := np.count_nonzero((self.fit.model < 0) & (self.hits > 0))):
+            return None
+        return (
+            f"the slowness is negative in {count} cells that rays cross, so this is no model of the ground; "
+            "raise --damp, try --misfit huber against wrong picks, give --lower, or for delays pass --delays"
+        )
 
     def unit(self, quantity: str) -> str:
         unit = self.inputs.survey.slowness_unit if self.inputs.survey else ""
@@ -73,11 +84,13 @@ class Findings:
         about = f"Reference {reference[0]:.8g}." if len(reference) == 1 else "Reference as given."
         about = "The rays bend, and the smoothing is about the starting model." if self.inputs.paths else about
         if grid is not None:
-            spans = ", ".join(map(_span, self.inputs.axes, grid.edges))
+            spans = ", ".join(map(_span, grid.axes, grid.edges))
             about = f"Grid: {spans}. Data reach {np.count_nonzero(self.hits)} of {grid.size} cells. {about}"
         yield about
-        errors = "stated" if self.inputs.error_factor == 1 else "scaled"
-        yield from str(self.fit).replace("times the stated errors", f"times the {errors} errors").splitlines()
+        if self.inputs.paths and grid and grid.axes[-1] == "z" and not grid.vertical and (ground := self.inputs.ground):
+            guess = "an elevation" if ground.up > 0 else "a depth"
+            yield f"The table does not say what z is, so it was taken for {guess}."
+        yield from str(self.fit).splitlines()
         for end, block in self.terms.items():
             size = np.sqrt(np.mean(self.fit.corrections[block.name] ** 2))
             yield f"The {end} terms have a root mean square of {size:.3g}; about {block.std:.3g} was expected."
@@ -85,12 +98,9 @@ class Findings:
             yield advice
 
     def assumptions(self, estimate: Estimate) -> str:
-        """The library knows only the errors that it was given, and not that the command has scaled them."""
-        factor, noise = self.inputs.error_factor, self.fit.noise or 1.0
-        errors = "as stated" if factor == 1 else f"{factor:.3g} times the stated ones"
-        if self.inputs.sigma is not None and not _CREDIBLE_NOISE[0] < noise < _CREDIBLE_NOISE[1]:
-            errors += ", which the residuals do not bear out"
-        return estimate.assumes.replace("as stated", errors)
+        """What the error bars assume, and whether the residuals speak against it."""
+        is_credible = self.inputs.sigma is None or _CREDIBLE_NOISE[0] < (self.fit.noise or 1.0) < _CREDIBLE_NOISE[1]
+        return estimate.assumes + ("" if is_credible else ". The residuals do not bear out those errors")
 
     def examine(self, fit: xinv.Fit, G: Any, options: dict[str, Any], progress: bool) -> None:
         """The appraisal. Under MPI, every rank takes part with its own fit and rows."""
@@ -108,7 +118,10 @@ class Findings:
             except ValueError as error:
                 warnings.warn(f"there is no {name}: {error}", stacklevel=1)
         if options["checkerboard"] and self.inputs.grid:
-            self.checkerboard = self._tested(fit, checkerboard(self.inputs.grid, options["checkerboard"]))
+            try:
+                self.checkerboard = self._tested(fit, checkerboard(self.inputs.grid, options["checkerboard"]))
+            except ValueError as error:
+                warnings.warn(f"there is no checkerboard: {error}", stacklevel=1)
         if self.inputs.paths:
             return
         (rows, columns), ranks = linear.problem.A.shape, linear.problem.A.range.ranks
@@ -120,7 +133,12 @@ class Findings:
             return
         # The fit has said how well the data can be matched, so the search for their best match is cut short.
         spectrum = {"sigma": self.inputs.own_sigma, "k": count, "maxiter": 1, "device": options["device"]}
-        self.diagnosis = replace(diagnose(G, linear.problem.offsets, **spectrum, progress=progress), consistent=None)
+        try:
+            diagnosis = diagnose(G, linear.problem.offsets, **spectrum, progress=progress)
+        except ValueError as error:
+            warnings.warn(f"there is no Picard plot: {error}", stacklevel=1)
+        else:
+            self.diagnosis = replace(diagnosis, consistent=None)
 
     def _tested(self, fit: xinv.Fit, pattern: HostArray) -> Checkerboard:
         if self.inputs.paths:  # It is the logarithm that the fit is linear in.

@@ -4,14 +4,12 @@ import warnings
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 import xinv
 from xinv._cli.common import repeat_warnings
 from xinv._cli.inputs import Inputs, best_constant, is_number, number_or_file, prior_for
 from xinv._cli.terms import Terms, invert_with
 from xinv._core.ranks import Ranks
-from xinv._inversion.fit import with_remark
+from xinv._inversion.fit import with_own_errors
 from xinv_cpu import machine
 
 _MOST_MEMORY = 2**31  # For a Krylov basis, as in `xinv.invert`.
@@ -27,7 +25,7 @@ def fit_arguments(inputs: Inputs, ranks: Ranks | None, options: dict[str, Any]) 
         "reference": (
             best_constant(inputs, ranks)
             if reference is None
-            else number_or_file(reference, "--reference", inputs.G.shape[1])
+            else number_or_file(reference, "--reference", inputs.G.shape[1], inputs.accepted)
         ),
         "damp": float(damp) if damp and is_number(damp) else damp,
         "misfit": options["misfit"],
@@ -49,13 +47,11 @@ def find_fit(
             "cross-validation chose the damping; to keep them as they are, pass --damp chi2",
             stacklevel=1,
         )
-        inputs = replace(inputs, sigma=factor * inputs.sigma, error_factor=factor)
+        inputs = replace(inputs, sigma=factor * inputs.sigma)
         fit = invert_with(terms, G, inputs, arguments | {"damp": "gcv"})
-        fit = with_remark(fit, f"The stated errors were multiplied by {factor:.6g}.")
+        fit = with_own_errors(fit, "scaled", f"The stated errors were multiplied by {factor:.6g}.")
     else:
         repeat_warnings(said)
-    if inputs.survey and (count := np.count_nonzero(fit.model < 0)) and (inputs.d > 0).all():
-        warnings.warn(f"the slowness is negative in {count} cells; raise --damp, or give --lower", stacklevel=1)
     return fit, inputs
 
 

@@ -1,6 +1,7 @@
 """From the files and options of ``xinv invert`` to the arguments of `xinv.invert`."""
 
-import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,18 +10,20 @@ import click
 import numpy as np
 
 from xinv import priors
-from xinv._cli.memory import STORED_ENTRY, check_file, gigabytes, is_short, load_matrix, ray_entries
+from xinv._cli.memory import STORED_ENTRY, check_cells, check_file, gigabytes, is_short, load_matrix, ray_entries
 from xinv._core.arcs import distances
-from xinv._core.cells import axis_names, masked
+from xinv._core.cells import RaysOutsideError, check_cell_count, masked
 from xinv._core.checks import host_vector
 from xinv._core.protocols import HostArray
 from xinv._core.ranks import Ranks
 from xinv._core.space import host_space
-from xinv._inversion.ground import grid_under, ground_of
+from xinv._inversion.ground import Ground, grid_for_bent_rays, ground_of, sensors_of
 from xinv._io.columns import Columns
-from xinv._io.picks import name_repeats
-from xinv._io.readers import read_vector, table_text
-from xinv._io.surveys import read_data, read_picks, stated_unit
+from xinv._io.data import read_data, stated_unit
+from xinv._io.doubts import Accepted
+from xinv._io.picks import Picks, without_repeats
+from xinv._io.readers import table_text, vector_of_length
+from xinv._io.surveys import read_picks
 from xinv._io.units import SHARES, common_unit
 from xinv._objective.data import checked_sigma
 from xinv.tomography import Grid, SphericalGrid, Survey
@@ -29,6 +32,17 @@ from xinv_cpu import machine
 _BYTES_A_DATUM, _BYTES_A_CELL = 300, 500
 _BYTES_A_BENT_CELL = 4000, 8000  # In 2-D and in 3-D.
 _COMFORTABLE = 1 / 3  # Of the free memory.
+_SURVEY_OPTIONS = (
+    "sources",
+    "receivers",
+    "phase",
+    "no_pick",
+    "delays",
+    "keep_repeats",
+    "time_unit",
+    "vertical",
+    "rays",
+)
 
 
 @dataclass
@@ -40,11 +54,15 @@ class Inputs:
     sigma: HostArray | None
     mine: slice
     grid: Grid | None
-    survey: Survey | None
-    error_factor: float = 1.0
-    """By which ``sigma`` has been multiplied since it was stated."""
+    picks: Picks | None
+    accepted: Accepted
+    are_delays: bool = False
     paths: list[HostArray] | None = None
     """Of bent rays."""
+
+    @property
+    def survey(self) -> Survey | None:
+        return self.picks.survey if self.picks else None
 
     @property
     def own_sigma(self) -> HostArray | None:
@@ -52,16 +70,12 @@ class Inputs:
 
     @property
     def axes(self) -> tuple[str, ...]:
-        return self.survey.axes if self.survey else axis_names(self.grid) if self.grid else ()
+        return self.grid.axes if self.grid else ()
 
     @property
-    def vertical(self) -> str:
-        """Where the table does not say, a z that is never negative is most likely a depth."""
-        if self.survey and self.survey.vertical:
-            return self.survey.vertical
-        if self.paths and self.survey and (ground := ground_of(self.survey, None, self.grid)):
-            return "depth" if ground.up < 0 else "elevation"
-        return "depth" if self.grid and self.axes[-1] == "z" and self.grid.edges[-1][1:].min() > 0 else ""
+    def ground(self) -> Ground | None:
+        """The surface that a survey's sensors lie on, if they do."""
+        return ground_of(self.survey, None, self.grid) if self.survey else None
 
     @property
     def lengths(self) -> HostArray:
@@ -74,67 +88,113 @@ class Inputs:
         return "slowness" if self.survey else "model"
 
 
-def load(
-    files: tuple[Path, ...],
-    columns: tuple[str, ...],
-    sigma: str | None,
-    cell: float | None,
-    axes: str | None,
-    mask: Path | None,
-    sources: Path | None,
-    receivers: Path | None,
-    store: bool | None,
-    rays: str | None,
-    ranks: Ranks | None,
-) -> Inputs:
+def load(files: tuple[Path, ...], ranks: Ranks | None, options: dict[str, Any]) -> Inputs:
     """Every rank reads the files, but traces only its own rays."""
-    if wrong := [pair for pair in columns if "=" not in pair]:
+    if wrong := [pair for pair in options["columns"] if "=" not in pair]:
         raise ValueError(f"--column takes ROLE=NAME, as in time=pick, not {wrong[0]!r}")
-    if cell is not None and (axes or len(files) > 1):
+    if options["cell"] is not None and (options["axes"] or len(files) > 1):
         raise ValueError("--cell sizes the grid about a survey's rays, so it cannot go with --grid or with a matrix")
-    roles = {role.strip().lower(): name.strip() for role, name in (pair.split("=", 1) for pair in columns)}
-    if (store is not None or rays) and len(files) > 1:
-        raise ValueError("--rays, --store and --no-store apply to a survey, so they cannot go with a matrix")
+    roles = {role.strip().lower(): name.strip() for role, name in (pair.split("=", 1) for pair in options["columns"])}
     check_file(files[-1])
     if len(files) == 1:
-        survey, table, unit, is_sgt = read_picks(files[0], roles, sources, receivers)
-        d, errors = survey.d, survey.sigma
-        rays = rays or ("bent" if is_sgt else "straight")
-        if ranks is None or ranks.rank == 0:
-            name_repeats(survey, table)
-            if rays == "straight":
-                _doubt_straight_rays(survey)
-    elif sources or receivers:
-        raise ValueError("--sources and --receivers place the ends of a survey's rays, so they cannot go with a matrix")
+        return _load_survey(files[0], roles, ranks, options)
+    return _load_matrix(files[0], files[1], roles, ranks, options)
+
+
+def _load_survey(path: Path, roles: dict[str, str], ranks: Ranks | None, options: dict[str, Any]) -> Inputs:
+    accepted = options["accept"]
+    reading = ("sources", "receivers", "phase", "no_pick", "delays", "time_unit", "vertical", "accept")
+    picks = read_picks(path, roles, **{name: options[name] for name in reading})
+    picks = picks if options["keep_repeats"] else without_repeats(picks)
+    survey, errors = picks.survey, picks.survey.sigma
+    if options["sigma"] is not None:
+        is_inverted = survey.measured == "velocity"
+        errors = _errors(options["sigma"], survey.d, picks.unit, accepted, picks.table.kept, is_inverted=is_inverted)
+    is_bent = (options["rays"] or _usual_rays(picks)) == "bent"
+    if options["axes"]:
+        grid = _grid(options["axes"], survey)
+    elif is_bent and survey.axes != ("lat", "lon"):
+        grid = grid_for_bent_rays(survey, _known_ground(picks), options["cell"])
     else:
-        survey, (d, errors, unit) = None, read_data(files[1], roles)
-    if sigma is not None:
-        errors = _errors(sigma, d, unit, is_inverted=survey is not None and survey.measured == "velocity")
-    rank, size = (ranks.rank, ranks.size) if ranks else (0, 1)
-    mine = slice(len(d) * rank // size, len(d) * (rank + 1) // size)
-    grid = _grid(axes, survey) if axes else _own_grid(survey, cell, rays == "bent") if survey else None
-    if mask:
-        if grid is None:
-            raise ValueError("--mask needs --grid")
-        grid = masked(grid, _mask(mask, grid))
-    if survey and grid:
-        if rays == "bent":
-            is_short(_BYTES_A_BENT_CELL[grid.ndim > 2] * grid.size, "the network of bent rays", "take larger cells")
-        return Inputs(
-            None if rays == "bent" else _rays(survey, grid, mine, store, ranks), d, errors, mine, grid, survey
-        )
-    G = load_matrix(files[0])
+        grid = survey.grid(options["cell"])
+    grid = _masked(grid, options["mask"], accepted)
+    check_cells(grid, _BYTES_A_BENT_CELL[grid.ndim > 2] if is_bent else _BYTES_A_CELL)
+    mine = _own_rows(len(survey.d), ranks)
+    with naming_rays_outside(picks, mine.start):
+        G = None if is_bent else _rays(survey, grid, mine, options["store"], ranks)
+    return Inputs(G, survey.d, errors, mine, grid, picks, accepted, options["delays"])
+
+
+def _load_matrix(
+    matrix: Path, data: Path, roles: dict[str, str], ranks: Ranks | None, options: dict[str, Any]
+) -> Inputs:
+    if options["store"] is not None:
+        raise ValueError("--store and --no-store apply to a survey, so they cannot go with a matrix")
+    if wrong := [name.replace("_", "-") for name in _SURVEY_OPTIONS if options[name]]:
+        raise ValueError(f"--{wrong[0]} applies to a survey, so it cannot go with a matrix")
+    if options["mask"] and not options["axes"]:
+        raise ValueError("--mask needs --grid")
+    accepted = options["accept"]
+    grid = _masked(_grid(options["axes"], None), options["mask"], accepted) if options["axes"] else None
+    G = load_matrix(matrix, accepted)
+    d, errors, unit = read_data(data, roles, accepted, G.shape[0])
     if G.shape[0] != len(d):
-        raise ValueError(f"{files[1]} has {len(d)} rows, but {files[0]} has {G.shape[0]}")
+        raise ValueError(f"{data} has {len(d)} rows, but {matrix} has {G.shape[0]}")
     if grid and grid.size != G.shape[1]:
-        raise ValueError(f"--grid has {grid.size} cells, but {files[0]} has {G.shape[1]} columns")
-    return Inputs(G[mine] if ranks else G, d, errors, mine, grid, None)
+        raise ValueError(f"--grid has {grid.size} cells, but {matrix} has {G.shape[1]} columns")
+    if options["sigma"] is not None:
+        errors = _errors(options["sigma"], d, unit, accepted, None, is_inverted=False)
+    mine = _own_rows(len(d), ranks)
+    return Inputs(G[mine] if ranks else G, d, errors, mine, grid, None, accepted)
 
 
-def _own_grid(survey: Survey, cell: float | None, is_bent: bool) -> Grid:
-    box = survey.grid(cell)
-    ground = ground_of(survey) if is_bent and survey.axes != ("lat", "lon") else None
-    return grid_under(ground, survey, cell) if ground else box
+def _own_rows(count: int, ranks: Ranks | None) -> slice:
+    rank, size = (ranks.rank, ranks.size) if ranks else (0, 1)
+    return slice(count * rank // size, count * (rank + 1) // size)
+
+
+def _usual_rays(picks: Picks) -> str:
+    """Straight rays between sensors on one surface never enter the ground, so a table of those is refused."""
+    if picks.is_sgt:
+        return "bent"
+    survey = picks.survey
+    if len(survey.axes) == 2 and (ground := ground_of(survey)):
+        depths = np.maximum(ground.depth(survey.sources), ground.depth(survey.receivers))
+        if np.median(depths) < 0.1 * np.median(distances(survey.sources, survey.receivers, None)):
+            raise ValueError(
+                f"{picks.table.where}: the sensors lie along one surface, as on a refraction line, so straight rays "
+                "say nothing of the ground below; pass --rays bent, or if they are meant, --rays straight"
+            )
+    return "straight"
+
+
+def _known_ground(picks: Picks) -> Ground | None:
+    """A plain z is taken for an elevation, unless it looks just as much like a depth below a level surface."""
+    survey = picks.survey
+    ground, z = ground_of(survey), sensors_of(survey)[:, -1]
+    if ground and not survey.vertical and z.min() == np.median(z) == 0 < z.max():
+        raise ValueError(
+            f"{picks.table.where}: most sensors have a z of 0, and the others may be buried or on a rise; "
+            "pass --vertical depth or --vertical elevation"
+        )
+    return ground
+
+
+@contextmanager
+def naming_rays_outside(picks: Picks | None, first: int = 0) -> Iterator[None]:
+    """Name rays that leave the grid by their lines. Those traced within this are counted from ``first``."""
+    try:
+        yield
+    except RaysOutsideError as error:
+        assert picks is not None
+        box = picks.survey.grid()
+        spans = ", ".join(
+            f"{name} {along[0]:.9g} to {along[-1]:.9g}" for name, along in zip(box.axes, box.edges, strict=True)
+        )
+        raise ValueError(
+            f"{picks.table.place(first + error.rays)}: the ray leaves the cells of the model, so they cannot explain "
+            f"its datum; widen --grid and any --mask, or leave both out. All the rays lie within {spans}"
+        ) from None
 
 
 def _rays(survey: Survey, grid: Grid, mine: slice, store: bool | None, ranks: Ranks | None) -> Any:
@@ -158,29 +218,28 @@ def _rays(survey: Survey, grid: Grid, mine: slice, store: bool | None, ranks: Ra
     return survey.matrix(grid, mine)
 
 
-def _errors(option: str, d: HostArray, unit: str, *, is_inverted: bool) -> HostArray:
-    """``--sigma`` means what a column would. It is in the unit of what was measured, of which d may be the inverse."""
+def _errors(
+    option: str, d: HostArray, unit: str, accepted: Accepted, kept: HostArray | None, *, is_inverted: bool
+) -> HostArray:
+    """``--sigma`` means what a column would. It is in the unit of what was measured, of which d may be the inverse.
+
+    So a file has a value for each row of the table, of which only those that are ``kept`` are in d.
+    """
     absolute, plus, relative = option.rpartition("+")
     if plus and is_number(absolute) and relative.endswith("%") and is_number(relative[:-1]):
-        return np.sum([_errors(part, d, unit, is_inverted=is_inverted) for part in (absolute, relative)], axis=0)
+        return np.sum(
+            [_errors(part, d, unit, accepted, kept, is_inverted=is_inverted) for part in (absolute, relative)], axis=0
+        )
     if option.endswith("%") and is_number(option[:-1]):
         option, own = option[:-1], "%"
     else:
         own = "" if is_number(option) else stated_unit(option)
-    values = np.asarray(checked_sigma(number_or_file(option, "--sigma", len(d)), host_space(len(d)))[0])
+    values = number_or_file(option, "--sigma", len(d if kept is None else kept), accepted)
+    values = np.asarray(checked_sigma(values if kept is None else values[kept], host_space(len(d)))[0])
     if own in SHARES and own != unit:
         return SHARES[own] * values * np.abs(d)
     common_unit({"the data": unit, "their errors": own}, f"--sigma {option}")
     return values * d**2 if is_inverted else values
-
-
-def _doubt_straight_rays(survey: Survey) -> None:
-    if survey.axes == ("x", "z") and ground_of(survey):
-        warnings.warn(
-            "the sensors lie along one surface, as on a refraction line; these rays are straight, "
-            "so the model says nothing of the ground below. Use bent rays: --rays bent",
-            stacklevel=1,
-        )
 
 
 def is_number(text: str) -> bool:
@@ -192,11 +251,11 @@ def is_number(text: str) -> bool:
     return True
 
 
-def number_or_file(text: str, option: str, length: int) -> HostArray:
+def number_or_file(text: str, option: str, length: int, accepted: Accepted) -> HostArray:
     """A value for each of ``length`` things."""
     if is_number(text):
         return host_vector(float(text), option, length, allow_number=True)
-    return host_vector(read_vector(text), f"{option} {text}", length)
+    return host_vector(vector_of_length(text, length, accepted), f"{option} {text}", length)
 
 
 def prior_for(inputs: Inputs, smooth: str | None, shrink: float, roughness: Path | None) -> priors.Prior:
@@ -204,7 +263,7 @@ def prior_for(inputs: Inputs, smooth: str | None, shrink: float, roughness: Path
     if roughness:
         if smooth:
             raise ValueError("give --smooth or --roughness, not both")
-        prior = priors.roughness(load_matrix(roughness))
+        prior = priors.roughness(load_matrix(roughness, inputs.accepted))
         return prior + shrink * priors.damping() if shrink else prior
     if smooth == "none" or (smooth is None and inputs.grid is None):
         return priors.damping()
@@ -232,21 +291,24 @@ def _grid(axes: str, survey: Survey | None) -> Grid:
     if survey and len(limits) != len(survey.axes):
         raise ValueError(f"--grid must give the survey's axes, {', '.join(survey.axes)}, in that order")
     counts = [count for *_, count in limits]
-    if min(counts) < 1 or np.prod(counts, dtype=float) > 1 << 28:
-        raise ValueError(f"--grid must have from 1 to {1 << 28:,} cells")
+    if min(counts) < 1:
+        raise ValueError("--grid must have at least one cell along each axis")
+    check_cell_count(counts, "--grid")
     edges = [np.linspace(first, last, count + 1) for first, last, count in limits]
-    return SphericalGrid(*edges) if survey and survey.axes == ("lat", "lon") else Grid(*edges)
+    return survey.grid_on(*edges) if survey else Grid(*edges)
 
 
-def _mask(path: Path, grid: Grid) -> HostArray:
-    columns = Columns.of(table_text(path), str(path), {})
+def _masked(grid: Grid, path: Path | None, accepted: Accepted) -> Grid:
+    if path is None:
+        return grid
+    columns = Columns.of(table_text(path), str(path), {}, accepted)
     if columns.table.width != grid.ndim:
         raise ValueError(
             f"{columns.where}: expected a row for each cell, with its index along each of {grid.ndim} axes"
         )
-    (cells,) = columns.table.read(range(grid.ndim), ragged=False)
+    (cells,) = columns.table.read(range(grid.ndim))
     valid = ((cells == cells.round()) & (cells >= 0) & (cells < grid.shape)).all(axis=1)
     columns.table.require(valid, f"the indices must be whole numbers from 0, within the grid's shape {grid.shape}")
     mask = np.zeros(grid.shape, bool)
     mask[tuple(cells.astype(int).T)] = True
-    return mask
+    return masked(grid, mask)

@@ -13,22 +13,21 @@ import numpy as np
 
 import xinv
 from xinv._cli.bent import check_bent, fit_bent
-from xinv._cli.common import EXIT_CODES, FILE, INTERRUPTED, NOT_CONVERGED, device_option, report
+from xinv._cli.common import EXIT_CODES, FILE, INTERRUPTED, NOT_CONVERGED, accept_option, device_option, report
 from xinv._cli.findings import Findings
 from xinv._cli.fitting import find_fit, fit_arguments
 from xinv._cli.inputs import load
 from xinv._cli.memory import within_memory
+from xinv._cli.outputs import Outputs
 from xinv._cli.report import write_report
 from xinv._cli.results import write_results
 from xinv._cli.terms import station_terms
 from xinv._core import interruption
 from xinv._core.ranks import Ranks, ranks_of
 from xinv._io.models import WRITERS
-from xinv._io.writers import check_writable
+from xinv._io.units import SECONDS
 from xinv._operators.partitioned import RowPartitioned
 from xinv.tomography import hit_count
-
-_INPUT_OPTIONS = "columns", "sigma", "cell", "axes", "mask", "sources", "receivers", "store", "rays"
 
 
 @click.command(epilog=EXIT_CODES)
@@ -38,6 +37,19 @@ _INPUT_OPTIONS = "columns", "sigma", "cell", "axes", "mask", "sources", "receive
     "--sources", type=FILE, help="A table of the sources' names and positions, for picks that only name them."
 )
 @click.option("--receivers", type=FILE, help="The same for the receivers. One file may serve for both.")
+@click.option("--phase", help="Keep only the picks of this phase, such as P.")
+@click.option(
+    "--no-pick", type=float, multiple=True, metavar="NUMBER", help="Leave out rows with this mark as the pick."
+)
+@click.option("--delays", is_flag=True, help="The data are differences from a reference, and may be zero or negative.")
+@click.option(
+    "--keep-repeats", is_flag=True, help="Count a pick that repeats another exactly as a further measurement."
+)
+@click.option(
+    "--time-unit", type=click.Choice(list(SECONDS)), help="Of the times and errors, if the file does not say."
+)
+@click.option("--vertical", type=click.Choice(["depth", "elevation"]), help="What z is, if the table does not say.")
+@accept_option()
 @click.option(
     "--sigma", metavar="NUMBER|PERCENT%|FILE", help="The data's errors, in place of the table's. 0.001+3% adds two."
 )
@@ -67,7 +79,8 @@ _INPUT_OPTIONS = "columns", "sigma", "cell", "axes", "mask", "sources", "receive
     "formats",
     type=click.Choice([suffix[1:] for suffix in WRITERS], case_sensitive=False),
     multiple=True,
-    help="Of the model: a table, NetCDF for GMT and xarray, or VTK for ParaView. May be repeated.  [default: csv]",
+    help="Of the model: a table, NetCDF, VTK for ParaView, or NetCDF on even cells for GMT. May be repeated.  "
+    "[default: csv]",
 )
 @click.option("-o", "--output", "prefix", type=FILE, help="How the outputs' names start.  [default: as the input's]")
 def invert(files: tuple[Path, ...], prefix: Path | None, **options: Any) -> None:
@@ -79,35 +92,35 @@ def invert(files: tuple[Path, ...], prefix: Path | None, **options: Any) -> None
     """
     if len(files) > 2:
         raise ValueError(f"expected a survey, or a matrix and its data, not {len(files)} files")
-    stem = Path(files[0].name.removesuffix(".gz")).stem
-    prefix = Path(stem) if prefix is None else prefix / stem if prefix.is_dir() else prefix
-    formats = list(dict.fromkeys(options["formats"] or ["csv"]))
-    endings = {"model" + f", {suffix}" * (len(formats) > 1): f".model.{suffix}" for suffix in formats}
-    endings |= {"terms": ".terms.csv"} if options["source_terms"] or options["receiver_terms"] else {}
-    endings |= {"fit": ".fit.npz", "report": ".report.html"}
-    outputs = {kind: prefix.with_name(prefix.name + ending) for kind, ending in endings.items()}
-    ranks = ranks_of(None) if _launched_by_mpi() else None
+    has_terms = options["source_terms"] or options["receiver_terms"]
+    outputs = Outputs.of(files, prefix, options["formats"], has_terms=has_terms)
+    ranks = _several_ranks()
     with ranks.together() if ranks else nullcontext():
         code = _run(files, outputs, ranks, options)
     if code:
         sys.exit(code)
 
 
-def _launched_by_mpi() -> bool:
-    """Importing mpi4py starts MPI, which a plain run should not pay for."""
+def _several_ranks() -> Ranks | None:
+    """Importing mpi4py starts MPI, which a plain run should not pay for. Slurm tells a task its rank, but no size."""
     size = os.environ.get("OMPI_COMM_WORLD_SIZE") or os.environ.get("PMI_SIZE")
-    return size != "1" if size else "PMIX_RANK" in os.environ
+    if size == "1" or not (size or "PMIX_RANK" in os.environ):
+        return None
+    ranks = ranks_of(None)
+    return ranks if ranks.size > 1 else None
 
 
-def _run(files: tuple[Path, ...], outputs: dict[str, Path], ranks: Ranks | None, options: dict[str, Any]) -> int:
+def _run(files: tuple[Path, ...], outputs: Outputs, ranks: Ranks | None, options: dict[str, Any]) -> int:
     leads = ranks is None or ranks.rank == 0
     named = [
         Path(options[name])
         for name in ("sigma", "mask", "roughness", "reference", "sources", "receivers")
         if options[name]
     ]
-    for path in outputs.values() if leads else ():
-        check_writable(path, [*files, *named])
+    if leads:
+        outputs.check_writable([*files, *named])
+    else:
+        warnings.simplefilter("ignore")  # All ranks would say the same.
     notes, show = list[str](), warnings.showwarning
 
     def note(message: Any, *details: Any, **more: Any) -> None:
@@ -115,11 +128,9 @@ def _run(files: tuple[Path, ...], outputs: dict[str, Path], ranks: Ranks | None,
         show(message, *details, **more)
 
     warnings.showwarning = note
-    inputs = load(files, ranks=ranks, **{name: options[name] for name in _INPUT_OPTIONS})
+    inputs = load(files, ranks, options)
     if inputs.grid is None and (options["checkerboard"] or set(options["formats"] or ()) - {"csv"}):
-        raise ValueError("--checkerboard, and --format nc or vtk, need --grid to go with a matrix")
-    if not leads:
-        warnings.simplefilter("ignore")  # From here on, all ranks would say the same.
+        raise ValueError("--checkerboard, and any --format but csv, need --grid to go with a matrix")
     progress = leads and (sys.stderr.isatty() if options["progress"] is None else options["progress"])
     if is_bent := inputs.G is None:
         check_bent(options, bool(ranks))
@@ -129,6 +140,8 @@ def _run(files: tuple[Path, ...], outputs: dict[str, Path], ranks: Ranks | None,
         G = RowPartitioned(G) if ranks else xinv.asoperator(G, device=options["device"])
         arguments = fit_arguments(inputs, ranks, options)
         reference, terms = arguments["reference"], station_terms(inputs, ranks, arguments["reference"], options)
+    if leads:
+        outputs.check_earlier_results([*files, *named])
     with interruption.deferred(ranks.any if ranks else bool) as request:
         fit: xinv.Fit
         if is_bent:
@@ -139,12 +152,16 @@ def _run(files: tuple[Path, ...], outputs: dict[str, Path], ranks: Ranks | None,
         hits, whole = hit_count(inputs.G), _with_all_rows(fit, ranks)
         hits = ranks.sum(hits) if ranks else hits
         found = Findings(files, inputs, whole, reference, hits, notes, terms, options["misfit"] != "l2")
+        if flaw := found.flaw():
+            notes.append(flaw)
         if leads:
+            if flaw:
+                click.echo(f"Error: {flaw}", err=True)
             if inputs.survey and inputs.survey.unused:
                 click.echo(f"Columns not used: {', '.join(map(repr, inputs.survey.unused))}")
             click.echo("\n".join(found.summary()))
-            write_results(found, outputs)
-            found.fit.save(outputs["fit"])
+            outputs.save_fit(found.fit)
+            write_results(found, outputs.paths)
     interrupted = request.obeyed
     try:
         if not interrupted:
@@ -152,15 +169,15 @@ def _run(files: tuple[Path, ...], outputs: dict[str, Path], ranks: Ranks | None,
             if leads:
                 if found.checkerboard:
                     click.echo(found.checkerboard.verdict)
-                write_results(found, outputs)
-                write_report(found, outputs["report"])
+                write_results(found, outputs.paths)
+                write_report(found, outputs.paths["report"])
     except KeyboardInterrupt:
         if leads:
-            _say_interrupted(outputs)
+            _say_interrupted(outputs.paths)
         raise
     if leads:
-        _say_interrupted(outputs) if interrupted else report(outputs)
-    return INTERRUPTED if interrupted else 0 if fit.converged else NOT_CONVERGED
+        _say_interrupted(outputs.paths) if interrupted else report(outputs.paths)
+    return INTERRUPTED if interrupted else 0 if fit.converged and not flaw else NOT_CONVERGED
 
 
 def _say_interrupted(outputs: dict[str, Path]) -> None:

@@ -9,8 +9,9 @@ import numpy as np
 import scipy.sparse
 
 from xinv._appraisal.diagnosis import diagnose
-from xinv._cli.common import EXIT_CODES, FILE, NOT_CONVERGED, device_option, report
+from xinv._cli.common import EXIT_CODES, FILE, NOT_CONVERGED, accept_option, device_option, report
 from xinv._cli.memory import is_short, load_matrix, within_memory
+from xinv._io.doubts import Accepted
 from xinv._io.writers import check_writable, replacing
 from xinv._spectrum.estimates import estimate_norm
 from xinv._spectrum.svds import svds
@@ -25,14 +26,15 @@ _LARGEST_DIAGNOSED = 4_000_000
 @click.option("--rtol", "--tol", type=float, help="Relative tolerance.")
 @click.option("--maxiter", type=int, help="The most steps to take.")
 @device_option("cpu")
+@accept_option()
 @click.option("-o", "--output", type=FILE, help="Save U, s and Vh in this .npz file.")
-def svd(matrix: Path, k: int | None, output: Path | None, **options: Any) -> None:
+def svd(matrix: Path, k: int | None, output: Path | None, accept: Accepted, **options: Any) -> None:
     """The largest or smallest singular values of MATRIX."""
     if output:
         if output.suffix.lower() != ".npz":
             raise ValueError(f"{output}: the output's name must end in .npz")
         check_writable(output, [matrix])
-    A = within_memory(load_matrix(matrix), str(matrix))
+    A = within_memory(load_matrix(matrix, accept), str(matrix))
     is_short(8 * (4 * (k or 6) + 20) * sum(A.shape), "the singular vectors", "lower -k")
     found = svds(A, k or min(6, *A.shape), progress=sys.stderr.isatty(), **options)
     if output:
@@ -49,9 +51,10 @@ def svd(matrix: Path, k: int | None, output: Path | None, **options: Any) -> Non
 
 @click.command()
 @click.argument("matrix", type=FILE)
-def info(matrix: Path) -> None:
+@accept_option()
+def info(matrix: Path, accept: Accepted) -> None:
     """Describe MATRIX: its size, structure and norm, and if it is small, its rank and condition."""
-    content = load_matrix(matrix)
+    content = load_matrix(matrix, accept)
     is_short(48 * content.size, f"describing {matrix}", "the system may end this run")
     operator = within_memory(content, str(matrix))
     (rows, columns), A = operator.shape, scipy.sparse.csr_array(content, copy=True)

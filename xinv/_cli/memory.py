@@ -1,5 +1,6 @@
 """Estimates of the memory that a command will take, so that it can adapt, or warn before the system ends it."""
 
+import math
 import warnings
 from pathlib import Path
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from xinv._io.doubts import Accepted
 from xinv._io.readers import read_matrix
 from xinv._operators.base import Operator
 from xinv._operators.convert import asoperator, coerce
@@ -35,6 +37,16 @@ def is_short(needed: float, what: str, advice: str) -> bool:
     return True
 
 
+def check_cells(grid: Grid, bytes_a_cell: float) -> None:
+    """Refuse a grid whose cells alone cannot fit."""
+    cells = math.prod(grid.shape)
+    if (needed := bytes_a_cell * grid.size + 8 * cells) > (free := machine.free_bytes()):
+        raise ValueError(
+            f"a grid of {cells:,} cells would take about {gigabytes(needed)} of memory, but {gigabytes(free)} is free; "
+            "take larger cells"
+        )
+
+
 def check_file(path: Path) -> None:
     """Before it is read."""
     if path.is_file():
@@ -42,10 +54,10 @@ def check_file(path: Path) -> None:
         is_short(growth * path.stat().st_size, f"reading {path}", "the system may end this run")
 
 
-def load_matrix(path: Path) -> Any:
+def load_matrix(path: Path, accepted: Accepted) -> Any:
     """`read_matrix`, after `check_file`."""
     check_file(path)
-    return read_matrix(path)
+    return read_matrix(path, accept=accepted)
 
 
 def within_memory(matrix: Any, name: str) -> Operator:
@@ -60,7 +72,6 @@ def within_memory(matrix: Any, name: str) -> Operator:
 def ray_entries(survey: Survey, grid: Grid, rays: slice) -> float:
     """Those of the matrix for these rays, from a sample."""
     first, last, _ = rays.indices(len(survey.d))
-    with warnings.catch_warnings(action="ignore"):
-        # An odd stride does not fall in step with a regular layout of stations so easily.
-        sample = survey.matrix(grid, slice(first, last, (last - first) // _SAMPLE | 1))
+    # An odd stride does not fall in step with a regular layout of stations so easily.
+    sample = survey.matrix(grid, slice(first, last, (last - first) // _SAMPLE | 1), clip=True)
     return float(np.diff(sample.indptr).sum() * (last - first) / max(sample.shape[0], 1))

@@ -16,7 +16,6 @@ import xinv
 from xinv._cli.findings import Findings
 from xinv._core.cells import in_model
 from xinv._core.stations import stations_of
-from xinv._inversion.ground import ground_of
 from xinv._io.writers import replacing
 from xinv.tomography import Grid
 
@@ -103,7 +102,7 @@ def _views(found: Findings) -> tuple[Grid, list[dict[str, Any]]]:
     if inputs.axes == ("lat", "lon"):
         return inputs.grid, [{}]
     unit, grid = inputs.survey.length_unit if inputs.survey else "", inputs.grid
-    words = [f"{inputs.vertical} z".strip() if axis == "z" else axis for axis in inputs.axes]
+    words = [f"{grid.vertical} z".strip() if axis == "z" else axis for axis in inputs.axes]
     names = [_literal(word + f" ({unit})" * bool(unit)) for word in words]
     axes = [1] if grid.ndim < 3 else [grid.shape.index(1)] if 1 in grid.shape else [2, 1, 0]
     return grid, [{"names": names, "axis": axis} for axis in axes]
@@ -151,17 +150,14 @@ def _maps(found: Findings) -> Iterator[Picture]:
 def _under_the_ground(found: Findings, draw: Callable[..., Any]) -> Callable[..., Any]:
     """A section along a line gets its topography, and the width of the page."""
     inputs = found.inputs
-    if not (
-        inputs.paths
-        and inputs.survey
-        and len(inputs.axes) == 2
-        and (ground := ground_of(inputs.survey, None, inputs.grid))
-    ):
+    if not (inputs.paths and len(inputs.axes) == 2 and (ground := inputs.ground)):
         return draw
 
     def section(ax: Any) -> None:
         ax.figure.set_size_inches(_WIDE)
         draw(ax=ax)
+        if ground.up < 0 and not ax.yaxis_inverted():
+            ax.invert_yaxis()
         x, z = ground.points[np.argsort(ground.points[:, 0])].T
         low, high = ax.get_ylim()
         ax.fill_between(x, z, sky := high + 0.03 * (high - low), color="white", linewidth=0)
@@ -193,7 +189,7 @@ def _curves(found: Findings, ax: Any) -> None:
     inputs, survey = found.inputs, found.inputs.survey
     assert survey is not None
     is_line, (firsts, shots, _) = (
-        len(survey.axes) == 2 and ground_of(survey),
+        len(survey.axes) == 2 and inputs.ground,
         stations_of(survey.sources, survey.source_labels),
     )
     x, unit = survey.receivers[:, 0] if is_line else inputs.lengths, survey.length_unit

@@ -7,9 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from xinv._cli.findings import Findings
-from xinv._core.fields import Axis
 from xinv._io.fields import is_number
-from xinv._io.models import Model, save_model, write_columns
+from xinv._io.models import write_columns, write_model
 from xinv._io.units import dimension
 from xinv._io.writers import replacing
 
@@ -26,7 +25,7 @@ def write_results(found: Findings, outputs: dict[str, Path]) -> None:
 def _write_model(found: Findings, path: Path) -> None:
     inputs, model = found.inputs, found.fit.model
     fields = {"real": model.real, "imaginary": model.imag} if model.dtype.kind == "c" else {inputs.quantity: model}
-    fields |= {"velocity": found.velocity} if inputs.survey else {}
+    fields |= {"velocity": found.velocity} if inputs.survey and not inputs.are_delays else {}
     for name, estimate in found.estimates.items():
         fields |= {name: estimate.value} | ({} if estimate.exact else {f"{name}_error": estimate.error})
     fields["hits"] = found.hits
@@ -36,12 +35,9 @@ def _write_model(found: Findings, path: Path) -> None:
         with replacing(path) as stream:
             write_columns(stream, {"index": np.arange(len(model))}, fields)
         return
-    length = inputs.survey.length_unit if inputs.survey and dimension(inputs.survey.length_unit) else ""
-    axes = [Axis.named(*axis, length, inputs.vertical) for axis in zip(inputs.axes, inputs.grid.edges, strict=True)]
-    units = {
-        name: found.unit(name) for name in ("slowness", "velocity", "posterior_std") if dimension(found.unit(name))
-    }
-    save_model(path, Model(inputs.grid, axes, fields, units))
+    with_units: list[str] = [name for name in ("slowness", "velocity", "posterior_std") if name in fields]
+    units = {name: found.unit(name) for name in with_units if dimension(found.unit(name))}
+    write_model(path, inputs.grid, units=units, **fields)
 
 
 def _write_terms(found: Findings, path: Path) -> None:

@@ -13,12 +13,13 @@ import numpy as np
 import scipy.linalg
 
 from xinv._cli.choosing import methods_for
-from xinv._cli.common import EXIT_CODES, FILE, INTERRUPTED, NOT_CONVERGED, device_option, report
+from xinv._cli.common import EXIT_CODES, FILE, INTERRUPTED, NOT_CONVERGED, accept_option, device_option, report
 from xinv._cli.memory import is_short, load_matrix, within_memory
 from xinv._core import interruption
 from xinv._core.checks import finite_peak
 from xinv._core.result import ConvergenceWarning, Result
-from xinv._io.readers import read_vector
+from xinv._io.doubts import Accepted
+from xinv._io.readers import vector_of_length
 from xinv._io.writers import check_writable, unused_path, vector_writer
 from xinv._operators.queries import entries
 from xinv._solvers.bicgstab import bicgstab
@@ -58,9 +59,17 @@ _METHODS = _LEAST_SQUARES | {solver.__name__: solver for solver in _EXACT}
 @click.option("--maxiter", type=int, help="The most steps to take.  [default: 10000]")
 @click.option("--restart", type=int, help="The steps in a cycle of gmres.  [default: 30]")
 @device_option("cpu")
+@accept_option()
 @click.option("-o", "--output", type=FILE, help="Save x as .npy, .npz, .mtx, .mtx.gz, .txt or .csv, converged or not.")
 def solve(
-    matrix: Path, rhs: Path, method: str, damp: float, restart: int | None, output: Path | None, **options: Any
+    matrix: Path,
+    rhs: Path,
+    method: str,
+    damp: float,
+    restart: int | None,
+    output: Path | None,
+    accept: Accepted,
+    **options: Any,
 ) -> None:
     """Solve MATRIX x = RHS, in the sense of least squares by default.
 
@@ -74,7 +83,8 @@ def solve(
     if output:
         vector_writer(output)
         check_writable(output, [matrix, rhs])
-    A, b = within_memory(load_matrix(matrix), str(matrix)), read_vector(rhs)
+    A = within_memory(load_matrix(matrix, accept), str(matrix))
+    b = vector_of_length(rhs, A.shape[0], accept)
     finite_peak(b, str(rhs))
     if len(b) != A.shape[0]:
         raise ValueError(f"{rhs} has {len(b)} rows, but {matrix} has {A.shape[0]}")

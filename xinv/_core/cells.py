@@ -1,10 +1,22 @@
 """What priors and kernels ask of a grid's geometry, beyond its public attributes."""
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from copy import copy
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from xinv._core.protocols import HostArray
+
+MOST_CELLS = 1 << 28
+
+
+class RaysOutsideError(ValueError):
+    """Rays leave a grid. A caller that knows where they came from can name them by ``rays``, their indices."""
+
+    def __init__(self, message: str, rays: Any = ()) -> None:
+        super().__init__(message)
+        self.rays = rays
 
 
 class Cells(ABC):
@@ -12,9 +24,6 @@ class Cells(ABC):
 
     mask: HostArray | None
     size: int
-
-    @abstractmethod
-    def _names(self) -> tuple[str, ...]: ...
 
     @abstractmethod
     def _wraps(self, axis: int) -> bool: ...
@@ -29,9 +38,10 @@ class Cells(ABC):
 Grid = TypeVar("Grid", bound=Cells)
 
 
-def axis_names(grid: Cells) -> tuple[str, ...]:
-    """In files and datasets."""
-    return grid._names()
+def check_cell_count(counts: Iterable[float], cause: str) -> None:
+    """Refuse a grid with these counts of cells along its axes if it is beyond the limit, before memory is taken."""
+    if not (cells := math.prod(map(float, counts))) <= MOST_CELLS:
+        raise ValueError(f"{cause} would give {cells:.3g} cells, beyond the limit of {MOST_CELLS:,}")
 
 
 def wraps(grid: Cells, axis: int) -> bool:

@@ -27,14 +27,19 @@ class Axis(NamedTuple):
     edges: HostArray
     attributes: dict[str, str]
 
-    @staticmethod
-    def named(name: str, edges: HostArray, unit: str = "", vertical: str = "") -> "Axis":
-        known = _ATTRIBUTES.get(vertical if name == "z" else name, {})
-        return Axis(name, edges, {"long_name": name} | ({"units": unit} if unit else {}) | known)
-
     @property
     def centers(self) -> HostArray:
         return (self.edges[:-1] + self.edges[1:]) / 2
+
+
+def axes_of(grid: Any) -> list[Axis]:
+    """The axes of a grid, with what it knows of their sense and unit."""
+    axes = []
+    for name, edges in zip(grid.axes, grid.edges, strict=True):
+        unit = {"units": grid.length_unit} if grid.length_unit else {}
+        known = _ATTRIBUTES.get(grid.vertical if name == "z" else name, {})
+        axes.append(Axis(name, edges, {"long_name": name} | unit | known))
+    return axes
 
 
 def model_vectors(grid: Cells, shape: tuple[int, ...], fields: Mapping[str, Any]) -> dict[str, HostArray]:

@@ -199,6 +199,10 @@ class StepInfo:
     x: CallerArray
 
 
+STATUS_CODES = {status: float(code) for code, status in enumerate(Status)}
+"""Each status as a number, for arrays."""
+
+
 def lanczos_factor(result: Any) -> LanczosFactor | None:
     """What a solver's run has learnt of the spectrum, if anything."""
     return result._factor if isinstance(result, Result) else None

@@ -1,4 +1,4 @@
-"""Arrays that PyTorch or JAX follows for their derivatives. No call may drop those without a word."""
+"""Arrays that PyTorch or JAX follows for their derivatives. No call may drop those."""
 
 import sys
 from collections.abc import Iterator
@@ -6,13 +6,12 @@ from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Any, Literal
 
-from xinv._core.result import warn_caller
 from xinv_portable.tracers import is_tracer
 
 _WHAT_WORKS = "the Krylov solvers do, and invert in d and damp, at a given damping under a quadratic prior"
 
-_on_loss: ContextVar[Literal["warn", "ignore", "raise"]] = ContextVar("on_loss", default="warn")
-"""What to do when a derivative is about to be lost. Only JAX's are ever raised."""
+_on_loss: ContextVar[Literal["refuse", "ignore", "retrace"]] = ContextVar("on_loss", default="refuse")
+"""What to do when a derivative is about to be lost. Only JAX's can be traced again."""
 
 
 class TracedError(TypeError):
@@ -37,7 +36,7 @@ def bare(value: Any) -> Any:
 
 
 @contextmanager
-def _meeting_losses(policy: Literal["ignore", "raise"]) -> Iterator[None]:
+def _meeting_losses(policy: Literal["ignore", "retrace"]) -> Iterator[None]:
     token = _on_loss.set(policy)
     try:
         yield
@@ -52,15 +51,18 @@ def accounted() -> AbstractContextManager[None]:
 
 def noticing_closures() -> AbstractContextManager[None]:
     """Within this, any tracer raises `TracedError`, so that the caller of this can start again in JAX's graph."""
-    return _meeting_losses("ignore" if _on_loss.get() == "ignore" else "raise")
+    return _meeting_losses("ignore" if _on_loss.get() == "ignore" else "retrace")
 
 
 def untracked(value: Any, name: str, advice: str = _WHAT_WORKS) -> Any:
-    """The bare value, with a warning if that loses a gradient."""
+    """The bare value, unless that would lose a gradient."""
     if not could_be_tracked(value):
         return value
-    if is_tracer(found := bare(value)) or (is_tracer(value) and _on_loss.get() == "raise"):
+    if is_tracer(found := bare(value)) or (is_tracer(value) and _on_loss.get() == "retrace"):
         raise TracedError(f"{name} has no value under jax.jit or vmap, where only the Krylov solvers can run")
     if is_tracked(value) and _on_loss.get() != "ignore":
-        warn_caller(f"{name} needs a gradient, but this call gives none; {advice}", UserWarning)
+        raise TypeError(
+            f"{name} needs a gradient, but this call gives none; {advice}. "
+            "To go without, use detach() or jax.lax.stop_gradient"
+        )
     return found

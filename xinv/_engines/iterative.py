@@ -7,7 +7,6 @@ import numpy as np
 
 from xinv._core.protocols import Array, Product
 from xinv._core.random import stream
-from xinv._core.result import warn_caller
 from xinv._core.stopping import SMALL_RESIDUAL
 from xinv._engines.engine import Engine
 from xinv._engines.linear import Linear
@@ -86,7 +85,7 @@ class Iterative(Engine):
             )
             failed |= bool(np.any(hessian.outcomes != SMALL_RESIDUAL))
         if failed:
-            warn_caller("a solve for the appraisal did not converge; damp more, or invert with a higher maxiter")
+            raise ValueError("a solve for the appraisal did not converge; damp more, or invert with a higher maxiter")
         return self.space.xp.concat(parts, axis=1)
 
     def _covariance(self, columns: int) -> Product:

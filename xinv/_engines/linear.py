@@ -33,6 +33,8 @@ class Linear:
     exponential: int = 0
     """If not 0, the fit's model is proportional to the exponential of this times the problem's, which is `solution`."""
     solution: Any = None
+    leeway: tuple[Array, Array] | None = None
+    """Under bounds, the least and the greatest change of the problem's model that they allow."""
     cache: dict[Any, Any] = field(default_factory=dict)
 
     @property
@@ -98,5 +100,16 @@ class Reweighted:
             assumes.append("each count is normal, with its prediction as its variance")
             if active:
                 refusal = f"{active} parameters lie on a bound, where the errors of a fit to counts are far from normal"
+        unit, size = self._linear.model_unit, self._linear.size
+        leeway = box and (unit * (box.lower - self._x)[:size], unit * (box.upper - self._x)[:size])
         doubtful = active > 0 or misfit.degree < 2
-        return Linear(self._linear, self.routes, damp, "; ".join(assumes), doubtful, self.noise_factor, refusal=refusal)
+        return Linear(
+            self._linear,
+            self.routes,
+            damp,
+            "; ".join(assumes),
+            doubtful,
+            self.noise_factor,
+            refusal=refusal,
+            leeway=leeway,
+        )

@@ -39,6 +39,12 @@ class Graph(Protocol):
     def root(self, residual: Function, guess: Any, inverse: Maps) -> Any:
         """``guess``, as the root of ``residual(z) = c - K z``."""
 
+    def either(self, condition: Any, then: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
+        """The result of one of two functions."""
+
+    def verified(self, x: Any, is_right: Any, codes: Any, failure: Callable[[Any], str | None]) -> Any:
+        """A backward solve's ``x``, but an error or NaN unless it is right. ``failure(codes)`` says what went wrong."""
+
     def first_order(self, *values: Any) -> tuple[Any, ...]:
         """The same values, but a second derivative through them is an error."""
 

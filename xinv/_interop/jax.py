@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from xinv._core.protocols import Dtype, Maps
+from xinv._core.result import warn_caller
 from xinv._core.tracking import TracedError, accounted, bare
 from xinv_portable.arrays import to_numpy
 from xinv_portable.backend import PortableBackend
@@ -95,6 +96,19 @@ class JaxGraph:
             return jax.lax.custom_linear_solve(slope, right, lambda _, y: -solve(y), lambda _, y: -transposed(y))
 
         return jax.lax.custom_root(residual, bare(guess), lambda _, z: z, solve_linearised)
+
+    def either(self, condition: Any, then: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
+        return jax.lax.cond(condition, then, otherwise)
+
+    def verified(self, x: Any, is_right: Any, codes: Any, failure: Callable[[Any], str | None]) -> Any:
+        """Compiled code cannot raise."""
+
+        def warn(known_codes: Any) -> None:
+            if cause := failure(known_codes):
+                warn_caller(cause)
+
+        jax.debug.callback(warn, codes)
+        return jnp.where(is_right, x, jnp.nan)
 
     def first_order(self, *values: Any) -> tuple[Any, ...]:
         return _first_order(values)

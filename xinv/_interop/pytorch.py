@@ -99,15 +99,24 @@ class TorchGraph:
         values = _Pullback.apply(matrix, lambda: torch.zeros_like(pattern.values), pattern.filled)
 
         def forward(x: Any) -> Any:
-            return _linked(plain.forward(x), values, lambda gradient: pattern.sampled(gradient, x))
+            saved = x.clone()  # The caller may change x in place before the backward pass.
+            return _linked(plain.forward(x), values, lambda gradient: pattern.sampled(gradient, saved))
 
         def adjoint(y: Any) -> Any:
-            return _linked(plain.adjoint(y), values, partial(pattern.sampled, y))
+            return _linked(plain.adjoint(y), values, partial(pattern.sampled, y.clone()))
 
         return self._linear(Maps(forward, adjoint), plain)
 
     def root(self, residual: Callable[[Any], Any], guess: Any, inverse: Maps) -> Any:
-        return _linked(guess, residual(guess), inverse.adjoint)
+        return _linked(guess, residual(guess.clone()), inverse.adjoint)
+
+    def either(self, condition: Any, then: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
+        return then() if condition else otherwise()
+
+    def verified(self, x: Any, is_right: Any, codes: Any, failure: Callable[[Any], str | None]) -> Any:
+        if cause := failure(codes):
+            raise RuntimeError(cause)
+        return x
 
     def first_order(self, *values: Any) -> tuple[Any, ...]:
         return values

@@ -6,9 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from xinv._core.result import Result, Status
-
-CODES = {status: float(code) for code, status in enumerate(Status)}
+from xinv._core.result import STATUS_CODES, Result, Status
 
 
 @jax.tree_util.register_dataclass
@@ -19,7 +17,7 @@ class Statuses:
     codes: Any
 
     def __eq__(self, other: Any) -> Any:
-        return self.codes == (other.codes if isinstance(other, Statuses) else CODES.get(other, -1.0))
+        return self.codes == (other.codes if isinstance(other, Statuses) else STATUS_CODES.get(other, -1.0))
 
     def __ne__(self, other: Any) -> Any:
         return ~(self == other)
@@ -54,5 +52,5 @@ jax.tree_util.register_pytree_node(
 def as_result(x: Any, codes: Any, steps: Any, residual_norm: Any, products: Any) -> Result:
     """From what the loop carries, which is all floating point."""
     history: Any = None
-    converged = (codes == CODES[Status.CONVERGED]).all()
+    converged = (codes == STATUS_CODES[Status.CONVERGED]).all()
     return Result(x, converged, Statuses(codes), steps.astype(int), residual_norm, history, products.astype(int))

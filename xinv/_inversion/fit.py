@@ -1,7 +1,6 @@
 """What an inversion returns."""
 
 import math
-import os
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
@@ -17,34 +16,14 @@ from xinv._engines.linear import Linear
 from xinv._inversion.saving import load_fields, save_fields
 from xinv._inversion.tradeoff import Tradeoff
 from xinv._io.streams import Path as FilePath
-from xinv._io.streams import checked_path
 from xinv._minimise.rules import RULES, Choice
 from xinv._objective.misfits import POISSON
 from xinv._objective.problem import Problem
+from xinv._operators.fingerprint import ChangedError
 from xinv_portable.arrays import to_numpy
 
 T = TypeVar("T")
 
-_OTHER_FORMATS = [
-    ".csv",
-    ".txt",
-    ".tsv",
-    ".xyz",
-    ".json",
-    ".nc",
-    ".nc4",
-    ".grd",
-    ".h5",
-    ".hdf5",
-    ".mat",
-    ".npy",
-    ".vtk",
-    ".vti",
-    ".vtr",
-    ".vtu",
-    ".tif",
-    ".tiff",
-]
 _CAUSES = {
     Status.MAX_ITERATIONS: "the model did not converge; raise maxiter, or damp more",
     Status.STAGNATED: "rounding errors keep the model from being verified; damp more, or raise rtol",
@@ -55,8 +34,9 @@ _CAUSES = {
 class Fit(Distributed):
     """A model, and how it was found. It prints as a summary for a methods section.
 
-    It keeps using the caller's ``G``, for `noise`, `with_damp`, the trade-off and the appraisal. So leave ``G`` alone
-    while the fit is in use. Threads may share a fit, and take turns on it.
+    It needs ``G`` and the prior again, for `noise`, `with_damp`, the trade-off and the appraisal. It has a copy of a
+    small matrix. If a large one, or an operator, has changed since, those refuse. Threads may share a fit, and take
+    turns on it.
 
     Attributes
     ----------
@@ -119,6 +99,8 @@ class Fit(Distributed):
     _move: Callable[[Any], "Fit"] | None = field(default=None)
     _linear: Callable[[], Linear] | None = field(default=None)
     _ranks: Ranks | None = field(default=None)
+    _errors: str = "stated"
+    """How the errors came about: they were "stated", "assumed" or "scaled"."""
 
     @cached_property
     def noise(self) -> float | None:
@@ -129,6 +111,13 @@ class Fit(Distributed):
         """
         return self._noise()
 
+    def _noise_if_known(self) -> float | None:
+        """The results can be printed and saved even once G has changed."""
+        try:
+            return self.noise
+        except ChangedError:
+            return None
+
     @collective
     def with_damp(self, damp: float | str) -> "Fit":
         """The fit at another damping, or by another rule. It reuses the run, and extends it only if it must."""
@@ -137,13 +126,10 @@ class Fit(Distributed):
         return self._move(damp)
 
     def save(self, path: FilePath) -> None:
-        """Write the results to one ``.npz`` file, replaced atomically. The matrix and the prior stay behind."""
-        if (suffix := os.path.splitext(checked_path(path))[1].lower()) in _OTHER_FORMATS:
-            warn_caller(
-                f"fit.save writes no {suffix} file, but a .npz archive whatever its name; "
-                "for .csv, .nc or .vtk, call xinv.write_model(path, grid, model=fit)",
-                UserWarning,
-            )
+        """Write the results to one ``.npz`` file, replaced atomically. The matrix and the prior stay behind.
+
+        The name must end in ``.npz``, or have no ending. A file that holds other data is not replaced.
+        """
         save_fields(self, path)
 
     @classmethod
@@ -155,10 +141,10 @@ class Fit(Distributed):
     def __getstate__(self) -> dict[str, Any]:
         """A pickle keeps the results, and leaves the run behind."""
         run = dict.fromkeys(("tradeoff", "_noise", "_move", "_linear", "_ranks"))
-        return self.__dict__ | {"noise": self.noise} | run
+        return self.__dict__ | {"noise": self._noise_if_known()} | run
 
     def __str__(self) -> str:
-        (count, rejected), noise = self._counts, self.noise
+        (count, rejected), noise = self._counts, self._noise_if_known()
         if self.chi2 is None:
             quality = "No errors were stated." + ("" if noise is None else f" The residuals suggest {noise:.3g}.")
         elif POISSON in self._summary[0]:
@@ -166,7 +152,7 @@ class Fit(Distributed):
             quality += "" if noise is None else f" The counts scatter {noise:.3g} times as much as Poisson's law says."
         else:
             quality = f"Chi-square {self.chi2:.6g} (reduced {self.chi2 / count:.3g})."
-            quality += "" if noise is None else f" The residuals suggest {noise:.3g} times the stated errors."
+            quality += "" if noise is None else f" The residuals suggest {noise:.3g} times the {self._errors} errors."
         lines = [
             f"{count} data, {math.prod(self.model.shape)} parameters: {self._summary[0]}.",
             self._summary[1],
@@ -189,9 +175,14 @@ def linear_of(fit: Fit) -> Linear | None:
     return None if fit._linear is None else fit._linear()
 
 
-def with_remark(fit: Fit, remark: str) -> Fit:
-    """With one more sentence on how the damping was found."""
-    return replace(fit, _summary=(fit._summary[0], f"{fit._summary[1]} {remark}"))
+def with_own_errors(fit: Fit, how: str, remark: str) -> Fit:
+    """Marked as resting on errors that xinv has "assumed" or "scaled", with a sentence that says how."""
+    return replace(fit, _errors=how, _summary=(fit._summary[0], f"{fit._summary[1]} {remark}"))
+
+
+def origin_of_errors(fit: Fit) -> str:
+    """Whether the errors were "stated", "assumed" or "scaled"."""
+    return fit._errors
 
 
 def how_chosen(damp: float | str, choice: Choice) -> str:
@@ -241,9 +232,9 @@ def make_fit(
         how = "Stopped by the callback" if interruption.by_callback() else "Interrupted"
         trouble, freedom, summary = None, None, (summary[0], f"{how} at damping {fields.get('damp') or 0:.4g}.")
 
-    def later(work: Callable[..., T]) -> Callable[..., T]:
+    def later(work: Callable[..., T], *, needs_G: bool = True) -> Callable[..., T]:
         def within_context(*arguments: Any) -> T:
-            with context.working():
+            with context.working(needs_G=needs_G):
                 return work(*arguments)
 
         return within_context
@@ -260,9 +251,10 @@ def make_fit(
     for name, scales in problem.blocks.items():
         corrections[name] = context.export(problem.model_unit * space.reals(scales) * x[first : first + len(scales)])
         first += len(scales)
+    context.watch(problem.G.local)
     fit = Fit(
         model=context.export_model(fields.pop("model") if "model" in fields else problem.model_of(x)),
-        **({"damp": None, "rank": None, "tradeoff": None} | fields),
+        **{"damp": None, "rank": None, "tradeoff": None, "_errors": "stated", **fields},
         chi2=unit * unit * chi2 if weighting.stated else None,
         chi2_by_group=weighting.by_group(kept * squares, unit * unit),
         residuals=context.export_data(residuals),
@@ -277,7 +269,7 @@ def make_fit(
         _noise=later(cache(noise)),
         _trouble=trouble,
         _move=move and later(move),
-        _linear=linear and later(cache(linear)),
+        _linear=linear and later(cache(linear), needs_G=False),
         _ranks=context.ranks,
     )
     if context.ranks:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from xinv._core.cells import masked
-from xinv._core.checks import host_reals
+from xinv._core.cells import check_cell_count, masked
+from xinv._core.checks import host_reals, real_number
 from xinv._core.protocols import HostArray
 from xinv.tomography import Grid, Survey
 
@@ -15,6 +15,7 @@ _GROWTH = 1.1  # From a layer's thickness to the next one's, below the lowest gr
 _MOST_COLUMNS = {2: 300, 3: 1600}
 _MOST_EVEN_LAYERS = 40
 _MOST_BURIED = 0.2  # Of the sensors.
+_REFINEMENT, _MOST_REFINED = 4, 2500  # A box of up to this many cells may get that many times more.
 
 
 @dataclass(frozen=True)
@@ -65,8 +66,8 @@ def sensors_of(survey: Survey) -> HostArray:
 def ground_of(survey: Survey, topography: Any = None, grid: Grid | None = None) -> Ground | None:
     """The given surface, or the one that the sensors lie on, if they do."""
     sensors = sensors_of(survey)
-    if survey.vertical:
-        up = -1 if survey.vertical == "depth" else 1
+    if vertical := survey.vertical or (grid and grid.vertical):
+        up = -1 if vertical == "depth" else 1
     else:  # The ground is on the side where the grid reaches further.
         up = -1 if grid is not None and (grid.edges[-1].min() + grid.edges[-1].max()) / 2 > sensors[:, -1].mean() else 1
     if topography is not None:
@@ -92,7 +93,22 @@ def _nearest(places: HostArray) -> tuple[HostArray, HostArray]:
     return gaps[:, 0], neighbours[:, 0]
 
 
-def grid_under(ground: Ground, survey: Survey, cell: float | None = None) -> Grid:
+def grid_for_bent_rays(survey: Survey, ground: Ground | None, cell: float | None = None) -> Grid:
+    """A grid under the ground or, without one, a box about the sensors."""
+    if cell is not None and not real_number(cell, "cell"):
+        raise ValueError("cell must be positive")
+    if ground:
+        return _grid_under(ground, survey, cell)
+    box = survey.grid(cell)
+    if cell is not None or box.size > _MOST_REFINED:
+        return box
+    # Bent rays need cells finer than the sensors' spacing, or no model can put an interface where the times want it.
+    side = abs(box.edges[0][1] - box.edges[0][0])
+    wanted = np.median(_nearest(sensors_of(survey))[0]) / 2
+    return survey.grid(np.clip(wanted, side / _REFINEMENT ** (1 / box.ndim), side))
+
+
+def _grid_under(ground: Ground, survey: Survey, cell: float | None) -> Grid:
     """Columns of half the sensors' spacing, and layers of half that, which thicken below the lowest ground."""
     sensors, offsets = sensors_of(survey), np.linalg.norm(survey.sources - survey.receivers, axis=1)
     low, spans, axes = sensors.min(axis=0)[:-1], np.ptp(sensors, axis=0)[:-1], sensors.shape[1]
@@ -100,16 +116,19 @@ def grid_under(ground: Ground, survey: Survey, cell: float | None = None) -> Gri
         places = max((np.unique(ends[:, :-1], axis=0) for ends in (survey.sources, survey.receivers)), key=len)
         spacing, wide = np.median(_nearest(places)[0]) if len(places) > 1 else offsets.max() / 10, spans[spans > 0]
         cell = max(spacing / 2, (wide.prod() / _MOST_COLUMNS[axes]) ** (1 / len(wide)) if len(wide) else 0)
-    counts = np.maximum(np.ceil(spans / cell - 1e-9), 1).astype(int)
+    counts = np.maximum(np.ceil(spans / cell - 1e-9), 1)
+    # Each column has at least the layers that, as they thicken, reach the depth of the rays.
+    layers = np.log1p(_DEPTH * offsets.max() * (_GROWTH - 1) / cell) / np.log(_GROWTH)
+    check_cell_count([*counts, max(layers, 1)], f"the sensors span {spans}, so cell={cell:g}")
     low = low - (counts * cell - spans) / 2
-    edges = [first + cell * np.arange(count + 1) for first, count in zip(low, counts, strict=True)]
+    edges = [first + cell * np.arange(int(count) + 1) for first, count in zip(low, counts, strict=True)]
     heights = np.append(ground.height(Grid(*edges).centers), ground.height(sensors[:, :-1]))
     top, bottom = max(heights.max(), (ground.up * sensors[:, -1]).max()), heights.min() - _DEPTH * offsets.max()
     levels, thickness = [top], max(cell / (2 if axes == 2 else 1.5), np.ptp(heights) / _MOST_EVEN_LAYERS)
     while levels[-1] > min(bottom, (ground.up * sensors[:, -1]).min()) or len(levels) < 3:
         thickness *= _GROWTH if levels[-1] < heights.min() else 1
         levels.append(levels[-1] - thickness)
-    return Grid(*edges, np.sort(ground.up * np.array(levels)))
+    return survey.grid_on(*edges, np.sort(ground.up * np.array(levels)))
 
 
 def starting_slowness(ground: Ground | None, grid: Grid, offsets: HostArray, times: HostArray) -> HostArray:

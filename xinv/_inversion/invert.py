@@ -8,7 +8,7 @@ from xinv._core.checks import checked_bounds, real_number
 from xinv._core.options import Callback
 from xinv._core.protocols import Vector
 from xinv._core.ranks import collective
-from xinv._core.result import warn_caller
+from xinv._core.result import Status
 from xinv._core.tracking import accounted, is_tracked, untracked
 from xinv._inversion.counts import errors_for, flat_start, is_poisson, not_below_zero, with_counts
 from xinv._inversion.fit import Fit
@@ -148,18 +148,17 @@ def invert(
             start = flat_start(problem, measure)
         inversion = Inversion.checked(problem, damping() if prior is None else prior, measure, limits)
         damp = inversion.checked_damp(damp)
+        is_linear = reject is None and not isinstance(damp, str) and not problem.context.ranks
+        if any(map(is_tracked, given)) and not (is_linear and inversion.objective().is_quadratic):
+            for value, name in zip(given, ("d", "damp"), strict=True):
+                untracked(value, name)
         if x0 is not None:
             start = problem.unknowns_of(x0, "x0", allow_number=True)
         if reject is not None:
             fit = _fit_rejecting(inversion, damp, start, real_number(reject, "reject", least=1))
         else:
             fit = inversion.as_fit(inversion.solve(damp, start))
-    is_linear = reject is None and not isinstance(damp, str) and not problem.context.ranks
-    if any(map(is_tracked, given)) and is_linear and inversion.objective().is_quadratic:
-        return with_derivatives(fit, *given)
-    for value, name in zip(given, ("d", "damp"), strict=True):
-        untracked(value, name)
-    return fit
+    return with_derivatives(fit, *given) if any(map(is_tracked, given)) else fit
 
 
 def _fit_rejecting(whole: Inversion, damp: float | str, start: Vector | None, limit: float) -> Fit:
@@ -183,5 +182,7 @@ def _fit_rejecting(whole: Inversion, damp: float | str, start: Vector | None, li
         inversion = replace(whole, problem=problem.reweighted(kept), kept=kept)
         solved = inversion.solve(damp, solved.solution.x)
     else:
-        warn_caller(f"the rejected data did not settle in {_MOST_VERDICTS} fits; raise reject, or use a robust misfit")
+        unsettled = solved._replace(solution=solved.solution._replace(status=Status.MAX_ITERATIONS))
+        cause = f"the rejected data did not settle in {_MOST_VERDICTS} fits; raise reject, or use a robust misfit"
+        return inversion.as_fit(unsettled, shortfall=cause)
     return inversion.as_fit(solved)

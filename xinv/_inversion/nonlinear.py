@@ -23,7 +23,7 @@ from xinv._objective.misfits import Misfit
 from xinv._objective.problem import Controls, Problem, bound_forward
 from xinv._operators.base import Operator
 from xinv._operators.binding import BoundOperator
-from xinv._operators.convert import coerce
+from xinv._operators.convert import kept
 from xinv.priors import damping
 
 
@@ -137,10 +137,10 @@ def invert_nonlinear(
         return space.array(predicted)
 
     def linearise(model: Vector) -> BoundOperator:
-        return bound_forward(context, checked_jacobian(coerce(call(jacobian, model), "the Jacobian")), space, blocks)
+        return bound_forward(context, checked_jacobian(kept(call(jacobian, model), "the Jacobian")), space, blocks)
 
     measure, controls = Misfit.checked(misfit, huber), Controls(rtol, maxiter, seed, device)
-    predicted, J = call(forward, first), coerce(call(jacobian, first), "the Jacobian")
+    predicted, J = call(forward, first), kept(call(jacobian, first), "the Jacobian")
     with ranks.together() if (ranks := ranks_holding(J)) else nullcontext():
         errors = errors_for(misfit, d, Errors(sigma), background)
         problem = Problem.checked(checked_jacobian(J), d, errors, None, controls, corrections)

@@ -16,8 +16,8 @@ from xinv._core.result import Status, StepInfo, warn_caller
 from xinv._core.space import host_space
 from xinv._core.stations import stations_of
 from xinv._engines.linear import Linear
-from xinv._inversion.fit import Fit, with_remark
-from xinv._inversion.ground import grid_under, ground_of, sensors_of, starting_slowness
+from xinv._inversion.fit import Fit, with_own_errors
+from xinv._inversion.ground import grid_for_bent_rays, ground_of, sensors_of, starting_slowness
 from xinv._inversion.nonlinear import invert_nonlinear
 from xinv._objective.data import checked_sigma
 from xinv._operators.arrivals import Arrivals, Tracer
@@ -85,7 +85,7 @@ def invert_first_arrivals(
     """Find the slowness from first-arrival times, along rays that bend.
 
     It runs `invert_nonlinear` on the logarithm of the slowness, and smooths its departure from the start. Sensors that
-    lie on one surface get a grid under it. Others, as in boreholes, get `Survey.grid` and a uniform start.
+    lie on one surface get a grid under it. Others, as in boreholes, get a box of even cells and a uniform start.
 
     Parameters
     ----------
@@ -159,6 +159,11 @@ def invert_first_arrivals(
         raise ValueError("survey must have a source and a receiver for each datum, with a coordinate for each axis")
     offsets = np.linalg.norm(survey.sources - survey.receivers, axis=1)
     times = survey.d * (offsets if survey.averaged else 1)
+    if shot_statics is None and (wrong := np.flatnonzero((times <= 0) & (offsets > 0))).size:
+        raise ValueError(
+            f"survey.d[{wrong[0]}] is {survey.d[wrong[0]]:g}, but a first arrival takes time; leave out the rays that "
+            "have no pick, or if the triggers were late, pass shot_statics"
+        )
     stated = survey.sigma if survey.sigma is None or not survey.averaged else survey.sigma * offsets
     errors, is_assumed = _errors(times, stated if sigma is None else sigma, relative_error)
 
@@ -168,7 +173,7 @@ def invert_first_arrivals(
     is_fixed = grid is not None and (grid.mask is not None or any(map(_is_made, (prior, start))))
     if is_fixed and topography is not None and start is not None:
         raise ValueError("topography has no effect beside a start and a finished grid; mask the grid instead")
-    grid = grid or (grid_under(ground, survey) if ground else survey.grid())
+    grid = grid_for_bent_rays(survey, ground) if grid is None else _named(grid, survey)
     grid = ground.cut(grid, sensors_of(survey)) if ground and not is_fixed else grid
     tracer = Tracer(grid, survey.sources, survey.receivers, is_rough=True)
     start = (
@@ -234,9 +239,20 @@ def invert_first_arrivals(
         (f"log-slowness along bent rays, by {fit._summary[0]}", fit._summary[1]),
     )
     fit = _exponential(replace(fit, _summary=summary), start * np.exp(fit.model), 1)
-    fit = with_remark(fit, remark) if remark else fit
+    fit = with_own_errors(fit, "assumed", remark) if remark else fit
     common = {own.name: getattr(fit, own.name) for own in fields(Fit)}
     return ArrivalFit(**common, grid=grid, G=rays.G, paths=rays.paths(), sigma=errors, start=start)
+
+
+def _named(grid: Grid, survey: Survey) -> Grid:
+    """The caller's grid with the survey's names for its axes, and with what either knows of their sense and unit."""
+    known: dict[str, Any] = {}
+    for fact in ("vertical", "length_unit"):
+        stated = {getattr(grid, fact), getattr(survey, fact)} - {""}
+        if len(stated) > 1:
+            raise ValueError(f"grid and survey differ in their {fact}: {' and '.join(sorted(stated))}")
+        known[fact] = stated.pop() if stated else ""
+    return replace(survey, **known).grid_on(*grid.edges, mask=grid.mask)
 
 
 def _is_made(value: Any) -> bool:

@@ -67,6 +67,7 @@ class Inversion:
         if bounds is not None and space.ops.dtype.kind == "c":
             raise TypeError("bounds need real G and d")
         prior = BoundPrior(prior, space, problem.size)
+        problem.context.prior_operators = prior.operators
         problem.context.require_alike(
             prior=prior.description, misfit=misfit, **{"whether bounds is given": bool(bounds)}
         )

@@ -16,7 +16,7 @@ from xinv._objective.prior import penalty_matrix
 from xinv._objective.problem import Controls, Problem
 from xinv._objective.shapes import as_grid
 from xinv._operators.binding import BoundOperator
-from xinv._operators.convert import coerce
+from xinv._operators.convert import kept
 from xinv.priors import smoothness, sparsity
 from xinv.tomography import Grid
 
@@ -118,8 +118,8 @@ def invert_sparse(
     for name, given, word in (("basis", basis, "haar"), ("transform", transform, "differences")):
         if isinstance(given, str) and given != word:
             raise ValueError(f"{name} must be {word!r}, a matrix or an operator, not {given!r}")
-    B = None if basis is None else coerce(haar_basis(grid) if isinstance(basis, str) else basis, "basis")
-    D = None if transform is None or isinstance(transform, str) else coerce(transform, "transform")
+    B = None if basis is None else kept(haar_basis(grid) if isinstance(basis, str) else basis, "basis")
+    D = None if transform is None or isinstance(transform, str) else kept(transform, "transform")
     if (B and B.shape[0] != problem.size) or (D and D.shape[1] != problem.size):
         raise ValueError(f"basis must have a row, and transform a column, for each of the {problem.size} parameters")
     with problem.context.running("invert_sparse", progress, callback):

@@ -1,5 +1,6 @@
 """The curve of misfit against roughness."""
 
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
@@ -32,11 +33,11 @@ class Tradeoff:
 
     @property
     def misfit(self) -> HostArray:
-        return np.array([self._point(damp).misfit for damp in self.damp])
+        return np.array([point.misfit for point in self._points(self.damp)])
 
     @property
     def roughness(self) -> HostArray:
-        return np.array([self._point(damp).roughness for damp in self.damp])
+        return np.array([point.roughness for point in self._points(self.damp)])
 
     @cached_property
     def choices(self) -> dict[str, float | None]:
@@ -49,17 +50,16 @@ class Tradeoff:
         with self._context.working():
             return self._routes.known_dampings()
 
-    def _point(self, damp: float) -> Point:
+    def _points(self, dampings: Iterable[float]) -> list[Point]:
         with self._context.working():
-            return self._routes.point(damp)
+            return [self._routes.point(damp) for damp in dampings]
 
     def __str__(self) -> str:
         marked = [(damp, rule) for rule, damp in self.choices.items() if damp is not None]
         known = self.damp
         rows = sorted([*((damp, "") for damp in known[:: max(len(known) // 12, 1)]), *marked])
         lines = [f"{'damp':>10} {'misfit^2':>12} {'roughness':>12}"]
-        for damp, rule in rows:
-            misfit, roughness = self._point(damp)
+        for (damp, rule), (misfit, roughness) in zip(rows, self._points(damp for damp, _ in rows), strict=True):
             lines.append(f"{damp:10.4g} {misfit**2:12.6g} {roughness:12.4g}" + f"  <- {rule}" * bool(rule))
         return "\n".join(lines + [f"{rule}: no answer" for rule, damp in self.choices.items() if damp is None])
 
@@ -72,7 +72,7 @@ class SavedTradeoff(Tradeoff):
 
     def __init__(self, curve: HostArray, marks: HostArray, choices: dict[str, float | None]) -> None:
         self._known = curve[:, 0]
-        self._points = {damp: Point(*norms) for damp, *norms in np.vstack([marks, curve]).tolist()}
+        self._saved = {damp: Point(*norms) for damp, *norms in np.vstack([marks, curve]).tolist()}
         self.choices = choices
 
     @property
@@ -82,8 +82,8 @@ class SavedTradeoff(Tradeoff):
     def _known_dampings(self) -> HostArray:
         return self._known
 
-    def _point(self, damp: float) -> Point:
-        return self._points[damp]
+    def _points(self, dampings: Iterable[float]) -> list[Point]:
+        return [self._saved[damp] for damp in dampings]
 
 
 def widen(curve: Tradeoff) -> None:
@@ -96,4 +96,4 @@ def widen(curve: Tradeoff) -> None:
 
 def point_on(curve: Tradeoff, damp: float) -> Point:
     """The misfit and the roughness at one of the curve's dampings, at its fit's, or at a rule's."""
-    return curve._point(damp)
+    return curve._points([damp])[0]

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from xinv._core.protocols import HostArray
+from xinv._io.doubts import Accepted, how_to_accept
 from xinv._io.layout import find_layout
-from xinv._io.roles import PICK_NAMES, axis_of, bare, meaning
-from xinv._io.tables import Table, warn_about
+from xinv._io.roles import PICK_NAMES, ROLES, axis_of, bare, meaning
+from xinv._io.rows import Rows
+from xinv._io.tables import Table
 from xinv._io.units import SHARES, common_unit, dimension, normal_form, states_units, without_unit
 
 _DIMENSIONS = {"time": "time", "slowness": "time/length", "velocity": "length/time"}
@@ -17,9 +19,9 @@ _DIMENSIONS = {"time": "time", "slowness": "time/length", "velocity": "length/ti
 class Columns:
     """``names`` maps the bare names of columns to their roles."""
 
-    def __init__(self, table: Table, given: Mapping[str, Any], names: Mapping[str, str] = PICK_NAMES) -> None:
+    def __init__(self, table: Rows, given: Mapping[str, Any], names: Mapping[str, str] = PICK_NAMES) -> None:
         self.table, self.names = table, table.header.fields if table.header else []
-        self.where = f"{table.path}, line {table.header.line if table.header else table.layout.first_line}"
+        self.where = table.where
         self.given = {role: self._find(role, name) for role, name in given.items()}
         self.used: set[int] = set()
         plain, tentative = dict[str, list[int]](), dict[str, list[int]]()
@@ -30,7 +32,9 @@ class Columns:
         self._candidates, self._vocabulary = tentative | self._plain, names
 
     @staticmethod
-    def of(text: str, path: str, given: Mapping[str, Any], names: Mapping[str, str] = PICK_NAMES) -> "Columns":
+    def of(
+        text: str, path: str, given: Mapping[str, Any], accepted: Accepted, names: Mapping[str, str] = PICK_NAMES
+    ) -> "Columns":
         """The header is the row with the most names that are known."""
         wanted = {bare(name) for name in given.values() if isinstance(name, str) and not name.isdecimal()}
 
@@ -38,7 +42,7 @@ class Columns:
             # In a row of units, "s" is no source.
             return sum(bool(meaning(name, names)) or bare(name) in wanted for name in set(fields) - {"s"})
 
-        return Columns(Table(text, path, find_layout(text, path, recognised)), given, names)
+        return Columns(Table(text, path, find_layout(text, path, recognised), accepted), given, names)
 
     def __contains__(self, role: str) -> bool:
         return role in self._candidates
@@ -46,6 +50,9 @@ class Columns:
     def is_plain(self, role: str) -> bool:
         """Whether a column has this role beyond doubt."""
         return role in self._plain
+
+    def has_role(self, column: int) -> bool:
+        return any(column in columns for columns in self._candidates.values())
 
     def candidates(self, role: str) -> list[int]:
         return self._candidates.get(role, [])
@@ -82,8 +89,12 @@ class Columns:
                 continue
             units = list(map(normal_form, fields))
             if len(fields) > self.table.width or (len(fields) < self.table.width and not self.table.layout.delimiter):
-                if len({unit for unit in units if dimension(unit)}) > len({dimension(unit) for unit in units} - {None}):
-                    warn_about(self.table.path, [line], "these units differ, and cannot be matched to the columns")
+                known = {unit for unit in units if dimension(unit)}
+                if len(known) > len(set(map(dimension, known))) and "units" not in self.table.accepted:
+                    raise ValueError(
+                        f"{self.table.path}, line {line}: these units differ, and cannot be matched to the columns; "
+                        f"give one for each column, or if the columns in use agree, {how_to_accept('units')}"
+                    )
             elif column < len(units) and dimension(units[column]):
                 stated[f"line {line}"] = units[column]
         if len(stated) > 1 and not dimension(stated["its name"]):
@@ -97,20 +108,23 @@ class Columns:
         columns, labels = [self.index(role) for role in roles], labels or {}
         numbers, *texts = self.table.read(columns, list(labels.values()))
         self.used |= set(columns)
-        values = dict(zip([*roles, *labels], [*numbers.T, *texts], strict=True))
+        return dict(zip([*roles, *labels], [*numbers.T, *texts], strict=True))
+
+    def check_latitudes(self, values: Mapping[str, HostArray], roles: Sequence[str]) -> None:
         for role in roles:
-            if role in ("sigma", "slowness", "velocity"):
-                self.table.require(values[role] > 0, f"{role} must be positive")
-            elif role.startswith("lat"):
-                self.unit(role)
+            if role.startswith("lat"):
                 self.table.require(np.abs(values[role]) <= 90, f"{role} must lie between -90 and 90")
-        return values
+
+    def check_errors(self, kind: str, values: Mapping[str, HostArray]) -> None:
+        if "sigma" in values:
+            self.table.require(values["sigma"] > 0, "sigma must be positive")
+            if self.unit("sigma") in SHARES and self.unit(kind) != self.unit("sigma"):
+                self.table.require(values[kind] != 0, f"{kind} is zero, so a relative error leaves it none")
 
     def errors_of(self, kind: str, values: Mapping[str, HostArray]) -> tuple[HostArray | None, str]:
         """The standard deviations of what `read` gave, in the unit of the data, and that unit."""
         units = {role: self.unit(role) for role in (kind, "sigma") if role in values}
         if (share := SHARES.get(units.get("sigma", ""))) and units[kind] != units["sigma"]:
-            self.table.require(values[kind] != 0, f"{kind} is zero, so a relative error leaves it none")
             return share * values["sigma"] * np.abs(values[kind]), units[kind]
         return values.get("sigma"), common_unit(units, self.where)
 
@@ -123,9 +137,15 @@ class Columns:
             if found and unit != "deg":
                 raise ValueError(f"{self.where}: {role} must be in degrees north or east, not {unit}")
         elif found and found != (expected := "length" if axis else _DIMENSIONS.get(role, found)):
-            advice = "; for degrees, " + how_to_name("lat1") if found == "angle" else ""
-            line = self.table.header.line if self.table.header else 1
-            warn_about(self.table.path, [line], f"{role} is stated in {unit}, which is no {expected}{advice}")
+            if "units" in self.table.accepted:
+                return
+            meant = "lat1" if found == "angle" else next((r for r, own in _DIMENSIONS.items() if own == found), None)
+            advice = f"if the column holds {meant}, {how_to_name(meant)}" if meant else "mend the name"
+            advice += " (and likewise lon1, lat2 and lon2)" if meant == "lat1" else ""
+            raise ValueError(
+                f"{self.where}: {role} is stated in {unit}, which is no {expected}; {advice}, "
+                f"or to take the numbers as they are, {how_to_accept('units')}"
+            )
 
     def _find(self, role: str, name: Any) -> int:
         text = str(name)
@@ -143,6 +163,15 @@ class Columns:
 
     def _listed(self, columns: Iterable[int]) -> str:
         return ", ".join(repr(self.names[column][:40]) for column in columns) if self.names else "the columns"
+
+
+def checked_roles(given: Any) -> Mapping[str, Any]:
+    """The caller's names for columns."""
+    if not isinstance(given := {} if given is None else given, Mapping):
+        raise TypeError("columns must map roles to names or numbers, as in {'time': 'pick'}")
+    if unknown := [role for role in given if role not in (*ROLES, "data")]:
+        raise ValueError(f"columns names the role {unknown[0]!r}, which is none of {', '.join(ROLES)}")
+    return given
 
 
 def how_to_name(role: str) -> str:

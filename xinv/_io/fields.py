@@ -24,15 +24,11 @@ class Row(NamedTuple):
     fields: list[str]
 
 
-def decoded(text: bytes, path: str) -> str:
+def normalised(text: str, path: str) -> str:
     """With plain line ends, and each row on one line, whatever its quoted fields hold."""
-    if b"\0" in text[:4096]:
+    if "\0" in text[:4096]:
         raise ValueError(f"{path}, line 1: this is no text, nor a format that xinv reads; save a workbook as CSV")
-    try:
-        plain = text.decode()
-    except UnicodeDecodeError:
-        plain = text.decode("cp1252", errors="replace")
-    plain = plain.replace("\N{MINUS SIGN}", "-").replace("\ufeff", "").replace(_BREAK, "?")
+    plain = text.replace("\N{MINUS SIGN}", "-").replace("\ufeff", "").replace(_BREAK, "?")
     plain = plain.replace("\r\n", "\n").replace("\r", "\n")
     return _QUOTED.sub(_on_one_line, plain) if '"' in plain else plain
 
@@ -43,7 +39,7 @@ def _on_one_line(field: re.Match[str]) -> str:
 
 
 def lines_of(text: str, *, blanks: bool = False) -> Iterator[tuple[int, str]]:
-    """Each line of a `decoded` text, with the number at which it starts in the file."""
+    """Each line of a `normalised` text, with the number at which it starts in the file."""
     number = 1
     for line in io.StringIO(text):
         if blanks or not is_blank(line):
@@ -52,7 +48,7 @@ def lines_of(text: str, *, blanks: bool = False) -> Iterator[tuple[int, str]]:
 
 
 def has_quoted_breaks(text: str) -> bool:
-    """Whether the lines of a `decoded` text are fewer than the file's."""
+    """Whether the lines of a `normalised` text are fewer than the file's."""
     return _BREAK in text
 
 

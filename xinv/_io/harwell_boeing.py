@@ -10,6 +10,7 @@ from xinv._core.protocols import HostArray
 from xinv._core.result import warn_caller
 from xinv._io.fortran import Field, Format, formats_in
 from xinv._io.limits import check_dimensions
+from xinv._io.streams import cut_short
 from xinv._io.triangles import mirrored
 
 _SUPPLEMENTS = {
@@ -50,10 +51,9 @@ def is_harwell_boeing(text: bytes) -> bool:
 class _Cards:
     """The lines of a file, read in order."""
 
-    def __init__(self, text: bytes, path: str) -> None:
-        self._lines, self._path = text.decode("latin-1").upper().split("\n"), path
+    def __init__(self, text: str, path: str) -> None:
+        self._lines, self._path = text.upper().split("\n"), path
         self.number = 1  # Past the title.
-        self.last_declared, self._last = 0, text.rstrip().count(b"\n") + 1
 
     def refusal(self, cause: str) -> ValueError:
         return ValueError(f"{self._path}, line {self.number}: {cause}")
@@ -87,8 +87,11 @@ class _Cards:
             # Some writers miss the declared width. Where blanks part exactly the right numbers, there is no doubt.
             if len(fields := line.split()) != len(places) or not all(map(pattern.fullmatch, fields)):
                 fields = [line[place.start : place.end].replace(" ", "") for place in places]
-                if real and not all(fields):
-                    fields = self._with_zeros(line, fields, places)
+                # Fortran reads a blank field as zero. But a line that stops short of a field may have been cut off.
+                if real and len(line) > places[-1].start:
+                    fields = [field or "0" for field in fields]
+            if self.number == len(self._lines) and self._stops_short(line, places):
+                raise cut_short(self._path, self.number)
             for field, place in zip(fields, places, strict=True):
                 if not (match := pattern.fullmatch(field)):
                     kind = "numbers" if real else "indices"
@@ -100,14 +103,12 @@ class _Cards:
         parts = self.numbers(count * (2 if kind == "C" else 1), format_, real=True)
         return parts.view(complex) if kind == "C" else parts
 
-    def _with_zeros(self, line: str, fields: list[str], places: list[Field]) -> list[str]:
-        """Fortran reads a blank field as zero. A line that stops short may have been trimmed, or cut off."""
-        if len(line) <= places[-1].start:
-            if not self.number < self.last_declared == self._last:
-                return fields
-            where = f"{self._path}, line {self.number}"
-            warn_caller(f"{where}: it ends before its last fields, which are read as zero", UserWarning)
-        return [field or "0" for field in fields]
+    def _stops_short(self, line: str, places: list[Field]) -> bool:
+        """Whether a line is shorter than its format, and than the line before, since some writers miss the width."""
+        before = self._lines[self.number - 2].rstrip()
+        words = list(re.finditer(r"\S+", before))
+        usual = words[len(places) - 1].end() if len(words) >= len(places) and "." in before else places[-1].end
+        return len(line) < min(usual, places[-1].end) and not line[-1:].isspace()
 
     def _real(self, match: re.Match[str], place: Field) -> float:
         digits, exponent = match[1], match[2] or match[3]
@@ -120,7 +121,7 @@ class _Cards:
 def _supplement(cards: _Cards, header: re.Match[bytes]) -> HostArray:
     """Full vectors are read, as columns."""
     cards.next()
-    kind, storage, field, sizes = (part.decode("latin-1").upper() for part in header.groups())
+    kind, storage, field, sizes = (part.decode().upper() for part in header.groups())
     if kind not in ("RHS", "SLN", "EST") or storage[1] not in "D " or field == "P":
         raise cards.refusal(
             f"this Rutherford-Boeing supplementary file holds {_SUPPLEMENTS[kind]} "
@@ -130,14 +131,13 @@ def _supplement(cards: _Cards, header: re.Match[bytes]) -> HostArray:
     return cards.values(rows * columns, cards.formats(1)[0], field).reshape(columns, rows).T
 
 
-def parse_harwell_boeing(text: bytes, path: str, *, vectors: bool) -> Any:
+def parse_harwell_boeing(text: str, path: str, *, vectors: bool) -> Any:
     """The matrix as a sparse array or, if ``vectors`` are wanted and the file carries some, its right-hand sides."""
     cards = _Cards(text, path)
-    if header := _SUPPLEMENT.match(text[:4096]):
+    if header := _SUPPLEMENT.match(text[:4096].encode()):
         return _supplement(cards, header)
     lines = cards.counts(line, 4) if (line := cards.next()).strip() else [0]
     has_vectors = any(lines[4:])
-    cards.last_declared = 4 + has_vectors + lines[0]
     if not re.match(r" *[RCIPQ][SUHZR][AE]\s", line := cards.next()):
         raise cards.refusal(f"expected a Harwell-Boeing type such as RUA, not {line[:20].strip()!r}")
     kind = line.split()[0]

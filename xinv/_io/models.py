@@ -2,13 +2,14 @@
 
 import pathlib
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from xinv._core.cells import axis_names
-from xinv._core.fields import Axis, check_names, model_vectors
+from xinv._core.cells import check_cell_count
+from xinv._core.fields import Axis, axes_of, check_names, model_vectors
 from xinv._core.protocols import HostArray
 from xinv._io.streams import Path, checked_path
 from xinv._io.writers import replacing
@@ -16,6 +17,7 @@ from xinv.tomography import Grid
 
 _NAME = re.compile(r"[A-Za-z]\w*", re.ASCII)
 _DIRECTIONS = {"x": 0, "lon": 0, "y": 1, "lat": 1, "z": 2}
+_MOST_REFINEMENT = 50  # Even cells for each uneven one, so that one thin layer does not make a file huge.
 
 
 class Model(NamedTuple):
@@ -24,7 +26,7 @@ class Model(NamedTuple):
     grid: Grid
     axes: list[Axis]
     fields: dict[str, HostArray]
-    units: Mapping[str, str] = {}
+    units: Mapping[str, str]
 
     def images(self, axes: list[Axis]) -> dict[str, HostArray]:
         """With NaN in masked cells, and these axes in turn."""
@@ -37,16 +39,19 @@ class Model(NamedTuple):
         return sorted(self.axes, key=lambda axis: -_DIRECTIONS[axis.name])
 
 
-def write_model(path: Path, grid: Grid, **fields: Any) -> None:
+def write_model(path: Path, grid: Grid, *, units: Mapping[str, str] | None = None, **fields: Any) -> None:
     """Write values on a grid for other programs, and replace the file atomically.
 
     Parameters
     ----------
     path : str or path
         Its ending picks the format: ``.csv``, a row for each cell in the model; ``.nc``, NetCDF by the CF conventions,
-        for GMT and xarray; or ``.vtk``, a legacy rectilinear grid, for ParaView. In the last two, masked cells are NaN.
+        for xarray and GMT; ``.grd``, the same on evenly spaced cells, which GMT needs; or ``.vtk``, a legacy
+        rectilinear grid, for ParaView. In all but the first, masked cells are NaN.
     grid : xinv.tomography.Grid
-        The cells.
+        The cells, with the names, the sense and the unit of their axes.
+    units : dict, optional
+        The unit of each field, such as ``{"slowness": "s/km"}``, for NetCDF.
     **fields : array, Fit or Estimate
         Each has a value for each cell in the model, or the grid's shape. A complex one is written as two, whose names
         end in ``_real`` and ``_imaginary``.
@@ -68,20 +73,17 @@ def write_model(path: Path, grid: Grid, **fields: Any) -> None:
         raise ValueError("there is nothing to write; name a field, as in write_model(path, grid, slowness=fit.model)")
     if wrong := [name for name in fields if not _NAME.fullmatch(name)]:
         raise ValueError(f"a field's name must be an ASCII letter, then letters, digits or _, not {wrong[0]!r}")
-    check_names(fields, axes := list(map(Axis.named, axis_names(grid), grid.edges)))
+    check_names(fields, axes := axes_of(grid))
     real: list[tuple[str, HostArray]] = []
     for name, values in model_vectors(grid, grid.shape, fields).items():
         is_complex = values.dtype.kind == "c"
         real += [(f"{name}_real", values.real), (f"{name}_imaginary", values.imag)] if is_complex else [(name, values)]
     if len(dict(real)) < len(real):
         raise ValueError("the parts of a complex field would take the name of another; rename one")
-    save_model(path, Model(grid, axes, dict(real)))
-
-
-def save_model(path: pathlib.Path, model: Model) -> None:
-    """In the format that the path's ending names."""
+    if not isinstance(units := {} if units is None else units, Mapping) or not set(units) <= set(fields):
+        raise ValueError("units must map the names of fields to text, as in {'slowness': 's/km'}")
     with replacing(path) as stream:
-        WRITERS[path.suffix.lower()](stream, model)
+        WRITERS[path.suffix.lower()](stream, Model(grid, axes, dict(real), units))
 
 
 def write_columns(stream: IO[bytes], places: dict[str, HostArray], fields: dict[str, HostArray]) -> None:
@@ -109,12 +111,31 @@ class _Borrowed:
         self.closed = True
 
 
-def _write_netcdf(stream: IO[bytes], model: Model) -> None:
+def _is_even(edges: HostArray) -> bool:
+    return bool(np.ptp(np.diff(edges)) <= 1e-9 * np.ptp(edges))
+
+
+def _evened(edges: HostArray) -> HostArray:
+    """Even edges over the same span, about as fine as the finest of these."""
+    if _is_even(edges):
+        return edges
+    count = np.ceil(np.ptp(edges) / np.abs(np.diff(edges)).min() - 1e-9)
+    return np.linspace(edges[0], edges[-1], int(min(count, _MOST_REFINEMENT * len(edges))) + 1)
+
+
+def _write_netcdf(stream: IO[bytes], model: Model, *, even: bool = False) -> None:
     from scipy.io import netcdf_file
 
-    axes = model.slowest_first
+    given = model.slowest_first
+    axes = [axis._replace(edges=_evened(axis.edges)) for axis in given] if even else list(given)
+    for place in {len(axes) - 1} | ({0} if len(axes) == 3 else set()):  # GMT needs these to ascend.
+        axes[place] = axes[place]._replace(edges=np.sort(axes[place].edges))
+    check_cell_count([len(axis.centers) for axis in axes], "even cells")
+    cells = np.ix_(*(np.digitize(new.centers, old.edges) - 1 for new, old in zip(axes, given, strict=True)))
     # GMT takes the first variable with two dimensions for the map, so bounds are written only where centres lack them.
-    uneven = [axis for axis in axes if len(axis.edges) < 3 or np.ptp(np.diff(axis.edges)) > 1e-9 * np.ptp(axis.edges)]
+    uneven = [axis for axis in axes if len(axis.centers) == 1 or not _is_even(axis.edges)]
+    # GMT can learn the width of a lone cell only from its actual_range, which CF reserves for the range of the centres.
+    lone = [axis.name for axis in axes if len(axis.centers) == 1]
     with netcdf_file(_Borrowed(stream), "w", version=2) as file:
 
         def add(name: str, dimensions: list[str], values: HostArray, attributes: Mapping[str, Any]) -> None:
@@ -125,13 +146,15 @@ def _write_netcdf(stream: IO[bytes], model: Model) -> None:
             for key, value in attributes.items():
                 setattr(variable, key, value.encode() if isinstance(value, str) else value)
 
-        file.Conventions, file.source = "CF-1.8", "xinv"
+        file.Conventions = "COARDS" if lone else "CF-1.8"
+        file.source = "xinv"
         file.node_offset = np.int32(1)  # Tells GMT that the values are those of cells, and not of their corners.
         for axis in axes:
             file.createDimension(axis.name, len(axis.centers))
-            span = {"actual_range": np.sort(axis.edges[[0, -1]])}
+            span = {"actual_range": np.sort(axis.edges)} if axis.name in lone else {}
             add(axis.name, [axis.name], axis.centers, axis.attributes | span)
-        for name, image in model.images(axes).items():
+        for name, whole in model.images(axes).items():
+            image = whole[cells]
             finite, unit = image[np.isfinite(image)], model.units.get(name)
             span = {"actual_range": np.array([finite.min(), finite.max()])} if finite.size else {}
             facts = {"long_name": name, "_FillValue": np.float64(np.nan)} | span | ({"units": unit} if unit else {})
@@ -165,4 +188,9 @@ def _write_vtk(stream: IO[bytes], model: Model) -> None:
         block(f"{name} 1 {image.size} double", image)
 
 
-WRITERS = {".csv": _write_csv, ".nc": _write_netcdf, ".vtk": _write_vtk}
+WRITERS: dict[str, Callable[[IO[bytes], Model], None]] = {
+    ".csv": _write_csv,
+    ".nc": _write_netcdf,
+    ".vtk": _write_vtk,
+    ".grd": partial(_write_netcdf, even=True),
+}

@@ -1,6 +1,7 @@
 """Matrices and vectors from files, recognised by their content."""
 
 import os
+from collections.abc import Iterable
 from typing import IO, Any
 
 import numpy as np
@@ -9,26 +10,30 @@ import scipy.sparse
 from xinv._core.checks import working_dtype
 from xinv._core.protocols import HostArray
 from xinv._io.dense_text import parse_columns
-from xinv._io.fields import decoded
+from xinv._io.doubts import Accepted, checked_accept
+from xinv._io.fields import normalised
 from xinv._io.harwell_boeing import is_harwell_boeing, parse_harwell_boeing
 from xinv._io.limits import check_dimensions
 from xinv._io.matlab import is_matlab, parse_matlab
 from xinv._io.matrix_market import is_matrix_market, parse_matrix_market
 from xinv._io.numpy_files import read_npy, read_npz
 from xinv._io.sgt import is_sgt
-from xinv._io.signatures import refuse_known_format
+from xinv._io.signatures import refuse_known_format, refuse_known_text
 from xinv._io.streams import Path, checked_path, opened, plain_text, size_of
 
 _SIGNATURE_BYTES = 1024
+_HEAD = 1 << 16  # Characters, within which a format of text shows itself.
 
 
-def read_matrix(path: Path) -> Any:
+def read_matrix(path: Path, *, accept: str | Iterable[str] = ()) -> Any:
     r"""Read a matrix from Matrix Market, Harwell- or Rutherford-Boeing, ``.mat``, ``.npz``, ``.npy`` or text columns.
 
     Parameters
     ----------
     path : str or path
         The file, which may be gzipped. Its format is told from its content.
+    accept : str or sequence of str, optional
+        Doubts about which a table of text is right as it stands. Each refusal names its own.
 
     Returns
     -------
@@ -38,7 +43,7 @@ def read_matrix(path: Path) -> Any:
     Raises
     ------
     ValueError
-        For a malformed file, naming the file, the line and the cause.
+        For a malformed or ambiguous file, naming the file, the line and the cause.
 
     Examples
     --------
@@ -50,19 +55,21 @@ def read_matrix(path: Path) -> Any:
     array([[0. , 2.5],
            [2.5, 0. ]])
     """
-    matrix = _read(path, vectors=False)
+    matrix = _read(path, checked_accept(accept), None, vectors=False)
     if matrix.ndim != 2:
         raise ValueError(f"{path}: expected a matrix, but it holds an array of shape {matrix.shape}")
     return matrix
 
 
-def read_vector(path: Path) -> HostArray:
+def read_vector(path: Path, *, accept: str | Iterable[str] = ()) -> HostArray:
     """Read a vector, or several as columns, from any file that `read_matrix` reads.
 
     Parameters
     ----------
     path : str or path
         The file. Of a Harwell-Boeing or MATLAB file that carries right-hand sides, those are read.
+    accept : str or sequence of str, optional
+        As for `read_matrix`.
 
     Returns
     -------
@@ -77,7 +84,12 @@ def read_vector(path: Path) -> HostArray:
     ...     xinv.read_vector(path)
     array([1., 2.])
     """
-    vectors = _read(path, vectors=True)
+    return vector_of_length(path, None, checked_accept(accept))
+
+
+def vector_of_length(path: Path, length: int | None, accepted: Accepted) -> HostArray:
+    """As `read_vector`. The length that is wanted tells whether a doubtful row of text holds data."""
+    vectors = _read(path, accepted, length, vectors=True)
     if vectors.ndim not in (1, 2):
         raise ValueError(f"{path}: expected a vector, but it holds an array of shape {vectors.shape}")
     if scipy.sparse.issparse(vectors):
@@ -86,41 +98,49 @@ def read_vector(path: Path) -> HostArray:
     return np.ravel(vectors) if 1 in vectors.shape else vectors
 
 
-def _read(path: Path, *, vectors: bool) -> Any:
+def _read(path: Path, accepted: Accepted, length: int | None, *, vectors: bool) -> Any:
     with opened(path) as stream:
-        content = _read_stream(stream, os.fspath(path), vectors)
+        content = _read_stream(stream, os.fspath(path), accepted, length, vectors)
     try:
         return content.astype(working_dtype(content.dtype, f"{path}: the array"), copy=False)
     except TypeError as error:
         raise ValueError(str(error)) from None
 
 
-def _read_stream(stream: IO[bytes], path: str, vectors: bool) -> Any:
+def _read_stream(stream: IO[bytes], path: str, accepted: Accepted, length: int | None, vectors: bool) -> Any:
     start = stream.read(_SIGNATURE_BYTES)
     stream.seek(0)
+    refuse_known_format(start, path)
     if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        refuse_known_format(start, path)
         return read_npz(stream, path)
     if start.startswith(b"\x93NUMPY"):
         return read_npy(stream, size_of(stream), path)
     if is_matlab(start, path):
         return parse_matlab(stream.read(), path, vectors=vectors)
-    refuse_known_format(text := plain_text(stream, path), path)
-    if is_matrix_market(text):
-        return parse_matrix_market(text, path)
-    if is_harwell_boeing(text):
+    text = plain_text(stream.read(), path)
+    refuse_known_text(text, path)
+    head = text[:_HEAD].encode()
+    if is_matrix_market(head):
+        content = text.encode()
+        del text  # A large file need not be held twice while it is parsed.
+        return parse_matrix_market(content, path)
+    if is_harwell_boeing(head):
         return parse_harwell_boeing(text, path, vectors=vectors)
-    if is_sgt(plain := decoded(text, path)):
+    if is_sgt(text := normalised(text, path)):
         raise ValueError(f"{path}: this is a .sgt file of picks; read it as a survey")
-    return parse_columns(plain, path, vectors=vectors)
+    return parse_columns(text, path, accepted, vectors=vectors, length=length)
 
 
 def table_text(path: Path) -> str:
-    """The `decoded` text of a file that must be a table."""
+    """The `normalised` text of a file that must be a table."""
+    name = checked_path(path)
     with opened(path) as stream:
-        refuse_known_format(text := plain_text(stream, name := checked_path(path)), name)
-    if text.startswith((b"PK\x03\x04", b"\x93NUMPY")) or is_matlab(text[:_SIGNATURE_BYTES], name):
+        content = stream.read()
+    refuse_known_format(content, name)
+    if content.startswith((b"PK\x03\x04", b"\x93NUMPY")) or is_matlab(content[:_SIGNATURE_BYTES], name):
         raise ValueError(f"{name}, line 1: expected a table, not binary arrays or a workbook; save a workbook as CSV")
-    if is_matrix_market(text) or is_harwell_boeing(text):
+    text = plain_text(content, name)
+    refuse_known_text(text, name)
+    if is_matrix_market(head := text[:_HEAD].encode()) or is_harwell_boeing(head):
         raise ValueError(f"{name}, line 1: expected a table, but this file holds a matrix")
-    return decoded(text, name)
+    return normalised(text, name)

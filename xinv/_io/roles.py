@@ -27,9 +27,12 @@ MEASURED = {
 _SIGMA = ("sigma", "std", "sd", "stdev", "stddev", "error", "err", "uncertainty")
 _LABEL_WORDS = ("id", "name", "no", "nr", "num", "number", "label", "code", "index")
 _USUAL_UNIT = re.compile(r"(?:[(\[][^()[\]]*[)\]]|[_ /](?:m|km|ft|s|ms|us|ns|deg))$", re.IGNORECASE)
-_COORDINATE = re.compile(
-    r"[xyz]|(?:east|north)ing|depth|elev(?:ation)?|height|alt(?:itude)?|lat(?:itude)?|lon(?:gitude)?|evdp|stdp|utm[xyen]?"
-)
+_OTHER_AXIS_WORDS = {
+    "z": re.compile(r".*(?:depth|tiefe|profond).*|(?:s|r|src|rec|rcv|ev|st)?(?:dep|dp)|tvd(?:ss)?|bgl"),
+    "elev": re.compile(r".*(?:elev|height|altitude).*|[am]+sl"),
+    "x": re.compile(r"utm[xe]"),
+    "y": re.compile(r"utm[yn]"),
+}
 
 
 class Meaning(NamedTuple):
@@ -100,11 +103,19 @@ def meaning(name: str, names: Mapping[str, str]) -> Meaning | None:
     return Meaning(part, unit, axis_of(part) == "elev" or not (whole or _USUAL_UNIT.search(name)))
 
 
-def looks_like_coordinate(name: str) -> bool:
-    """Whether any word of it names one."""
-    found = meaning(name, PICK_NAMES)
-    words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)
-    return bool(found and axis_of(found.role)) or any(_COORDINATE.fullmatch(word.lower()) for word in words)
+def axis_in_name(name: str) -> str:
+    """The axis that any word of a name points to, or "". The error of a coordinate is no coordinate."""
+    words = [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)]
+    if any(word in _SIGMA for word in words):
+        return ""
+    for word in (name, *words):
+        found = meaning(word, PICK_NAMES)
+        axes = [axis_of(found.role)] if found and axis_of(found.role) else []
+        axes += [axis for axis, own in AXES.items() if word in own]
+        axes += [axis for axis, pattern in _OTHER_AXIS_WORDS.items() if pattern.fullmatch(word)]
+        if axes:
+            return axes[0]
+    return ""
 
 
 def vertical_of(name: str) -> str:

@@ -28,9 +28,13 @@ _FORMATS = {
         "Octave's text format",
         "save it with -v7",
     ),
+    rb"\s*1996\s+\d+\s+\d[.]\d*\s+0\s+\d+\s+[\d.]+\s*\n": (
+        "a .vs file of SeisImager",
+        "save its picks as a table with the columns sx, selev, rx, relev and time (ms), and pass --rays bent",
+    ),
     rb"version https://git-lfs": ("a pointer of Git LFS", "fetch the file itself"),
 }
-_SEVERAL_VARIABLES = re.compile(rb"^# name: \w+\s+# type: ", re.MULTILINE)
+_SEVERAL_VARIABLES = re.compile(r"^# name: \w+\s+# type: ", re.MULTILINE)
 
 
 def refuse_known_format(content: bytes, path: str) -> None:
@@ -38,5 +42,10 @@ def refuse_known_format(content: bytes, path: str) -> None:
     for signature, (name, advice) in _FORMATS.items():
         if re.match(signature, content[:1024], re.DOTALL):
             raise ValueError(f"{path}: this is {name}; {advice}")
-    if _SEVERAL_VARIABLES.search(content[:1024]) and len(_SEVERAL_VARIABLES.findall(content)) > 1:
+
+
+def refuse_known_text(text: str, path: str) -> None:
+    """The same for a file's text, whatever its encoding was."""
+    refuse_known_format(text[:1024].encode(), path)
+    if _SEVERAL_VARIABLES.search(text[:1024]) and len(_SEVERAL_VARIABLES.findall(text)) > 1:
         raise ValueError(f"{path}: this is Octave's text format, with several variables; save it with -v7")

@@ -7,9 +7,10 @@ import numpy as np
 
 from xinv._core.protocols import HostArray
 from xinv._io.columns import Columns
+from xinv._io.doubts import how_to_accept
 from xinv._io.fields import is_number, to_float
-from xinv._io.roles import looks_like_coordinate
-from xinv._io.tables import Table, warn_about
+from xinv._io.roles import axis_in_name
+from xinv._io.rows import Rows
 
 
 class Stations(NamedTuple):
@@ -18,19 +19,22 @@ class Stations(NamedTuple):
     path: str
     labels: list[str]
     points: HostArray
+    is_numbering_assumed: bool = False
+    aliases: HostArray | None = None
+    """The row whose label each row goes by, if not its own."""
 
     @staticmethod
     def read(columns: Columns, roles: list[str], end: str) -> "Stations":
         """Without a column of names, the stations are numbered from 1."""
         table, coordinates = columns.table, {columns.index(role) for role in roles}
         own = [column for column in columns.candidates(end) if end[:3] in columns.names[column].casefold()]
-        spare = [0] if 0 not in coordinates and not any(map(looks_like_coordinate, columns.names[:1])) else []
+        spare = [0] if 0 not in coordinates and not any(map(axis_in_name, columns.names[:1])) else []
         labels = (own or columns.candidates(end) or spare)[:1]
         values = columns.read(roles, {end: labels[0]} if labels else None)
+        columns.check_latitudes(values, roles)
         points = np.stack([values[role] for role in roles], axis=1)
         if not labels:
-            warn_about(table.path, table.lines([0]), f"no column names the {end}s, so they are numbered from 1")
-            return Stations.numbered(table.path, points)
+            return Stations(table.path, _numbers_from_one(points), points, is_numbering_assumed=True)
         columns.used.add(labels[0])
         _, firsts, owners = np.unique(values[end], return_index=True, return_inverse=True)
         table.require((points == points[firsts][owners]).all(axis=1), f"this {end} is listed above, at another place")
@@ -38,9 +42,11 @@ class Stations(NamedTuple):
 
     @staticmethod
     def numbered(path: str, points: HostArray) -> "Stations":
-        return Stations(path, list(map(str, range(1, len(points) + 1))), points)
+        """The sensors of a .sgt file. As in pyGIMLi, those at one place are one, and go by the first's number."""
+        _, firsts, owners = np.unique(points, return_index=True, return_inverse=True, axis=0)
+        return Stations(path, _numbers_from_one(points), points, aliases=firsts[owners.ravel()])
 
-    def locate(self, labels: HostArray, picks: Table, end: str) -> tuple[HostArray, HostArray]:
+    def locate(self, labels: HostArray, picks: Rows, end: str) -> tuple[HostArray, HostArray]:
         """The position of each pick's end, and its label as this table spells it."""
         distinct, owners = np.unique(labels, return_inverse=True)
         exact, loose = {label: row for row, label in enumerate(self.labels)}, dict[str, int]()
@@ -51,7 +57,24 @@ class Stations(NamedTuple):
         if (rows < 0).any():
             label = str(labels[np.argmin(known := rows[owners] >= 0)])
             picks.require(known, f"the {end} {label[:40]!r} is none of the {len(self.labels)} in {self.path}")
+        rows = rows if self.aliases is None else self.aliases[rows]
         return self.points[rows[owners]], np.array(self.labels)[rows[owners]]
+
+
+def check_numbering(ends: list[tuple[Stations, HostArray]], picks: Rows) -> None:
+    """A table without names is numbered from 1. Unless some pick names its last row, it could as well be from 0."""
+    for stations, _ in ends:
+        if stations.is_numbering_assumed and "numbering" not in picks.accepted:
+            sharing = [labels for other, labels in ends if np.array_equal(other.points, stations.points)]
+            if not any(stations.labels[-1] in labels for labels in sharing):
+                raise ValueError(
+                    f"{stations.path}: no column names the stations, and the picks could number them from 0 or from 1; "
+                    f"add a column of names, or if it is from 1, {how_to_accept('numbering')}"
+                )
+
+
+def _numbers_from_one(points: HostArray) -> list[str]:
+    return list(map(str, range(1, len(points) + 1)))
 
 
 def _loosely(label: str) -> str:

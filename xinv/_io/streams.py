@@ -1,9 +1,9 @@
 """From a path to the bytes that it stands for."""
 
-import codecs
 import gzip
 import io
 import os
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,6 +14,11 @@ from xinv._io.limits import check_expansion
 Path = str | os.PathLike[str]
 
 _CHUNK = 1 << 24
+_ENCODINGS = ["utf-8", "windows-1252", "latin-1"]  # For text without a byte-order mark. The last takes any bytes.
+_LAST_NUMBER = re.compile(r"[.](\d*)([EeDd][+-]?\d*)?\s*$")
+_TAIL = 1 << 14  # Characters.
+_EVEN_EXPONENTS, _EVEN_DECIMALS = 2, 50
+"""So many lines that end alike show a fixed format. Numbers that drop their last zeros often end alike by chance."""
 
 
 def checked_path(path: Path) -> str:
@@ -58,12 +63,40 @@ def starts_with(stream: IO[bytes], *magics: bytes) -> bool:
     return start.startswith(magics)
 
 
-def plain_text(stream: IO[bytes], path: str) -> bytes:
-    """Undo what editors and shells add: byte-order marks, UTF-16, old Mac line ends and DOS's end-of-file mark."""
-    text = stream.read()
-    if text.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = text.decode("utf-16", errors="replace").encode()
-    text = text.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
+def plain_text(content: bytes, path: str) -> str:
+    """The text of a file, without old Mac line ends and DOS's end-of-file mark."""
+    from bs4 import UnicodeDammit
+
+    text = (UnicodeDammit(content, user_encodings=_ENCODINGS).unicode_markup or "").removesuffix("\x1a")
     if not text or text.isspace():
         raise ValueError(f"{path}: the file is empty")
-    return text if b"\n" in text else text.replace(b"\r", b"\n")
+    text = text if "\n" in text else text.replace("\r", "\n")
+    if not text[-1].isspace() and _is_cut_short(text[-_TAIL:].splitlines()[1:]):
+        raise cut_short(path, text.count("\n") + 1)
+    return text
+
+
+def cut_short(path: str, line: int) -> ValueError:
+    """The refusal of a file whose last number may have lost its end."""
+    return ValueError(
+        f"{path}, line {line}: the file stops within its last number, and may have been cut short; "
+        "if it is whole, add a line end"
+    )
+
+
+def _is_cut_short(lines: list[str]) -> bool:
+    """Whether the lines end in numbers of one fixed format, but the last has only the start of one."""
+    if len(lines) <= _EVEN_EXPONENTS:
+        return False
+    *earlier, last = map(_ending_of, lines[-_EVEN_DECIMALS - 1 :])
+    decimals, exponent = earlier[-1]
+    needed = _EVEN_EXPONENTS if exponent else _EVEN_DECIMALS
+    is_fixed = decimals >= 3 and earlier[-needed:] == [earlier[-1]] * needed
+    # A number with a whole exponent has lost nothing, and a last line without a point holds something else.
+    return is_fixed and (0, 0) < last < earlier[-1] and (not exponent or last[1] < exponent)
+
+
+def _ending_of(line: str) -> tuple[int, int]:
+    """The counts of the decimals of a line's last number, and of the characters of its exponent."""
+    found = _LAST_NUMBER.search(line[-64:])
+    return (len(found[1]), len(found[2] or "")) if found else (0, 0)

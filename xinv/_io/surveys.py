@@ -1,58 +1,78 @@
-"""Surveys from tables of picks, and the data that go with a matrix."""
+"""Surveys from tables of picks."""
 
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from xinv._core.checks import host_reals, one_of
 from xinv._core.protocols import HostArray
-from xinv._core.result import warn_caller
-from xinv._io.columns import Columns, how_to_name
-from xinv._io.picks import check_picks
-from xinv._io.readers import read_vector, table_text
+from xinv._io.columns import Columns, checked_roles, how_to_name
+from xinv._io.doubts import Accepted, checked_accept, how_to_accept
+from xinv._io.frames import Frame, is_frame
+from xinv._io.picks import Picks, check_values, has_length, other_phases, phase_column
+from xinv._io.readers import table_text
 from xinv._io.roles import (
     AXES,
     ENDS,
     MEASURED,
-    ROLES,
+    PICK_NAMES,
+    axis_in_name,
     coordinate_role,
-    looks_like_coordinate,
     position_names,
     vertical_of,
 )
-from xinv._io.sgt import is_sgt, parse_sgt
-from xinv._io.stations import Stations
-from xinv._io.streams import Path, checked_path
-from xinv._io.tables import Table
-from xinv._io.units import common_unit
+from xinv._io.sgt import check_speeds, is_sgt, parse_sgt, times_of
+from xinv._io.stations import Stations, check_numbering
+from xinv._io.streams import checked_path
+from xinv._io.totals import ends_in_totals
+from xinv._io.units import SECONDS, common_unit
 from xinv.tomography import Survey
 
 
 def read_survey(
-    path: Path,
+    path: Any,
     *,
     columns: Mapping[str, str | int] | None = None,
-    sources: Path | None = None,
-    receivers: Path | None = None,
+    sources: Any = None,
+    receivers: Any = None,
+    phase: str | None = None,
+    no_pick: float | Iterable[float] = (),
+    delays: bool = False,
+    time_unit: str | None = None,
+    vertical: str | None = None,
+    accept: str | Iterable[str] = (),
 ) -> Survey:
     r"""Read a table with a row for each ray: its two ends, what was measured, and perhaps the error.
 
     Fields may be parted by commas, semicolons, tabs or spaces. Decimal commas, titles, comments and empty rows are
     understood, and the columns may come in any order and letter case. Geo-EAS tables and pyGIMLi's ``.sgt`` files are
-    read too.
+    read too. For any other layout, read the file yourself and pass its columns.
 
     Parameters
     ----------
-    path : str or path
-        The file, which may be gzipped.
+    path : str, path, DataFrame or mapping
+        The file, which may be gzipped, or the table's columns by name.
     columns : dict, optional
         Names, or numbers from 1, for the columns that are not recognised. The keys are ``sx``, ``sy``, ``rx`` and
         ``ry``, with ``sz`` and ``rz`` or the elevations ``selev`` and ``relev``, or else ``lat1``, ``lon1``, ``lat2``
         and ``lon2``; the labels ``source`` and ``receiver``; one of ``time``, ``slowness`` and ``velocity``; and
         ``sigma``.
-    sources, receivers : str or path, optional
-        A table with the name and the position of each, for picks that only name them. One file may serve for both.
+    sources, receivers : str, path, DataFrame or mapping, optional
+        A table with the name and the position of each, for picks that only name them. One may serve for both.
+    phase : str, optional
+        Keep only the picks of this phase. "P" takes in Pg and Pn, and "S" likewise.
+    no_pick : float or sequence of float, optional
+        Leave out the rows that have such a value, such as 9999, in place of a pick.
+    delays : bool, default False
+        The data are differences from a reference, and so may be zero or negative.
+    time_unit : {"s", "ms", "us", "ns", "ps"}, optional
+        The unit of the times and their errors, where the table does not state it.
+    vertical : {"depth", "elevation"}, optional
+        Whether z grows downwards or upwards, where the table does not state it.
+    accept : str or sequence of str, optional
+        Doubts about which the table is right as it stands. Each refusal names its own.
 
     Returns
     -------
@@ -62,12 +82,12 @@ def read_survey(
     Raises
     ------
     ValueError
-        For a table that is malformed or ambiguous, naming the file, the line and the cause.
+        For a table that is malformed or ambiguous, naming the file, the lines, and the argument that settles it.
 
     Warns
     -----
     UserWarning
-        Of negative times, rays of no length, rows of totals, and unused columns that look like coordinates.
+        Of rows that are no data, and are left out: totals, and picks at their own shot.
 
     Examples
     --------
@@ -77,91 +97,205 @@ def read_survey(
     ...     _ = path.write_text("Well 7\nSX;SZ;RX;RZ;Pick\n0;2;5;1;39,5\n")
     ...     xinv.read_survey(path, columns={"time": "pick"}).d
     array([39.5])
+    >>> xinv.read_survey({"sx": [0, 0], "rx": [5, 9], "time": [2.5, -1]}, no_pick=-1).d
+    array([2.5])
     """
-    return read_picks(path, columns, sources, receivers)[0]
+    return read_picks(path, columns, sources, receivers, phase, no_pick, delays, time_unit, vertical, accept).survey
+
+
+@dataclass
+class _Geometry:
+    """Where the ends of the picks are found, and what their coordinates mean."""
+
+    axes: list[str]
+    length_unit: str
+    vertical: str
+    tables: list[Columns]
+    """Those that hold coordinates."""
+    stations: dict[str, Stations]
+    """For each end that the picks only name."""
 
 
 def read_picks(
-    path: Path, columns: Any, sources: Path | None, receivers: Path | None
-) -> tuple[Survey, Table, str, bool]:
-    """The survey, the table of its picks, the unit of what was measured, and whether the file is a .sgt."""
-    given, text, name = _checked_roles(columns), table_text(path), checked_path(path)
-    files = {end: file for end, file in zip(ENDS, (sources, receivers), strict=True) if file is not None}
-    homes: dict[str, Columns]
-    roles: dict[str, list[str]]
-    if was_sgt := is_sgt(text) or (name.lower().removesuffix(".gz").endswith(".sgt") and text.split()[0].isdecimal()):
-        if files:
-            raise ValueError(f"{name}: a .sgt file has its own positions, so it takes no sources or receivers")
-        picks, sensors, length = parse_sgt(text, name, given)
-        stations, roles, homes, time = dict.fromkeys(ENDS, sensors), {}, {}, "s"
-        axes, vertical = ["x", "z"] if sensors.points.shape[1] == 2 else ["x", "y", "z"], "elevation"
+    path: Any,
+    columns: Any,
+    sources: Any,
+    receivers: Any,
+    phase: Any,
+    no_pick: Any,
+    delays: bool,
+    time_unit: Any,
+    vertical: Any,
+    accept: Any,
+) -> Picks:
+    """As `read_survey`, but with the table, so that later steps can name the lines of its rays."""
+    given, accepted = checked_roles(columns), checked_accept(accept)
+    marks = host_reals(list(no_pick) if isinstance(no_pick, set | frozenset) else no_pick, "no_pick")
+    if time_unit is not None:
+        one_of(time_unit, "time_unit", SECONDS)
+    positions = {end: table for end, table in zip(ENDS, (sources, receivers), strict=True) if table is not None}
+    picks, geometry, was_sgt = _open(path, given, positions, accepted)
+    kind = picks.one_of(tuple(MEASURED))
+    values = _values_of_rays(picks, geometry, kind, None if phase is None else str(phase), marks)
+    for table in dict.fromkeys([picks, *geometry.tables]):
+        _refuse_unused_coordinates(table, geometry.axes)
+
+    if was_sgt and kind == "time":
+        d, sigma, unit = times_of(picks, values, time_unit)
     else:
-        picks, homes = _tables(text, name, given, files)
-        axes, time = _axes(picks, homes), ""
-        roles = {end: [coordinate_role(end, axis) for axis in axes] for end in ENDS}
-        units = {role: homes[end].unit(role) for end in ENDS for role in roles[end]}
-        length, vertical = "km" if "lat" in axes else common_unit(units, picks.where), _vertical(homes, axes[-1])
-        stations = {end: Stations.read(homes[end], roles[end], ENDS[end]) for end in files}
-    labels = {ENDS[end]: picks.index(ENDS[end]) for end in stations}
-    labels |= {end: picks.index(end) for end in ENDS.values() if len(picks.candidates(end)) == 1}
-    kind, own = picks.one_of(tuple(MEASURED)), [role for end in ENDS if end not in stations for role in roles[end]]
-    has_errors = picks.is_plain("sigma") or len(picks.candidates("sigma")) == 1
-    values, points = picks.read([*own, kind] + ["sigma"] * has_errors, labels), []
-    for end, word in ENDS.items():
-        if end in stations:
-            located, values[word] = stations[end].locate(values[word], picks.table, word)
-            picks.used.add(labels[word])
-        points.append(located if end in stations else np.stack([values[role] for role in roles[end]], axis=1))
-    d, (sigma, unit) = values[kind].copy(), picks.errors_of(kind, values)
+        d, (sigma, unit) = values[kind], picks.errors_of(kind, values)
+        if kind == "time":
+            unit = common_unit({"the times": unit, "time_unit": time_unit or ""}, picks.where)
     if kind == "velocity":
-        d, sigma = 1 / d, None if sigma is None else sigma / d**2
+        if delays:
+            raise ValueError(f"{picks.where}: delays must be times or slownesses, but the table has velocities")
+        with np.errstate(all="ignore"):  # A velocity of zero is refused below.
+            d, sigma = 1 / d, None if sigma is None else sigma / d**2
     survey = Survey(
-        *(points[0], points[1], d, None if sigma is None else sigma.copy()),
-        axes=tuple("z" if axis == "elev" else axis for axis in axes),
+        values["s"],
+        values["r"],
+        d.copy(),
+        None if sigma is None else sigma.copy(),
+        axes=_plain(geometry.axes),
         averaged=kind != "time",
-        length_unit=length,
-        slowness_unit=_slowness_unit(kind, unit or time, length),
+        length_unit=geometry.length_unit,
+        slowness_unit=_slowness_unit(kind, unit, geometry.length_unit),
         unused=tuple(picks.unused()),
         measured=kind,
-        vertical=vertical,
+        vertical=_settled_vertical(picks, geometry, vertical),
         source_labels=values.get("source"),
         receiver_labels=values.get("receiver"),
     )
-    for table in dict.fromkeys([picks, *homes.values()]):
-        if lost := [repr(name[:40]) for name in table.unused() if looks_like_coordinate(name)]:
-            warn_caller(
-                f"{table.where}: {', '.join(lost)} may hold coordinates, but the rays have only {', '.join(axes)}; "
-                f"to use a column, {how_to_name('ROLE')}",
-                UserWarning,
-            )
-    check_picks(survey, picks.table)
-    return survey, picks.table, unit or time, was_sgt
+    check_values(survey, values[kind], picks.table, are_delays=delays)
+    picks.check_errors(kind, values)
+    if was_sgt and kind == "time" and not delays:
+        has_both_units = (time_unit or picks.unit("time")) and geometry.tables[0].unit("sx")
+        if not has_both_units:
+            check_speeds(survey, picks, unit)
+    return Picks(survey, picks.table, unit, was_sgt)
 
 
-def _checked_roles(given: Any) -> Mapping[str, Any]:
-    if not isinstance(given := {} if given is None else given, Mapping):
-        raise TypeError("columns must map roles to names or numbers, as in {'time': 'pick'}")
-    if unknown := [role for role in given if role not in (*ROLES, "data")]:
-        raise ValueError(f"columns names the role {unknown[0]!r}, which is none of {', '.join(ROLES)}")
-    return given
+def _open(
+    source: Any, given: Mapping[str, Any], positions: dict[str, Any], accepted: Accepted
+) -> tuple[Columns, _Geometry, bool]:
+    """The picks, their geometry, and whether they come from a .sgt file."""
+    text = None if is_frame(source) else table_text(source)
+    if text is not None:
+        name = checked_path(source)
+        if is_sgt(text) or (name.lower().removesuffix(".gz").endswith(".sgt") and text.split()[0].isdecimal()):
+            if positions:
+                raise ValueError(f"{name}: a .sgt file has its own positions, so it takes no sources or receivers")
+            picks, (stations, vertical, unit, sensors) = parse_sgt(text, name, given, accepted)
+            axes = ["x", "z"] if stations.points.shape[1] == 2 else ["x", "y", "z"]
+            return picks, _Geometry(axes, unit, vertical, [sensors], dict.fromkeys(ENDS, stations)), True
 
-
-def _tables(
-    text: str, path: str, given: Mapping[str, Any], files: dict[str, Path]
-) -> tuple[Columns, dict[str, Columns]]:
-    """The picks, and for each end the table that has its coordinates."""
     homes, left = {}, dict(given)
-    for end, file in files.items():
+    for end, table in positions.items():
         own = {role: left.pop(role) for axis in AXES if (role := coordinate_role(end, axis)) in left}
-        homes[end] = Columns.of(table_text(file), checked_path(file), own, position_names(end))
-    picks = Columns.of(text, path, left)
+        homes[end] = _columns_of(table, None, f"{ENDS[end]}s", own, position_names(end), accepted)
+    picks = _columns_of(source, text, "the picks", left, PICK_NAMES, accepted)
     for end, word in ENDS.items():
         if end not in homes and word in picks and not any(coordinate_role(end, axis) in picks for axis in AXES):
             raise ValueError(
                 f"{picks.where}: the picks name each {word}, but give no place; "
                 f"pass the table of those with --{word}s, or {word}s=, or {how_to_name(end + 'x')}"
             )
-    return picks, dict.fromkeys(ENDS, picks) | homes
+    homes = dict.fromkeys(ENDS, picks) | homes
+    axes = _axes(picks, homes)
+    roles = {end: [coordinate_role(end, axis) for axis in axes] for end in ENDS}
+    units = {role: homes[end].unit(role) for end in ENDS for role in roles[end]}
+    unit = "km" if "lat" in axes else common_unit(units, picks.where)
+    named = {end: Stations.read(homes[end], roles[end], ENDS[end]) for end in positions}
+    return picks, _Geometry(axes, unit, _vertical(homes, axes[-1]), list(homes.values()), named), False
+
+
+def _columns_of(
+    source: Any, text: str | None, argument: str, given: Mapping[str, Any], names: Mapping[str, str], accepted: Accepted
+) -> Columns:
+    if is_frame(source):
+        return Columns(Frame(source, argument, accepted), given, names)
+    return Columns.of(text or table_text(source), checked_path(source), given, accepted, names)
+
+
+def _values_of_rays(
+    picks: Columns, geometry: _Geometry, kind: str, phase: str | None, marks: HostArray
+) -> dict[str, HostArray]:
+    """The columns by their roles, and the ends as "s" and "r", without the rows that are no data or are not wanted."""
+    table, stations = picks.table, geometry.stations
+    labels = {ENDS[end]: picks.index(ENDS[end]) for end in stations}
+    labels |= {word: picks.index(word) for word in ENDS.values() if len(picks.candidates(word)) == 1}
+    if (column := phase_column(picks)) is not None:
+        labels["phase"] = column
+    roles = {end: [coordinate_role(end, axis) for axis in geometry.axes] for end in ENDS if end not in stations}
+    has_errors = picks.is_plain("sigma") or len(picks.candidates("sigma")) == 1
+    numbers = [role for own in roles.values() for role in own] + [kind] + (["sigma"] if has_errors else [])
+    values = picks.read(numbers, labels)
+
+    def leave_out(is_unwanted: Any, note: str = "") -> None:
+        if np.any(is_unwanted):
+            table.leave_out(is_unwanted, note)
+            values.update({role: column[~is_unwanted] for role, column in values.items()})
+
+    if ends_in_totals(table, np.column_stack([values[role] for role in numbers])):
+        values.update({role: column[:-1] for role, column in values.items()})
+    leave_out(np.isin(values[kind], marks))
+    leave_out(other_phases(picks, values.get("phase"), phase))
+    if phase is not None:
+        picks.used.add(labels["phase"])
+    for end, word in ENDS.items():
+        if end in stations:
+            values[end], values[word] = stations[end].locate(values[word], table, word)
+            picks.used.add(labels[word])
+        else:
+            picks.check_latitudes(values, roles[end])
+            values[end] = np.column_stack([values.pop(role) for role in roles[end]])
+    check_numbering([(own, values[ENDS[end]]) for end, own in stations.items()], table)
+    is_at_shot = ~has_length(values["s"], values["r"], _plain(geometry.axes))
+    if kind != "time":
+        table.require(~is_at_shot, f"the two ends are the same, so there is no mean {kind}")
+    leave_out(is_at_shot, "the two ends are the same, so the pick says nothing of the ground, and is left out")
+    return values
+
+
+def _plain(axes: list[str]) -> tuple[str, ...]:
+    return tuple("z" if axis == "elev" else axis for axis in axes)
+
+
+def _refuse_unused_coordinates(columns: Columns, axes: list[str]) -> None:
+    """Rays that lose a coordinate are too short. A column whose value never changes takes nothing from them."""
+    if "unused" in columns.table.accepted:
+        return
+    has_map = "lat" in axes or {"x", "y"} <= set(axes)
+    doubted = [
+        column
+        for column, name in enumerate(columns.names)
+        if column not in columns.used and (axis := axis_in_name(name))
+        if axis in ("z", "elev") or (axis in ("x", "y") and axis not in axes and not has_map)
+    ]
+    entries = (entry for column in doubted for entry in columns.table.texts(column) if entry)
+    first = next(entries, None)
+    if all(entry == first for entry in entries):
+        return
+    names = ", ".join(repr(columns.names[column][:40]) for column in doubted)
+    has_room = "lat" not in axes and any(
+        _plain([axis_in_name(columns.names[c])])[0] not in _plain(axes) for c in doubted
+    )
+    advice = f"to use them for both ends, {how_to_name('ROLE')}" if has_room else "if so, work them into the ends"
+    raise ValueError(
+        f"{columns.where}: {names} may hold coordinates of the ends, but the rays use only other columns, for "
+        f"{', '.join(_plain(axes))}; {advice}, and if they do not matter, {how_to_accept('unused')}"
+    )
+
+
+def _settled_vertical(picks: Columns, geometry: _Geometry, given: Any) -> str:
+    if given is None:
+        return geometry.vertical
+    one_of(given, "vertical", ("depth", "elevation"))
+    if "z" not in _plain(geometry.axes):
+        raise ValueError(f"{picks.where}: vertical gives the sense of z, but the rays have no z")
+    if geometry.vertical not in ("", given):
+        raise ValueError(f"{picks.where}: vertical is {given!r}, but the table says that z is the {geometry.vertical}")
+    return given
 
 
 def _axes(picks: Columns, homes: dict[str, Columns]) -> list[str]:
@@ -190,7 +324,7 @@ def _vertical(homes: dict[str, Columns], axis: str) -> str:
         return "elevation" if axis == "elev" else ""
     senses = {vertical_of(homes[end].name(coordinate_role(end, "z"))) for end in ENDS} - {""}
     if len(senses) > 1:
-        warn_caller(f"{homes['s'].where}: one end's z is a depth, and the other's an elevation", UserWarning)
+        raise ValueError(f"{homes['s'].where}: one end's z is a depth, and the other's an elevation; give both alike")
     return senses.pop() if len(senses) == 1 else ""
 
 
@@ -200,36 +334,3 @@ def _slowness_unit(kind: str, unit: str, length: str) -> str:
     if kind == "velocity":
         return "/".join(unit.split("/")[::-1]) if unit.count("/") == 1 else ""
     return unit
-
-
-def read_data(path: Path, columns: Mapping[str, str]) -> tuple[HostArray, HostArray | None, str]:
-    """The data that go with a matrix, their errors and their unit: a vector, or a table whose columns have names."""
-    table, roles = _as_table(path, columns), ("data", *MEASURED)
-    if table is None or table.table.width == 1 or not (columns or any(role in table for role in roles)):
-        try:
-            vector = read_vector(path)
-        except ValueError:
-            if table is None or table.table.width == 1:
-                raise
-        else:
-            if vector.ndim == 1:
-                return vector, None, stated_unit(path)
-        if table is None:
-            raise ValueError(f"{path}: expected one vector of data, not shape {vector.shape}")
-    kind = table.one_of(roles)
-    values = table.read([kind] + ["sigma"] * ("sigma" in table))
-    return values[kind], *table.errors_of(kind, values)
-
-
-def stated_unit(path: Path) -> str:
-    """Of a file that holds one vector, if it is a table that says."""
-    table = _as_table(path, {})
-    if table is None or not table.names:
-        return ""
-    return Columns(table.table, {"data": table.names[-1]}).unit("data")
-
-
-def _as_table(path: Path, columns: Mapping[str, str]) -> Columns | None:
-    with suppress(*[ValueError] * (not columns)):
-        return Columns.of(table_text(path), checked_path(path), _checked_roles(columns))
-    return None

@@ -1,4 +1,4 @@
-"""Tables of numbers, as people save them. What could be read in two ways is refused, or named in a warning."""
+"""Tables of numbers, as people save them. What could be read in two ways is refused."""
 
 import io
 import re
@@ -11,50 +11,51 @@ import numpy as np
 
 from xinv._core.protocols import HostArray
 from xinv._core.result import warn_caller
+from xinv._io.doubts import Accepted, how_to_accept
 from xinv._io.fields import COMMENT, Row, has_quoted_breaks, is_number, lines_of, split, to_float
 from xinv._io.layout import Layout, is_comment
 from xinv._io.ragged import RaggedRows
+from xinv._io.rows import Indices, Rows, listed
+from xinv._io.totals import sums_up
 
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _TOTAL = re.compile(r"(?:\S+ )?(?:sub-?)?totals?:?|summe|gesamt|somme|suma", re.IGNORECASE)
 _SUMMARY = re.compile(r"(?:sum|mean|average|avg|all):?", re.IGNORECASE)  # Any of these may be a station's name too.
-_LINES_SHOWN, _COMPLETE_ROWS, _FEWEST_SUMMED = 8, 200, 3
+_COMPLETE_ROWS = 200
 
 
-class Table:
-    """The rows of a `decoded` text."""
+class Table(Rows):
+    """The rows of a `normalised` text."""
 
-    def __init__(self, text: str, path: str, layout: Layout) -> None:
-        self.text, self.path, self.layout, self.header, self.width = text, path, layout, layout.header, layout.width
+    def __init__(self, text: str, path: str, layout: Layout, accepted: Accepted) -> None:
+        super().__init__(path, layout, accepted)
+        self.text = text
         self._row_lines: Sequence[int] | None = None
         notes = [note.fields for note in layout.notes if not any(map(is_number, note.fields))]
         self._headings = [layout.header.fields, *notes] if layout.header else []
 
+    @property
+    def where(self) -> str:
+        return self.at_lines([self.header.line if self.header else self.layout.first_line])
+
     def read(self, columns: Sequence[int], labels: Sequence[int] = (), *, ragged: bool = True) -> tuple[HostArray, ...]:
-        """These columns as one array of numbers, with a row for each row of data, and then each column of labels."""
         table = self._clean_numbers()
         if table is not None and all((table[:, column] == table[:, column].round()).all() for column in labels):
-            values, texts = table[:, list(columns)], [_as_labels(table[:, column]) for column in labels]
-        else:
-            values, texts = self._read_with_care(columns, labels, ragged)
-        if len(values) > _FEWEST_SUMMED + (len(columns) == 1) and values[-1].any() and _sums_up(values).all():
-            self.warn([len(values) - 1], "this row is the sum of the others, but is read as data; delete a total")
+            return table[:, list(columns)], *(_as_labels(table[:, column]) for column in labels)
+        values, texts = self._read_with_care(columns, labels, ragged)
         return values, *texts
 
-    def lines(self, rows: Sequence[int] | HostArray) -> list[int]:
-        """Where these rows of the last `read` stand in the file."""
+    def texts(self, column: int) -> Iterator[str]:
+        return ("".join(row.fields[column : column + 1]) for row in self.rows())
+
+    def at_lines(self, lines: Indices, count: int = 0) -> str:
+        """The file and some of its lines, for a message."""
+        return f"{self.path}, {listed('line', lines, count)}"
+
+    def _named(self, rows: Indices, count: int) -> str:
         if self._row_lines is None:
             self._row_lines = array("q", (number for number, _ in self._lines()))
-        return [self._row_lines[row] for row in rows]
-
-    def warn(self, rows: Sequence[int] | HostArray, message: str) -> None:
-        if len(rows):
-            warn_about(self.path, self.lines(rows[:_LINES_SHOWN]), message, len(rows))
-
-    def require(self, holds: HostArray, rule: str) -> None:
-        """Refuse the first row that breaks a rule."""
-        if not holds.all():
-            raise ValueError(f"{self.path}, line {self.lines([int(np.argmin(holds))])[0]}: {rule}")
+        return self.at_lines([self._row_lines[row] for row in rows], count)
 
     def rows(self) -> Iterator[Row]:
         """Without comments, and without the header that files joined end to end repeat."""
@@ -106,8 +107,9 @@ class Table:
             raise ValueError(f"{self.path}, line {self.layout.first_line - 1}: no rows of numbers follow")
         table, self._row_lines = np.array(values).reshape(-1, len(columns)), lines
         count = len(table)
-        if count > 2 and any(map(_SUMMARY.fullmatch, fields)) and (_sums_up(table) | _sums_up(table, mean=True)).all():
-            self.warn([count := count - 1], "this row sums up the others, and is left out")
+        if count > 2 and any(map(_SUMMARY.fullmatch, fields)) and (sums_up(table) | sums_up(table, mean=True)).all():
+            count -= 1
+            warn_caller(f"{self.place([count])}: this row sums up the others, and is left out", UserWarning)
         return table[:count], [np.array(found[:count]) for found in texts]
 
     def _rows_of_data(self, columns: Sequence[int], others: list[int], ragged: bool) -> Iterator[Row]:
@@ -119,7 +121,9 @@ class Table:
             fields = split(line, delimiter)
             if self._is_comment(line) or (0 in columns and COMMENT.match(line)):
                 is_labelled = others[:1] == [0] and len(fields) == self.width and re.fullmatch(r"\W\w+", fields[0])
-                hidden += [number] * bool(is_labelled and all(is_number(fields[column]) for column in columns))
+                if is_labelled and all(is_number(fields[column]) for column in columns):
+                    # Without its mark, the label of a row that was commented out looks like those of the others.
+                    hidden += [] if _form_of(fields[0][1:]) in {_form_of(row[0]) for row in complete} else [number]
             elif any(_TOTAL.fullmatch(fields[column]) for column in others if column < min(len(fields), last)):
                 totals.append(number)
             elif fields not in self._headings:
@@ -128,11 +132,18 @@ class Table:
                         raise ValueError(f"{self.path}, line {number}: {self._miscount(fields)}")
                     unsure += [number] * (shifted == "perhaps")
                 yield Row(number, fields)
-        warn_about(
-            self.path, hidden, "a whole row is skipped as a comment; if that mark is its label, put it in quotes"
-        )
-        warn_about(self.path, totals, "a row of totals is left out")
-        warn_about(self.path, unsure, f"a row has not {self.width} fields; check that it differs only at its end")
+        if hidden and "comments" not in self.accepted:
+            raise ValueError(
+                f"{self.at_lines(hidden)}: a whole row looks like a comment; if that mark is part of its label, put "
+                f"the label in quotes, and if it is a comment, {how_to_accept('comments')}"
+            )
+        if unsure:
+            raise ValueError(
+                f"{self.at_lines(unsure)}: the row has not {self.width} fields, so its values may have shifted; "
+                "give it one for each column"
+            )
+        if totals:
+            warn_caller(f"{self.at_lines(totals)}: a row of totals is left out", UserWarning)
 
     def _miscount(self, fields: list[str]) -> str:
         cause = f"expected {self.width} fields, but found {len(fields)}"
@@ -148,21 +159,11 @@ class Table:
         raise ValueError(f"{self.path}, line {line}: {name} {cause}")
 
 
-def warn_about(path: str, lines: Sequence[int], message: str, count: int = 0) -> None:
-    """Name some lines, if there are any. They may be the first of ``count``."""
-    if lines:
-        more = max(count, len(lines)) - _LINES_SHOWN
-        shown = ", ".join(map(str, lines[:_LINES_SHOWN])) + f" and {more} more" * (more > 0)
-        warn_caller(f"{path}, line{'s' * (len(lines) > 1)} {shown}: {message}", UserWarning)
+def _form_of(label: str) -> str:
+    """With each run of digits as 0, and each run of letters as a."""
+    return re.sub(r"[^\W\d]+", "a", re.sub(r"\d+", "0", label))
 
 
 def _as_labels(numbers: HostArray) -> HostArray:
     distinct, places = np.unique(numbers, return_inverse=True)
     return np.array([f"{number:.0f}" for number in distinct])[places]
-
-
-def _sums_up(table: HostArray, *, mean: bool = False) -> HostArray:
-    """For each column, whether its last entry is the sum or the mean of the others, to the digits that people show."""
-    with np.errstate(all="ignore"):
-        expected = table[:-1].sum(axis=0) / (len(table) - 1 if mean else 1)
-        return np.abs(table[-1] - expected) <= (1e-2 if mean else 1e-4) * np.abs(table[-1])

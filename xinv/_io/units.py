@@ -1,4 +1,4 @@
-"""The units that a table states, and their many spellings. They are compared, and never converted."""
+"""The units that a table states, and their many spellings. They are compared, and only in .sgt files converted."""
 
 import re
 
@@ -41,6 +41,7 @@ _IN_BRACKETS = re.compile(r"\s*[(\[]([^()[\]]*)[)\]]$")
 _SUFFIX = re.compile(rf"(?: in |, ?|[_ ]|\s?/\s?|(?=[%‰°]))((?:{_WORD})(?:(?:/|_|[_ ]per[_ ])(?:{_WORD}))?)$")
 _RATIO = re.compile(rf"({_WORD})(?:(?:/|_per_|per|_)({_WORD})|[.*·]?({_WORD})(?:\^?-1|⁻¹))")
 
+SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
 SHARES = {"%": 0.01, "‰": 0.001, "relative": 1.0}
 
 

@@ -13,7 +13,7 @@ from xinv._core.protocols import Array, HostArray, Vector
 from xinv._core.space import Space
 from xinv._operators.base import Operator
 from xinv._operators.binding import BoundOperator
-from xinv._operators.convert import coerce
+from xinv._operators.convert import coerce, kept
 from xinv._operators.partitioned import CoupledRows
 from xinv._operators.queries import entries, is_matrix_free
 from xinv_portable.arrays import to_numpy
@@ -141,7 +141,7 @@ def correction_blocks(corrections: Any, space: Space, shape: Shape | None) -> di
             matrix = flattened(matrix, shape)
         if not is_sparse(matrix) and (matrix.ndim if hasattr(matrix, "ndim") else np.ndim(matrix)) == 1:
             matrix = labelled(matrix, name, space)[1]
-        operator = coerce(matrix, name)
+        operator = kept(matrix, name)
         if operator.shape[0] != space.length:
             raise ValueError(f"{name} must have a row for each of the {space.length} data, not {operator.shape[0]}")
         scales = host_vector(scale, f"the scale of {name}", operator.shape[1], allow_number=True)

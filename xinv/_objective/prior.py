@@ -12,6 +12,7 @@ from xinv._core.space import Space
 from xinv._operators.algebra import Identity
 from xinv._operators.base import Operator
 from xinv._operators.binding import BoundOperator
+from xinv._operators.fingerprint import Fingerprint
 from xinv._operators.queries import check_and_measure
 from xinv._operators.stacks import WithIdentity
 
@@ -49,6 +50,8 @@ class Prior(ABC):
     """Whether L is more than zero."""
     _sparse_terms: tuple[SparseTerm, ...] = ()
     _default_damp: float | None = None
+    _fingerprints: tuple[Fingerprint, ...] = ()
+    """Of the caller's operators in it. What is derived from them is kept, so they must stay as they are."""
 
     def __init__(self, description: str, size: int | None) -> None:
         self._description, self._size = description, size
@@ -64,10 +67,6 @@ class Prior(ABC):
     @abstractmethod
     def _inverse_cost(self, size: int) -> tuple[float, float]:
         """Of making that form and of a product with it, as the entries of a sparse product that takes as long."""
-
-    def _suited_to(self, size: int) -> "Prior":
-        """Where its arguments have two meanings, the one that fits a model of this size."""
-        return self
 
     def _root(self, size: int) -> Operator:
         """For a prior without L: an S with ``S S' = C``."""
@@ -86,6 +85,12 @@ class Prior(ABC):
         return f"<prior: {self._description}>"
 
 
+def watching(prior: Prior, operator: Operator) -> Prior:
+    """The prior, which from now on refuses to serve if the caller's operator in it has changed."""
+    prior._fingerprints = (Fingerprint(operator, "the prior's matrix"),)
+    return prior
+
+
 def penalty_matrix(prior: Prior, size: int) -> Operator:
     """Its L."""
     return prior._penalty(size)
@@ -99,8 +104,11 @@ class BoundPrior:
             raise TypeError(
                 f"prior must come from xinv.priors, as roughness(L) or covariance(C) do, not {type(prior).__name__}"
             )
-        if (prior := prior._suited_to(size))._size not in (None, size):
+        if prior._size not in (None, size):
             raise ValueError(f"prior is for {prior._size} parameters, but G has {size} columns")
+        for watched in prior._fingerprints:
+            watched.check("make the prior again")
+        self.operators = tuple(watched.operator for watched in prior._fingerprints)
         self._prior, self._size, self.space = prior, size, space
         self.description, self.default_damp, self.has_L = prior._description, prior._default_damp, prior._has_penalty
         self.sparse_terms, self.has_squares = prior._sparse_terms, prior._has_squares or space.length > size

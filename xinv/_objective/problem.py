@@ -24,8 +24,9 @@ from xinv._core.space import Space
 from xinv._objective.data import Errors, Weighting, correction_blocks
 from xinv._operators.base import Operator
 from xinv._operators.binding import BoundOperator
-from xinv._operators.convert import coerce
+from xinv._operators.convert import kept
 from xinv._operators.dense import diags
+from xinv._operators.fingerprint import Fingerprint
 from xinv._operators.partitioned import own_rows, row_space
 from xinv._operators.queries import check_and_measure, placed, precision_of, residences, shapes_of
 from xinv._operators.stacks import Stack
@@ -64,14 +65,36 @@ class Context:
         self.maxiter = DEFAULT_MAXITER if limit is None else whole_number(limit, "maxiter", least=1)
         self.seed, self.memory = whole_number(controls.seed, "seed"), real_number(controls.memory, "memory")
         self.counter, self._lock = ProductCounter(), threading.RLock()
+        self.prior_operators: tuple[Operator, ...] = ()
+        self._fingerprints: list[Fingerprint] = []
+        self._depth = 0
         self.require_alike(rtol=self.rtol, maxiter=self.maxiter, seed=self.seed, memory=self.memory)
         self.require_alike(**{"the array library": self.backend.xp.__name__})
 
     @contextmanager
-    def working(self) -> Iterator[None]:
+    def working(self, *, needs_G: bool = True) -> Iterator[None]:
         """All work goes on within this. The work space is shared, so threads take turns."""
         with self._lock, self.backend.activate(), np.errstate(all="ignore"):
-            yield
+            self._depth += 1
+            try:
+                if self._depth == 1 and needs_G:
+                    self._refuse_changes()
+                yield
+            finally:
+                self._depth -= 1
+
+    def watch(self, G: Operator) -> None:
+        """From now on, refuse to work if the caller has changed G or the prior."""
+        if not self._fingerprints:
+            of_prior = [Fingerprint(L, "the prior's matrix", self.ops) for L in self.prior_operators]
+            self._fingerprints = [Fingerprint(G, "G", self.ops), *of_prior]
+            self.counter.add(self._fingerprints[0].products)
+
+    def _refuse_changes(self) -> None:
+        for watched in self._fingerprints:
+            watched.check("this fit needs it as it was, so invert again, or give invert a copy")
+        if self._fingerprints:
+            self.counter.add(self._fingerprints[0].products)
 
     @contextmanager
     def running(self, name: str, progress: bool, callback: Any) -> Iterator[None]:
@@ -150,7 +173,7 @@ class Problem:
     def checked(
         G: Any, d: Any, errors: Errors, reference: Any, controls: Controls, corrections: Any = None
     ) -> "Problem":
-        G = coerce(G, "G")
+        G = kept(G, "G")
         (d, shapes), (data_shape, model_shape) = shapes_of(G).take(as_array(d, "d")), shapes_of(G)
         reference = as_array(flattened(0 if reference is None else reference, model_shape), "reference")
         errors = errors._replace(sigma=flattened(errors.sigma, data_shape), groups=flattened(errors.groups, data_shape))
@@ -162,6 +185,8 @@ class Problem:
             is_zero = isinstance(reference, np.ndarray) and not reference.any()
             reference = space.array(Space(context.ops, G.shape[1]).checked(reference, "reference", allow_number=True))
             weighting, data = Weighting(space, errors), space.array(space.checked(d, "d"))
+            # These may still be the caller's own arrays, which the fit must not follow.
+            reference, data = (space.xp.asarray(vector, copy=True) for vector in (reference, data))
             if context.ranks:
                 names = None if corrections is None else list(corrections)
                 context.require_alike(reference=fingerprint(reference), corrections=names)

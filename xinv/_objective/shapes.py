@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from xinv._core.cells import check_cell_count
 from xinv.tomography import Grid
 
 
@@ -20,6 +21,7 @@ def as_grid(grid: Any) -> Grid:
     shape = tuple(grid) if isinstance(grid, list | tuple) else (grid,)
     if not is_shape(shape):
         raise TypeError(f"grid must be a Grid, or a shape of positive whole numbers, not {str(grid)[:40]}")
+    check_cell_count(shape, f"the shape {shape}")
     cells = Grid([0, 1])
     cells.edges, cells.shape = tuple(np.arange(side + 1.0) for side in shape), tuple(map(int, shape))
     cells.size = math.prod(cells.shape)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
+from xinv._core.cells import RaysOutsideError
 from xinv._core.checks import as_array, host_reals
 from xinv._core.images import flattened
 from xinv._core.protocols import HostArray
@@ -154,15 +155,15 @@ class Tracer:
 
     def _sensors(self, given: HostArray, name: str) -> _Sensors:
         mesh, axes = self._mesh, self._grid.ndim
-        unique, firsts, of_ray = np.unique(given, True, True, axis=0)
+        unique, of_ray = np.unique(given, return_inverse=True, axis=0)
         points = np.pad((unique - self._origin) * mesh.signs / self._unit, ((0, 0), (0, 3 - axes)))
         steps = np.array(list(itertools.product(range(-_FARTHEST_JOIN, _FARTHEST_JOIN + 1), repeat=axes)))
         cells, gaps = np.zeros((len(points), len(steps)), np.int64), np.zeros((len(points), len(steps)))
         for axis, count in enumerate(mesh.shape[:axes]):
             edges, x = mesh.edges[axis, : count + 1], points[:, axis, None]
             if (is_outside := (x < 1.5 * edges[0] - edges[1] / 2) | (x > 1.5 * edges[-1] - edges[-2] / 2)).any():
-                ray = firsts[is_outside[:, 0]].min()
-                raise ValueError(f"{name}[{ray}] lies outside the grid, at {given[ray].tolist()}")
+                rays = np.flatnonzero(is_outside[of_ray.ravel(), 0])
+                raise RaysOutsideError(f"{name}[{rays[0]}] lies outside the grid, at {given[rays[0]].tolist()}", rays)
             near = np.clip(np.searchsorted(edges, x) - 1, 0, count - 1) + steps[:, axis]
             gaps[(near < 0) | (near >= count)], near = np.inf, np.clip(near, 0, count - 1)
             cells, gaps = cells * count + near, gaps + (x - np.clip(x, edges[near], edges[near + 1])) ** 2
@@ -170,9 +171,10 @@ class Tracer:
             gaps[mesh.columns[cells] < 0] = np.inf
         least = gaps.min(axis=1, keepdims=True)
         if (least == np.inf).any():
-            ray = firsts[least[:, 0] == np.inf].min()
-            raise ValueError(
-                f"{name}[{ray}] lies deep in masked cells, at {given[ray].tolist()}, where no path reaches"
+            rays = np.flatnonzero(least[of_ray.ravel(), 0] == np.inf)
+            raise RaysOutsideError(
+                f"{name}[{rays[0]}] lies deep in masked cells, at {given[rays[0]].tolist()}, where no path reaches",
+                rays,
             )
         cells = np.sort(np.where(gaps <= least + 1e-26, cells, -1), axis=1)[:, -(2**axes) :]
         return _Sensors(points, np.ascontiguousarray(cells), of_ray.ravel())

@@ -64,6 +64,8 @@ class Operator(Distributed, ABC):
     _matrix_free = False
     _inputs: tuple[Any, ...] = ()
     """The caller's tensors or tracers whose derivatives it could carry."""
+    _is_private = False
+    """Whether its entries are a copy that the caller cannot reach."""
     _algebra: ClassVar[Algebra]
 
     def __init__(self, shape: tuple[int, int], dtype: Dtype, *parts: "Operator") -> None:
@@ -96,6 +98,10 @@ class Operator(Distributed, ABC):
     def _matrix(self) -> Any:
         """The entries as a SciPy CSR array, unless the operator is matrix-free. It may be the caller's own."""
         raise TypeError("the operator is matrix-free")
+
+    def _shared_arrays(self) -> Iterator[Array]:
+        """The arrays through which the caller could change it, apart from those of its parts."""
+        yield from ()
 
     def _nonzeros(self) -> int:
         """The entries that its matrices store."""

@@ -3,9 +3,11 @@
 from copy import copy
 from typing import Any, cast
 
+import array_api_compat as compat
+
 from xinv._core.checks import as_array, is_sparse
-from xinv._core.placement import choose_backend, host_backend
-from xinv._core.tracking import untracked
+from xinv._core.placement import backend_of, choose_backend, host_backend
+from xinv._core.tracking import bare, untracked
 from xinv._operators.algebra import Chain, Sum, Transposed, scaled
 from xinv._operators.base import Algebra, Operator
 from xinv._operators.dense import ArrayOperator
@@ -14,12 +16,30 @@ from xinv._operators.function import FunctionOperator
 from xinv._operators.graph import tracked_product
 from xinv._operators.sparse import SparseOperator
 
+_MOST_COPIED = 1 << 20  # Entries. Copying these takes a few milliseconds, and about 10 MB.
+
 
 def coerce(value: Any, name: str) -> Operator:
     """Check a matrix or operator. Its storage is left until it is known where, and in which directions, it is used."""
     operator = coerce_tracked(value, name)
     for given in operator._inputs:
         untracked(given, name)
+    return operator
+
+
+def kept(value: Any, name: str) -> Operator:
+    """As `coerce`, but for a result that will need it later: a small matrix is copied."""
+    operator = coerce(value, name)
+    if operator is value or operator._matrix_free or operator._nonzeros() > _MOST_COPIED:
+        return operator
+    if compat.is_torch_array(value):
+        operator = coerce(bare(value).clone(), name)
+    elif not is_sparse(value):
+        array = next(operator._shared_arrays())
+        operator = coerce(backend_of(array).xp.asarray(array, copy=True), name)
+    elif hasattr(value, "tocsr"):  # JAX's matrices cannot change.
+        operator = coerce(value.copy(), name)
+    operator._is_private = True
     return operator
 
 

@@ -43,6 +43,9 @@ class ArrayOperator(Operator):
         array = to_numpy(self._array)
         return scipy.sparse.csr_array(scipy.sparse.diags_array(array) if array.ndim == 1 else array)
 
+    def _shared_arrays(self) -> Iterator[Array]:
+        yield self._array
+
     def _nonzeros(self) -> int:
         return math.prod(self._array.shape)
 

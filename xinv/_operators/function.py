@@ -9,7 +9,7 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from xinv._core.checks import as_array, whole_number, working_dtype
+from xinv._core.checks import as_array, is_sparse, whole_number, working_dtype
 from xinv._core.images import Shape, Shapes, flattened, shaped
 from xinv._core.placement import Residence
 from xinv._core.protocols import Array, Backend, Dtype, Ops, Product, Vector
@@ -103,6 +103,9 @@ class FunctionOperator(Operator):
 
     def _shapes(self) -> Shapes:
         return self._given
+
+    def _shared_arrays(self) -> Iterator[Array]:
+        yield from (parameter for parameter in self._inputs if not is_sparse(parameter))
 
     def _residences(self) -> Iterator[Residence]:
         yield Residence(self._pinned, movable=False, pinned=self._pinned is not None)

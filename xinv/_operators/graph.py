@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from xinv._core.checks import as_array, working_dtype
+from xinv._core.placement import backend_of, choose_backend
 from xinv._core.protocols import Array, Dtype, Maps, Ops, Product
 from xinv._core.tracking import accounted, is_tracked
 from xinv._interop.graph import Graph, graph_for
 from xinv._operators.base import Operator
 from xinv._operators.dense import ArrayOperator
+from xinv._operators.fingerprint import Fingerprint
 from xinv._operators.function import FunctionOperator
 from xinv._operators.sparse import SparseOperator
 
@@ -46,7 +48,25 @@ def tracked_inputs(operator: Operator | None) -> list[Any]:
 def tracked_product(operator: Operator, x: Array) -> Array:
     """``operator @ x``."""
     graph, dtype = graph_for([x, *operator._inputs]), np.result_type(operator.dtype, working_dtype(x.dtype, "x"))
-    return maps_in(graph, operator, dtype).forward(graph.array(x, dtype))
+    y = maps_in(graph, operator, dtype).forward(graph.array(x, dtype))
+    if graph.is_eager:
+        refuse_changes_before_backward(y, operator, "the operator")
+    return y
+
+
+def refuse_changes_before_backward(tensor: Any, operator: Operator, name: str) -> None:
+    """PyTorch notices changes to the tensors that it has saved, but our backward pass reads the operator itself."""
+    if not tensor.requires_grad:
+        return
+    backend = choose_backend(None, (name, backend_of(tensor)), ((name, home) for home in operator._residences()))
+    with backend.activate(), accounted():
+        watched = Fingerprint(operator, name, backend.ops(working_dtype(tensor.dtype, name), 1))
+
+    def check(_: Any) -> None:
+        with backend.activate(), accounted():
+            watched.check("the gradient needs it as it was, so call backward() first, or change a copy")
+
+    tensor.register_hook(check)
 
 
 def maps_in(graph: Graph, operator: Operator, dtype: Dtype) -> Maps:

@@ -10,13 +10,13 @@ import scipy.sparse
 
 from xinv._core.checks import as_array, working_dtype
 from xinv._core.placement import Residence, backend_of, host_backend, tuned
-from xinv._core.protocols import Backend, Ops, Product, SparseMatrix, Storage
+from xinv._core.protocols import Array, Backend, Ops, Product, SparseMatrix, Storage
 from xinv._core.tracking import bare, could_be_tracked
 from xinv._operators.base import Operator
 from xinv._operators.compressed import checked_shape, compress, finite_entries, on_host
 from xinv_portable.tracers import is_tracer
 
-_JAX_PARTS = ("data", "indices", "indptr", "row", "col")
+_PARTS = ("data", "indices", "indptr", "row", "col")
 
 
 class SparseOperator(Operator):
@@ -28,7 +28,7 @@ class SparseOperator(Operator):
         self._stored: dict[Backend, SparseMatrix] = {}
         self._given, self._name = matrix, name
         # A PyTorch matrix is one tensor, and a JAX matrix is a tree of arrays.
-        arrays = [matrix, *(getattr(matrix, part, None) for part in _JAX_PARTS if hasattr(matrix, "nse"))]
+        arrays = [matrix, *(getattr(matrix, part, None) for part in _PARTS if hasattr(matrix, "nse"))]
         inputs = tuple(filter(could_be_tracked, arrays))
         self._source = matrix = _without_derivatives(matrix) if inputs else matrix
         if any(is_tracer(bare(array)) for array in inputs):
@@ -99,6 +99,14 @@ class SparseOperator(Operator):
     def _matrix(self) -> Any:
         rows = on_host(self._rows()).astype(self.dtype, copy=False)
         return rows.T.tocsr() if self._transposed else rows
+
+    def _shared_arrays(self) -> Iterator[Array]:
+        if hasattr(matrix := self._source, "nse"):  # JAX's matrices cannot change.
+            return
+        if getattr(matrix, "format", None) not in ("csr", "csc", "coo"):
+            with self._home.activate():
+                matrix = compress(matrix, self._name)[0]
+        yield from (getattr(matrix, part) for part in _PARTS if hasattr(matrix, part))
 
     def _nonzeros(self) -> int:
         return self._count

@@ -11,15 +11,15 @@ from xinv._core.images import flattened, shaped
 from xinv._core.loop import Method
 from xinv._core.options import Options
 from xinv._core.ranks import ranks_holding
-from xinv._core.result import Result
+from xinv._core.result import STATUS_CODES, Result, Status
 from xinv._core.tracking import TracedError, accounted, bare, is_tracked, noticing_closures
 from xinv._interop.graph import Graph, graph_for
 from xinv._operators.base import Operator
 from xinv._operators.convert import coerce_tracked
-from xinv._operators.graph import tracked_inputs
+from xinv._operators.graph import refuse_changes_before_backward, tracked_inputs
 from xinv._operators.queries import is_matrix_free, shapes_of
 from xinv._solvers import setup
-from xinv._solvers.implicit import Equation, warn_of_backward, with_derivatives
+from xinv._solvers.implicit import Equation, accepted_statuses, with_derivatives
 from xinv_portable.tracers import is_staging
 
 
@@ -67,20 +67,36 @@ def _recorded(graph: Graph, method: Method, equation: Equation, device: Any, opt
         with accounted():
             return setup.run(method, *equation, device, options)
 
-    def backward(equation: Equation, options: Options) -> Any:
-        if not graph.xp.all(
-            graph.xp.isfinite(equation.b)
-        ):  # Loss scaling looks for NaN, and would not expect an error.
-            return equation.b.new_full((equation.A.shape[1], *equation.b.shape[1:]), np.nan)
+    def attempt(equation: Equation, options: Options) -> tuple[Any, Any]:
+        # Loss scaling looks for NaN, and would not expect an error.
+        if not graph.xp.all(graph.xp.isfinite(equation.b)):
+            x = equation.b.new_full((equation.A.shape[1], *equation.b.shape[1:]), np.nan)
+            return x, graph.xp.asarray(STATUS_CODES[Status.CONVERGED])
         result = plain(equation, replace(options, quiet=True))
-        warn_of_backward(method, options, result.status if isinstance(result.status, tuple) else (result.status,))
-        return result.x
+        return result.x, graph.xp.asarray([STATUS_CODES[status] for status in _statuses(result)])
 
-    result, (A, _, _, M, damp) = plain(equation, options), equation
-    if 0 in equation.b.shape or 0 in A.shape:
+    result, (A, b, x0, M, damp) = plain(equation, options), equation
+    if 0 in b.shape or 0 in A.shape:
         return result
-    if is_tracked(damp) and not bare(damp):  # At zero, its square has no slope.
-        equation = equation._replace(damp=0.0, b=equation.b + 0 * damp)
+    if is_tracked(damp):  # At zero its square has no slope. Elsewhere a copy is safe from changes in place.
+        equation = equation._replace(damp=damp.clone()) if bare(damp) else equation._replace(damp=0.0, b=b + 0 * damp)
+    moves_null_space = bool(tracked_inputs(A) or tracked_inputs(M) or is_tracked(x0))
     of_operator = bool(tracked_inputs(A) or tracked_inputs(M) or is_tracked(damp) or is_matrix_free(A))
-    x = with_derivatives(graph, method, backward, equation, options, result.x, of_operator=of_operator)
+    x = with_derivatives(
+        graph, method, attempt, equation, options, result.x, of_operator=of_operator, moves_null_space=moves_null_space
+    )
+    failures = [status for status in _statuses(result) if status not in accepted_statuses(options)]
+
+    def refuse_failure(_: Any) -> None:
+        raise RuntimeError(f"{method.name} ended as {failures[0]}, so its x is no solution, and has no gradient")
+
+    if failures and x.requires_grad:
+        x.register_hook(refuse_failure)
+    for name, operator in (("A", A), ("M", M)):
+        if operator is not None:
+            refuse_changes_before_backward(x, operator, name)
     return replace(result, x=x)
+
+
+def _statuses(result: Result) -> tuple[Status, ...]:
+    return result.status if isinstance(result.status, tuple) else (result.status,)

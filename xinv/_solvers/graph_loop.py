@@ -12,12 +12,11 @@ from xinv._core.checks import working_dtype
 from xinv._core.loop import Method
 from xinv._core.options import Options
 from xinv._core.protocols import Maps
-from xinv._core.result import Status
+from xinv._core.result import STATUS_CODES, Status
 from xinv._core.stopping import Log, Stop
 from xinv._core.system import Norms, Point, System, unpreconditioned
 from xinv._core.verdict import Rule
 from xinv._interop.graph import Graph
-from xinv._interop.statuses import CODES
 from xinv._operators.adjoint_check import adjoint_tolerance
 from xinv._operators.base import Operator
 from xinv._operators.graph import MapsOperator, is_trusted, maps_in
@@ -63,12 +62,15 @@ def solve(graph: Graph, method: Method, equation: Equation, options: Options, *,
         system, start, b_unit, x_unit, is_bad = _scaled(graph, ops, method, equation, tests_adjoints)
         method = method.bind(system) if method.bind else method
         run = _iterated(ops, method, system, start, options, b_unit, is_bad)
-        x, codes, converged = run.point.x * x_unit.astype(b.real.dtype), run.codes, CODES[Status.CONVERGED]
+        x, codes, converged = run.point.x * x_unit.astype(b.real.dtype), run.codes, STATUS_CODES[Status.CONVERGED]
         is_lost = ~jnp.isfinite(x).all(axis=0) | ((run.norms.x > 0) & ~x.any(axis=0))
-        codes = jnp.where((codes == converged) & is_lost, CODES[Status.OUT_OF_RANGE], codes)
+        codes = jnp.where((codes == converged) & is_lost, STATUS_CODES[Status.OUT_OF_RANGE], codes)
         if method.asymmetry and not options.fixed_count:
             is_asymmetric = (codes != converged) & (method.asymmetry(system, run.point.x) > 0)
-            codes = jnp.where(is_asymmetric, CODES[Status.NOT_HERMITIAN], codes)
+            codes = jnp.where(is_asymmetric, STATUS_CODES[Status.NOT_HERMITIAN], codes)
+        # The host would raise or warn here. With neither at hand, numbers would pass for an answer.
+        has_no_answer = (codes == STATUS_CODES[Status.BAD_INPUT]) | (codes == STATUS_CODES[Status.NON_FINITE])
+        x = jnp.where(has_no_answer, jnp.nan, x)
         products = ops.columns * method.products_per_step * (run.steps.max() + run.count + 1)
         findings = codes, run.steps, run.norms.data_residual * b_unit
         codes, steps, residual_norm = (value.reshape(b.shape[1:]) for value in findings)
@@ -136,7 +138,7 @@ def _iterated(ops: Any, method: Method, system: System, start: Any, options: Opt
     def judged(norm: Any, now: Norms, before: Norms | None, outcome: Any, steps: Any) -> Any:
         codes = ops.scalar(_UNDECIDED)
         for holds, status in reversed(rule.cases(b_norm, tolerance, norm, now, before, outcome, steps)):
-            codes = jnp.where(holds, _UNDECIDED if status is None else CODES[status], codes)
+            codes = jnp.where(holds, _UNDECIDED if status is None else STATUS_CODES[status], codes)
         return codes
 
     def restart(run: _Run) -> _Run:
@@ -164,7 +166,7 @@ def _iterated(ops: Any, method: Method, system: System, start: Any, options: Opt
 
     (point, norms), zero = evaluated(start), ops.scalar(0.0)
     norm = norms.operator
-    codes = jnp.where(is_bad, CODES[Status.BAD_INPUT], judged(norm, norms, None, zero, zero))
+    codes = jnp.where(is_bad, STATUS_CODES[Status.BAD_INPUT], judged(norm, norms, None, zero, zero))
     if method.least_squares and M is not unpreconditioned:
         norm = jnp.fmax(norm, system.power_estimate(point))
     first = _Run(point, norms, norm, codes, zero, jnp.zeros((), zero.dtype), zero > 0)

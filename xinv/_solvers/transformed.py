@@ -13,11 +13,11 @@ from xinv._core.options import Options
 from xinv._core.protocols import Maps
 from xinv._core.result import Result
 from xinv._interop.graph import Graph
-from xinv._interop.statuses import Statuses, as_result
+from xinv._interop.statuses import as_result
 from xinv._operators.base import Operator
 from xinv._operators.graph import MapsOperator, is_trusted, maps_in
 from xinv._solvers import graph_loop
-from xinv._solvers.implicit import Equation, warn_of_backward, with_derivatives
+from xinv._solvers.implicit import Equation, accepted_statuses, is_among, with_derivatives
 from xinv_portable.tracers import is_tracer
 
 
@@ -34,10 +34,9 @@ def run(graph: Graph, method: Method, equation: Equation, options: Options) -> R
         of_A, of_M, of_damp = of_operator
         return Equation(rebuild_A(of_A), vectors[0], vectors[1], rebuild_M(of_M), (*of_damp, equation.damp)[0])
 
-    def backward(equation: Equation, options: Options) -> Any:
+    def attempt(equation: Equation, options: Options) -> tuple[Any, Any]:
         ending = graph_loop.solve(graph, method, equation, options, tests_adjoints=False)
-        jax.debug.callback(lambda codes: warn_of_backward(method, options, Statuses(codes).flat()), ending.codes)
-        return ending.x
+        return ending.x, ending.codes
 
     @jax.custom_jvp
     def solve(*inputs: Any) -> graph_loop.Ending:
@@ -51,13 +50,37 @@ def run(graph: Graph, method: Method, equation: Equation, options: Options) -> R
             map(_is_moved, jax.tree.leaves(tangents[1]))
         )
 
-        def solution(values: dict[int, Any]) -> Any:
-            given = jax.tree.unflatten(form, [values.get(place, leaf) for place, leaf in enumerate(leaves)])
-            return with_derivatives(
-                graph, method, backward, rebuilt(*given), options, ending.x, of_operator=of_operator
-            )
+        (_, in_x0), (in_A, in_M, _) = tangents
+        moves_null_space = any(map(_is_moved, jax.tree.leaves([in_x0, in_A, in_M])))
 
-        change = jax.jvp(solution, ({place: leaves[place] for place in moved},), (moved,))[1]
+        def change_of(*, is_undamped: bool) -> Any:
+            def solution(values: dict[int, Any]) -> Any:
+                given = rebuilt(*jax.tree.unflatten(form, [values.get(at, leaf) for at, leaf in enumerate(leaves)]))
+                given = given._replace(damp=0.0) if is_undamped else given
+                return with_derivatives(
+                    graph,
+                    method,
+                    attempt,
+                    given,
+                    options,
+                    ending.x,
+                    of_operator=of_operator,
+                    moves_null_space=moves_null_space,
+                )
+
+            return jax.jvp(solution, ({place: leaves[place] for place in moved},), (moved,))[1]
+
+        A, _, x0, M, damp = rebuilt(*inputs)
+        if of_damp and A.shape[0] < A.shape[1] and not (x0 is None and M is None):
+            # Without damping, x0 and M choose among the solutions of a wide system, so the rule is another one.
+            change = graph.either(
+                damp == 0, partial(change_of, is_undamped=True), partial(change_of, is_undamped=False)
+            )
+        else:
+            change = change_of(is_undamped=False)
+        # What is no solution has no derivative.
+        is_solved = is_among(ending.codes, accepted_statuses(options))
+        change = change * graph.xp.where(is_solved, 1, np.nan).astype(dtype)
         return ending, jax.tree.map(graph.xp.zeros_like, ending)._replace(x=change)
 
     solve.defjvp(derivative, symbolic_zeros=True)

@@ -47,7 +47,11 @@ def _whole_coordinates(ax: Axes, across: HostArray) -> None:
 
 def _names(grid: Grid, names: Sequence[str] | None) -> Sequence[str]:
     if names is None:
-        return ("latitude (°)", "longitude (°)") if isinstance(grid, SphericalGrid) else "xyz"[: grid.ndim]
+        if isinstance(grid, SphericalGrid):
+            return "latitude (°)", "longitude (°)"
+        # Matplotlib would take what lies between two dollar signs for a formula.
+        unit = " ({})".format(grid.length_unit.replace("$", r"\$")) if grid.length_unit else ""
+        return [(f"{grid.vertical} z".strip() if axis == "z" else axis) + unit for axis in grid.axes]
     if isinstance(names, str) or len(names) != grid.ndim:
         raise ValueError(f"names must hold a label for each of the grid's {grid.ndim} axes")
     return names

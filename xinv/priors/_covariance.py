@@ -1,6 +1,5 @@
 """Priors given by their covariance, or by a factor of it."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -9,23 +8,17 @@ from xinv._core.cells import wraps
 from xinv._core.checks import host_reals, real_number
 from xinv._core.protocols import HostArray
 from xinv._objective.data import inverse_factor
-from xinv._objective.prior import Inverse, Prior
+from xinv._objective.prior import Inverse, Prior, watching
 from xinv._objective.shapes import as_grid, is_shape
 from xinv._operators.base import Operator
 from xinv._operators.binding import bound
-from xinv._operators.convert import coerce
+from xinv._operators.convert import coerce, kept
 from xinv._operators.queries import is_matrix_free, product_cost
 from xinv.priors._root import as_dense, root_of
 from xinv.priors._symmetric import Dense, Stationary, Zonal
 from xinv.tomography import Grid, SphericalGrid
 
 _LARGEST_DENSE = 10_000
-
-
-class _PointsOrShape(Dense):
-    """A tuple of distinct whole numbers is points on a line, unless it is the shape of the model."""
-
-    arguments: tuple[Any, ...]
 
 
 class Covariance(Prior):
@@ -37,11 +30,6 @@ class Covariance(Prior):
         super().__init__(description, C.shape[0])
         self._C, self._default_damp, self._S = C, default_damp, S
         self._L: Operator | None = None
-
-    def _suited_to(self, size: int) -> Prior:
-        if isinstance(self._C, _PointsOrShape) and self._size != size == math.prod(self._C.arguments[0]):
-            return covariance(exponential_covariance(as_grid(self._C.arguments[0]), *self._C.arguments[1:]))
-        return self
 
     def _inverse(self, size: int, on_host: bool) -> Inverse:
         return Inverse(self._C, np.zeros((size, 0)))
@@ -84,14 +72,14 @@ def covariance(C: Any) -> Prior:
     >>> xinv.invert([[1]], [10], sigma=1, prior=xinv.priors.covariance([[4]])).model.round(6)
     array([8.])
     """
-    operator = coerce(C, "C")
+    operator = kept(C, "C")
     if operator.shape[0] != operator.shape[1]:
         raise ValueError(f"C must be square, not of shape {operator.shape}")
     if not is_matrix_free(operator):
         with bound(operator, None, None, adjoint=False) as (bound_C, _):
             if not bound_C.is_hermitian():
                 raise ValueError("C must be symmetric")
-    return Covariance("covariance", operator, 1.0)
+    return watching(Covariance("covariance", operator, 1.0), operator)
 
 
 def smoother(S: Any) -> Prior:
@@ -112,8 +100,8 @@ def smoother(S: Any) -> Prior:
     >>> xinv.invert([[1, 0]], [3], prior=xinv.priors.smoother([[1], [2]]), damp=0).model.round(6)
     array([3., 6.])
     """
-    operator = coerce(S, "S")
-    return Covariance("smoother", operator @ operator.H, None, operator)
+    operator = kept(S, "S")
+    return watching(Covariance("smoother", operator @ operator.H, None, operator), operator)
 
 
 def exponential_covariance(cells: Any, length: Any, sigma: float = 1.0) -> Operator:
@@ -123,9 +111,10 @@ def exponential_covariance(cells: Any, length: Any, sigma: float = 1.0) -> Opera
     ----------
     cells : Grid, shape, or array of shape (n, axes)
         On an even grid, masked or not, it is applied by transforms, at any size. Otherwise it is dense, for up to
-        10,000 cells.
+        10,000 cells. A tuple of whole numbers is a shape.
     length : float or sequence of float
         The correlation length, or one for each axis. On a sphere with true distances it is one, along great circles.
+        Without them, on a grid that goes round the globe, longitudes are apart by the chord of their circle.
     sigma : float, default 1
         The standard deviation of each cell.
 
@@ -144,25 +133,26 @@ def exponential_covariance(cells: Any, length: Any, sigma: float = 1.0) -> Opera
 
     if isinstance(cells, SphericalGrid) and cells.true_distances:
         return _on_sphere(cells, real_number(length, "length"), real_number(sigma, "sigma") ** 2)
-    if is_shape(cells) and (len(set(cells)) < len(cells) or np.size(length) > 1):
+    if is_shape(cells):
         cells = as_grid(cells)
     points = cells.centers if isinstance(cells, Grid) else host_reals(cells, "cells")
     points = points[:, None] if points.ndim == 1 else points
     lengths, variance = host_reals(length, "length"), real_number(sigma, "sigma") ** 2
     if points.ndim != 2 or lengths.shape not in ((), points.shape[1:]) or (lengths <= 0).any():
         raise ValueError("length must be positive: one number, or one for each axis of cells")
+    lengths = np.broadcast_to(lengths, points.shape[1:])
+    is_round = isinstance(cells, Grid) and wraps(cells, cells.ndim - 1)
     if isinstance(cells, Grid) and all(np.allclose(np.diff(e), e[1] - e[0], rtol=1e-9, atol=0) for e in cells.edges):
         mask = np.ones(cells.shape, bool) if cells.mask is None else cells.mask
         spacings = np.array([edges[1] - edges[0] for edges in cells.edges]) / lengths
-        return Stationary(mask, spacings, lambda distances: variance * np.exp(-distances))
+        return Stationary(mask, spacings, lambda distances: variance * np.exp(-distances), is_round=is_round)
     if len(points) > _LARGEST_DENSE:
         raise ValueError(f"cells are no even grid, so the covariance is dense, and limited to {_LARGEST_DENSE:,} cells")
-    matrix = variance * np.exp(-cdist(points / lengths, points / lengths))
-    if not is_shape(cells):
-        return Dense(matrix, variance)
-    either = _PointsOrShape(matrix, variance)
-    either.arguments = cells, length, sigma
-    return either
+    scaled = points / lengths
+    if is_round:
+        radius, angles = np.degrees(1.0) / lengths[1], np.radians(points[:, 1])
+        scaled = np.column_stack([scaled[:, 0], radius * np.cos(angles), radius * np.sin(angles)])
+    return Dense(variance * np.exp(-cdist(scaled, scaled)), variance)
 
 
 def _on_sphere(grid: SphericalGrid, length: float, variance: float) -> Operator:

@@ -7,11 +7,11 @@ import numpy as np
 
 from xinv._core.checks import host_reals, real_number
 from xinv._core.protocols import HostArray
-from xinv._objective.prior import Inverse, Prior
+from xinv._objective.prior import Inverse, Prior, watching
 from xinv._objective.shapes import is_shape
 from xinv._operators.algebra import Identity
 from xinv._operators.base import Operator
-from xinv._operators.convert import coerce
+from xinv._operators.convert import kept
 from xinv._operators.dense import diags
 from xinv._operators.queries import entries, is_matrix_free
 from xinv._operators.stacks import Stack
@@ -70,6 +70,7 @@ class _Sum(Roughness):
     def __init__(self, description: str, size: int | None, terms: tuple[Roughness, Roughness]) -> None:
         super().__init__(description, size)
         self._terms, self._sparse_terms = terms, terms[0]._sparse_terms + terms[1]._sparse_terms
+        self._fingerprints = terms[0]._fingerprints + terms[1]._fingerprints
         self._has_squares = any(term._has_squares for term in terms)
 
     def _build_penalty(self, size: int) -> Operator:
@@ -81,6 +82,7 @@ class _Multiple(Roughness):
     def __init__(self, description: str, size: int | None, prior: Roughness, factor: float) -> None:
         super().__init__(description, size)
         self._prior, self._factor, self._has_squares = prior, factor, prior._has_squares
+        self._fingerprints = prior._fingerprints
         self._sparse_terms = tuple(term._replace(factor=factor * term.factor) for term in prior._sparse_terms)
 
     def _build_penalty(self, size: int) -> Operator:
@@ -96,9 +98,9 @@ class _Multiple(Roughness):
 
 
 class _Damping(Roughness):
-    def __init__(self, weights: HostArray | None) -> None:
+    def __init__(self, weights: HostArray | None, size: int | None = None) -> None:
         L = None if weights is None else diags(weights)
-        super().__init__("weighted " * bool(L) + "damping", L.shape[1] if L else None, L)
+        super().__init__("weighted " * bool(L) + "damping", L.shape[1] if L else size, L)
         self._weights = weights
 
     def _build_inverse(self, size: int, on_host: bool) -> Inverse | None:
@@ -110,36 +112,14 @@ class _Damping(Roughness):
         return 0.0, size
 
 
-class _WeightsOrShape(_Damping):
-    """A tuple of whole numbers. The size of the model tells which it is."""
-
-    def __init__(self, numbers: tuple[int, ...]) -> None:
-        super().__init__(None)
-        self._numbers = numbers
-
-    def _suited_to(self, size: int) -> Roughness:
-        is_shape = len(self._numbers) != size == math.prod(self._numbers)
-        return _Damping(None if is_shape else np.array(self._numbers, float))
-
-    def _build_penalty(self, size: int) -> Operator:
-        if size not in (len(self._numbers), math.prod(self._numbers)):
-            raise ValueError(
-                f"the damping's {self._numbers} are neither the weights nor the shape of {size} parameters"
-            )
-        return self._suited_to(size)._penalty(size)
-
-    def _build_inverse(self, size: int, on_host: bool) -> Inverse | None:
-        return self._suited_to(size)._inverse(size, on_host)
-
-
 def damping(weights: Any = None) -> Prior:
     """Keep the model near the reference. This is the default prior.
 
     Parameters
     ----------
-    weights : array of shape (n,) or Grid, optional
+    weights : array of shape (n,), Grid or shape, optional
         The diagonal of L: one over each parameter's expected size, or 0 to leave it free. A grid weighs each cell by
-        the root of its volume over the mean, and the model's shape is plain damping.
+        the root of its volume over the mean, and a tuple of whole numbers is the model's shape, with plain damping.
 
     Returns
     -------
@@ -154,7 +134,9 @@ def damping(weights: Any = None) -> Prior:
     if weights is None:
         return _Damping(None)
     if is_shape(weights):
-        return _WeightsOrShape(weights)
+        if max(weights) > 1 and len(weights) == math.prod(weights):
+            raise ValueError(f"weights {weights} could be a shape too; give weights as a list, or leave a shape out")
+        return _Damping(None, math.prod(weights))
     if isinstance(weights, Grid):
         weights = np.sqrt(weights.volumes / weights.volumes.mean())
     weights = host_reals(weights, "weights").copy()
@@ -181,5 +163,5 @@ def roughness(L: Any) -> Prior:
     >>> xinv.invert([[1, 0]], [5], prior=xinv.priors.roughness([[1, -1]]), damp=1).model.round(6)
     array([5., 5.])
     """
-    operator = coerce(L, "L")
-    return Roughness("roughness", operator.shape[1], operator)
+    operator = kept(L, "L")
+    return watching(Roughness("roughness", operator.shape[1], operator), operator)

@@ -4,11 +4,11 @@ from typing import Any
 
 import scipy.sparse
 
-from xinv._objective.prior import Prior, SparseTerm
+from xinv._objective.prior import Prior, SparseTerm, watching
 from xinv._objective.shapes import as_grid, is_shape
 from xinv._operators.algebra import Identity
 from xinv._operators.base import Operator
-from xinv._operators.convert import coerce
+from xinv._operators.convert import coerce, kept
 from xinv.priors._differences import axis_weights, checked_cell_weights, forward_jumps
 from xinv.priors._roughness import Roughness
 from xinv.tomography import Grid
@@ -87,4 +87,5 @@ def sparsity(transform: Any = None) -> Prior:
         transform = scipy.sparse.diags_array(transform.volumes / transform.volumes.mean())
     if transform is None or is_shape(transform):
         return _Sparse("an l1 penalty", SparseTerm(None))
-    return _Sparse("an l1 penalty on a transform", SparseTerm(coerce(transform, "transform")))
+    operator = kept(transform, "transform")
+    return watching(_Sparse("an l1 penalty on a transform", SparseTerm(operator)), operator)

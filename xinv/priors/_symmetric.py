@@ -111,13 +111,27 @@ class Zonal(_Masked):
 
 
 class Stationary(_Masked):
-    """A covariance that depends on distance alone, on an even grid: a corner of a circulant on twice its size."""
+    """A covariance that depends on distance alone, on an even grid: a corner of a circulant on twice its size.
 
-    def __init__(self, mask: HostArray, spacings: HostArray, covariance: Callable[[HostArray], HostArray]) -> None:
+    If the last axis goes round a circle, it is circulant as it is. Distances along it are then chords, since with arcs
+    the matrix need not be positive definite.
+    """
+
+    def __init__(
+        self,
+        mask: HostArray,
+        spacings: HostArray,
+        covariance: Callable[[HostArray], HostArray],
+        *,
+        is_round: bool = False,
+    ) -> None:
         from scipy import fft
 
         padded = [fft.next_fast_len(2 * cells - 1, real=True) for cells in mask.shape]
         offsets = [step * np.minimum(np.arange(n), n - np.arange(n)) for step, n in zip(spacings, padded, strict=True)]
+        if is_round:
+            cells = mask.shape[-1]
+            offsets[-1] = spacings[-1] * cells / np.pi * np.sin(np.pi * np.arange(cells) / cells)
         self._mask, self._kernel = mask, covariance(np.sqrt(reduce(np.add.outer, [offset**2 for offset in offsets])))
         variance = float(self._kernel.flat[0])
         super().__init__(int(mask.sum()), variance, 50.0 * self._kernel.size, variance)

@@ -1,16 +1,19 @@
 """Rectilinear grids."""
 
 import math
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from xinv._core.cells import Cells, axis_names, in_model
-from xinv._core.checks import as_array, host_reals
-from xinv._core.fields import Axis, check_names, model_vectors
+from xinv._core.cells import Cells, check_cell_count, in_model
+from xinv._core.checks import as_array, host_reals, one_of
+from xinv._core.fields import axes_of, check_names, model_vectors
 from xinv._core.protocols import HostArray
 from xinv_portable.arrays import to_numpy
+
+_STRAIGHT_AXES = ("x", "y", "z")
 
 
 class Grid(Cells):
@@ -22,6 +25,12 @@ class Grid(Cells):
         The cell edges along each of one to three axes, evenly spaced or not, ascending or descending.
     mask : boolean array, optional
         True for the cells that belong to the model, in the grid's shape. Only these are numbered.
+    axes : sequence of str, optional
+        The name of each axis in files and pictures: "x", "y" or "z". By default they come in that order.
+    vertical : {"", "depth", "elevation"}
+        Whether z grows downwards or upwards, if that is known.
+    length_unit : str, optional
+        The unit of the edges, such as "m".
 
     Attributes
     ----------
@@ -32,7 +41,9 @@ class Grid(Cells):
     mask : numpy.ndarray or None
         The mask.
     size : int
-        The cells in the model, which is the number of columns in a ray matrix.
+        The cells in the model, which is the number of columns in a ray matrix. The whole grid may have up to 2^28.
+    axes, vertical, length_unit
+        As above.
 
     Examples
     --------
@@ -45,13 +56,38 @@ class Grid(Cells):
            [nan,  3.]])
     """
 
-    def __init__(self, *edges: Any, mask: Any = None) -> None:
+    _axes: tuple[str, ...] = _STRAIGHT_AXES
+    vertical = ""
+    length_unit = ""
+
+    def __init__(
+        self,
+        *edges: Any,
+        mask: Any = None,
+        axes: Sequence[str] | None = None,
+        vertical: str = "",
+        length_unit: str = "",
+    ) -> None:
         if not 1 <= len(edges) <= 3:
             raise ValueError(f"a Grid takes the edges of 1 to 3 axes, each as its own argument, not {len(edges)}")
         self.edges = tuple(_checked_edges(along, f"edges{axis}") for axis, along in enumerate(edges))
         self.shape = tuple(len(along) - 1 for along in self.edges)
+        check_cell_count(self.shape, "the edges")
         self.mask = None if mask is None else _checked_mask(mask, self.shape)
         self.size = math.prod(self.shape) if self.mask is None else int(self.mask.sum())
+        if axes is not None:
+            self._axes = _checked_axes(axes, self.ndim)
+        self.vertical = one_of(vertical, "vertical", ("", "depth", "elevation"))
+        if vertical and "z" not in self.axes:
+            raise ValueError(f"vertical gives the sense of z, but the axes are {self.axes}; name them with axes=")
+        if not isinstance(length_unit, str):
+            raise TypeError(f"length_unit must be text, such as 'm', not {type(length_unit).__name__}")
+        self.length_unit = length_unit
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        """The name of each axis."""
+        return self._axes[: self.ndim]
 
     @property
     def ndim(self) -> int:
@@ -89,7 +125,7 @@ class Grid(Cells):
         Returns
         -------
         xarray.Dataset
-            Its coordinates are the centres of the cells: x, y and z, or on a sphere lat and lon.
+            Its coordinates are the centres of the cells, under the names in `axes`.
 
         Examples
         --------
@@ -101,15 +137,12 @@ class Grid(Cells):
             import xarray
         except ImportError as error:
             raise ImportError("to_xarray needs xarray: install it, or xinv's extra 'xarray'") from error
-        check_names(fields, axes := list(map(Axis.named, axis_names(self), self.edges)))
+        check_names(fields, axes := axes_of(self))
         vectors = model_vectors(self, self.shape, fields)
         return xarray.Dataset(
-            {name: (axis_names(self), self.unravel(values)) for name, values in vectors.items()},
+            {name: (self.axes, self.unravel(values)) for name, values in vectors.items()},
             {axis.name: (axis.name, axis.centers, axis.attributes) for axis in axes},
         )
-
-    def _names(self) -> tuple[str, ...]:
-        return ("x", "y", "z")[: self.ndim]
 
     def _wraps(self, axis: int) -> bool:
         return False
@@ -129,6 +162,13 @@ class Grid(Cells):
     def __repr__(self) -> str:
         kept = "" if self.mask is None else f", {self.size} in the model"
         return f"<{type(self).__name__} of {'x'.join(map(str, self.shape))} cells{kept}>"
+
+
+def _checked_axes(axes: Any, count: int) -> tuple[str, ...]:
+    names = tuple(one_of(name, "each of axes", _STRAIGHT_AXES) for name in axes)
+    if not len(names) == len(set(names)) == count:
+        raise ValueError(f"axes must be {count} different names, one for each set of edges, not {names}")
+    return names
 
 
 def _checked_edges(edges: Any, name: str) -> HostArray:

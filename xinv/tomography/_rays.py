@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse
 
 from xinv._core.arcs import distances
+from xinv._core.cells import RaysOutsideError
 from xinv._core.checks import host_reals
 from xinv._core.protocols import HostArray
-from xinv._core.result import warn_caller
 from xinv._operators.base import Operator
 from xinv._operators.convert import asoperator
 from xinv._operators.rays import RayOperator
@@ -19,7 +19,9 @@ from xinv.tomography._sphere import SphericalGrid, check_latitudes, great_circle
 _PIECE = 1 << 16
 
 
-def ray_matrix(grid: Grid, sources: Any = None, receivers: Any = None, *, paths: Iterable[Any] | None = None) -> Any:
+def ray_matrix(
+    grid: Grid, sources: Any = None, receivers: Any = None, *, paths: Iterable[Any] | None = None, clip: bool = False
+) -> Any:
     """The length of each ray in each cell, so that ``G @ slowness`` gives travel times.
 
     A ray along an edge between cells counts once, in the cell on the side of the greater index.
@@ -32,16 +34,19 @@ def ray_matrix(grid: Grid, sources: Any = None, receivers: Any = None, *, paths:
         The two ends of straight rays, with coordinates in the order of the grid's axes.
     paths : sequence of arrays of shape (points, axes), optional
         Instead of `sources` and `receivers`: a polyline for each ray, as from a ray tracer.
+    clip : bool, default False
+        Count only the part of each ray that lies in the model. That is right where nothing outside adds to the data,
+        as with the air round a scanned object.
 
     Returns
     -------
     scipy.sparse.csr_array
         A row for each ray and a column for each cell in the model.
 
-    Warns
-    -----
-    UserWarning
-        Once, if rays leave the grid or cross masked cells. Their rows hold the part inside.
+    Raises
+    ------
+    ValueError
+        If rays leave the grid or cross masked cells, unless `clip` is true.
 
     Examples
     --------
@@ -57,20 +62,21 @@ def ray_matrix(grid: Grid, sources: Any = None, receivers: Any = None, *, paths:
         raise TypeError("ray_matrix takes either sources and receivers, or paths")
     if paths is None:
         matrix, is_short = _traced(grid, *checked_pairs(grid, sources, receivers))
-        _warn_of_outside(grid, np.flatnonzero(is_short), matrix.shape[0])
+        short = np.flatnonzero(is_short)
     else:
         starts, ends, first_segments = _segments(paths, grid)
         segments, is_short = _traced(grid, starts, ends)
         short = np.unique(np.searchsorted(first_segments, np.flatnonzero(is_short), "right") - 1)
-        _warn_of_outside(grid, short, len(first_segments) - 1)
         arrays = segments.data, segments.indices, segments.indptr[first_segments]
         matrix = scipy.sparse.csr_array(arrays, shape=(len(first_segments) - 1, grid.size))
+    if not clip:
+        _refuse_outside(grid, short, matrix.shape[0])
     matrix.sum_duplicates()
     return matrix
 
 
 def ray_operator(
-    grid: Grid, sources: Any, receivers: Any, *, device: str | None = None, dtype: Any = np.float64
+    grid: Grid, sources: Any, receivers: Any, *, device: str | None = None, dtype: Any = np.float64, clip: bool = False
 ) -> Operator:
     """What `ray_matrix` gives for straight rays, as an operator that stores no matrix.
 
@@ -87,16 +93,19 @@ def ray_operator(
         Where to keep it. Solves with the operator then run there.
     dtype : {float64, float32}
         The least dtype of a product. JAX's default mode needs float32. The sums are always in double.
+    clip : bool, default False
+        Count only the part of each ray that lies in the model. That is right where nothing outside adds to the data,
+        as with the air round a scanned object.
 
     Returns
     -------
     Operator
         A row for each ray and a column for each cell in the model.
 
-    Warns
-    -----
-    UserWarning
-        Once, if rays leave the grid or cross masked cells. Their rows hold the part inside.
+    Raises
+    ------
+    ValueError
+        If rays leave the grid or cross masked cells, unless `clip` is true.
 
     Examples
     --------
@@ -107,11 +116,11 @@ def ray_operator(
     """
     if dtype not in (np.float64, np.float32, float, "float64", "float32"):
         raise ValueError(f"dtype must be float64 or float32, not {dtype!r}")
-    return asoperator(weighted_rays(grid, sources, receivers, None, dtype), device=device)
+    return asoperator(weighted_rays(grid, sources, receivers, None, dtype, clip=clip), device=device)
 
 
 def weighted_rays(
-    grid: Grid, sources: Any, receivers: Any, factors: HostArray | None, dtype: Any = np.float64
+    grid: Grid, sources: Any, receivers: Any, factors: HostArray | None, dtype: Any = np.float64, *, clip: bool
 ) -> Operator:
     """`ray_operator`, with a positive factor for each row."""
     from xinv_cpu.ray_layout import MOST_RAYS, ON_WALL, SHORT, lay_out
@@ -131,6 +140,8 @@ def weighted_rays(
             scipy.sparse.csr_array(spread, shape=(len(starts), len(rows))) @ _traced(grid, starts[rows], ends[rows])[0]
         )
     operator = RayOperator(rays, grid.size, np.dtype(dtype), stored)
+    if clip:
+        return operator
     if grid.mask is not None:
         inside = operator @ np.ones(grid.size) / (1 if factors is None else factors)
         size = max(np.abs(along).max() for along in grid.edges)
@@ -139,7 +150,7 @@ def weighted_rays(
                 inside[part]
                 < (1 - max(1e-9, 10 * np.finfo(dtype).eps)) * distances(starts[part], ends[part], None) - 1e-13 * size
             )
-    _warn_of_outside(grid, np.flatnonzero(is_short), len(starts))
+    _refuse_outside(grid, np.flatnonzero(is_short), len(starts))
     return operator
 
 
@@ -148,13 +159,14 @@ def _check_grid(grid: Any) -> None:
         raise TypeError(f"grid must be a Grid, not {type(grid).__name__}")
 
 
-def _warn_of_outside(grid: Grid, rays: HostArray, count: int) -> None:
+def _refuse_outside(grid: Grid, rays: HostArray, count: int) -> None:
     if rays.size:
         where = "the grid" if grid.mask is None else "the grid's unmasked cells"
-        warn_caller(
+        raise RaysOutsideError(
             f"{len(rays)} of {count} rays lie partly or wholly outside {where} "
-            f"(the first is ray {rays[0]}); only the parts inside are counted",
-            UserWarning,
+            f"(the first is ray {rays[0]}), so their data hold more than the model; widen the grid, or if nothing "
+            "outside adds to the data, pass clip=True",
+            rays,
         )
 
 

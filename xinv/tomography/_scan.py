@@ -6,7 +6,6 @@ import numpy as np
 
 from xinv._core.checks import host_reals, real_number
 from xinv._core.protocols import HostArray
-from xinv._core.result import warn_caller
 from xinv.tomography._grid import Grid
 from xinv.tomography._sphere import SphericalGrid
 
@@ -32,7 +31,7 @@ def scan_rays(
     grid : Grid
         Of two or three axes. The rays are cut to it, and one that misses it has no length.
     angles : array of shape (views,)
-        In radians.
+        In radians, within two turns of zero. Anything that looks like degrees is refused.
     detector : array, or a pair of arrays in 3-D
         The centres of its pixels, measured from where the central ray meets it. In 3-D: across, and along the third
         axis.
@@ -66,10 +65,7 @@ def scan_rays(
         )
     angles = _line(angles, "angles")
     across, along = (_line(part, "detector") for part in (detector if grid.ndim == 3 else (detector, [0.0])))
-    if angles.size and np.ptp(angles) > _MOST_TURNS * 2 * np.pi * (1 + 1e-9):
-        warn_caller(
-            f"angles span {np.ptp(angles):.4g}, but are taken as radians; for degrees, use np.radians", UserWarning
-        )
+    _refuse_degrees(angles)
     low, high = (np.array([limit(edges) for edges in grid.edges]) for limit in (np.min, np.max))
     center = (low + high) / 2 if center is None else host_reals(center, "center")
     if center.shape != (grid.ndim,):
@@ -94,6 +90,17 @@ def scan_rays(
                 center - source_distance * beam, pixels + (source_distance + behind) * beam, 0, low, high
             )
     return ends[0].reshape(-1, grid.ndim), ends[1].reshape(-1, grid.ndim)
+
+
+def _refuse_degrees(angles: HostArray) -> None:
+    """Radians seldom go beyond two turns, and are seldom whole numbers beyond half of one."""
+    largest = np.abs(angles).max(initial=0)
+    is_whole = len(np.unique(angles)) > 1 and (angles == angles.round()).all()
+    if largest > _MOST_TURNS * 2 * np.pi * (1 + 1e-9) or (is_whole and largest > np.pi):
+        raise ValueError(
+            f"angles must be in radians, but these reach {largest:.4g} and look like degrees; pass np.radians(angles), "
+            "or if they are radians, np.angle(np.exp(1j * angles))"
+        )
 
 
 def _line(values: Any, name: str) -> HostArray:

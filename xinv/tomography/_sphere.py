@@ -19,8 +19,8 @@ _TESTS_AT_ONCE = 1_000_000
 class SphericalGrid(Grid):
     """A `Grid` of latitude and longitude, in degrees, on which rays follow great circles.
 
-    Lengths and areas are in the units of the radius. If it goes all the way round, `~xinv.priors.smoothness` and
-    `~xinv.priors.total_variation` join its east and west borders.
+    Lengths and areas are in the units of the radius. If it goes all the way round, every prior joins its east and
+    west borders.
 
     Parameters
     ----------
@@ -32,7 +32,7 @@ class SphericalGrid(Grid):
         By default the Earth's, in km.
     true_distances : bool, default False
         Let priors measure it in the units of the radius, and weigh each cell by its true area. A covariance then
-        follows great circles, round the globe too. Otherwise priors measure it in degrees.
+        follows great circles. Otherwise priors measure it in degrees.
 
     Examples
     --------
@@ -42,6 +42,7 @@ class SphericalGrid(Grid):
     array([[ 556., 1668.]])
     """
 
+    _axes = ("lat", "lon")
     true_distances = False  # For a grid that an earlier release pickled.
 
     def __init__(
@@ -61,9 +62,6 @@ class SphericalGrid(Grid):
         """The area of each cell in the model."""
         latitudes, longitudes = map(np.radians, self.edges)
         return self.radius**2 * in_model(self, np.abs(np.outer(np.diff(np.sin(latitudes)), np.diff(longitudes))))
-
-    def _names(self) -> tuple[str, ...]:
-        return "lat", "lon"
 
     def _wraps(self, axis: int) -> bool:
         return bool(axis == 1 and self.shape[1] > 2 and np.ptp(self.edges[1]) >= 360 - _ON_EDGE)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from xinv._core.arcs import Arcs, distances
+from xinv._core.cells import check_cell_count
 from xinv._core.checks import real_number
 from xinv._core.protocols import HostArray
 from xinv._operators.base import Operator
@@ -15,7 +16,6 @@ from xinv.tomography._rays import ray_matrix, weighted_rays
 from xinv.tomography._sphere import SphericalGrid
 
 _FEWEST_CELLS, _MOST_CELLS = 64, (200, 20_000, 20_000)
-_LARGEST_GRID = 1 << 28
 _ROUND = np.array([1, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10])
 
 
@@ -78,27 +78,35 @@ class Survey:
         elif not real_number(cell, "cell"):
             raise ValueError("cell must be positive")
         counts = np.maximum(np.ceil(spans / cell - 1e-9), 1)
-        if counts.prod() > _LARGEST_GRID:
-            raise ValueError(f"cell={cell:g} would give {counts.prod():.3g} cells; the rays span {spans}")
+        check_cell_count(counts, f"the rays span {spans}, so cell={cell:g}")
         margins = np.maximum(counts * cell - spans, 0) / 2
         low, high = low - margins, high + margins
         if geographic:
             low[0], high[0], high[1] = max(low[0], -90), min(high[0], 90), min(high[1], low[1] + 360)
         edges = [np.linspace(first, last, int(count) + 1) for first, last, count in zip(low, high, counts, strict=True)]
-        return SphericalGrid(*edges) if geographic else Grid(*edges)
+        return self.grid_on(*edges)
 
-    def matrix(self, grid: Grid, rays: slice = slice(None)) -> Any:
-        """The matrix that maps the slowness of the cells to ``d``, or to these of its rows."""
+    def grid_on(self, *edges: Any, mask: Any = None) -> Grid:
+        """A grid with these edges and this mask, and with the names, the sense and the unit of the survey's axes."""
+        if len(edges) != len(self.axes):
+            raise ValueError(f"edges must be given for each of the survey's axes, {', '.join(self.axes)}")
+        if self.axes == ("lat", "lon"):
+            return SphericalGrid(*edges, mask=mask)
+        vertical = self.vertical if "z" in self.axes else ""
+        return Grid(*edges, mask=mask, axes=self.axes, vertical=vertical, length_unit=self.length_unit)
+
+    def matrix(self, grid: Grid, rays: slice = slice(None), *, clip: bool = False) -> Any:
+        """The matrix that maps the slowness of the cells to ``d``, or to these of its rows, as from `ray_matrix`."""
         sources, receivers = self._ends(grid, rays)
-        G = ray_matrix(grid, sources, receivers)
+        G = ray_matrix(grid, sources, receivers, clip=clip)
         if self.averaged:
             G.data /= np.repeat(distances(sources, receivers, getattr(grid, "radius", None)), np.diff(G.indptr))
         return G
 
-    def operator(self, grid: Grid, rays: slice = slice(None)) -> Operator:
+    def operator(self, grid: Grid, rays: slice = slice(None), *, clip: bool = False) -> Operator:
         """The same as `matrix`, but with nothing stored, as from `ray_operator`."""
         ends = self._ends(grid, rays)
-        return weighted_rays(grid, *ends, reciprocal(distances(*ends, None), 1.0) if self.averaged else None)
+        return weighted_rays(grid, *ends, reciprocal(distances(*ends, None), 1.0) if self.averaged else None, clip=clip)
 
     def _ends(self, grid: Grid, rays: slice) -> tuple[HostArray, HostArray]:
         if isinstance(grid, SphericalGrid) != (self.axes == ("lat", "lon")):
