@@ -52,7 +52,7 @@ if TYPE_CHECKING:
     from xinv import problems as problems
     from xinv import tomography as tomography
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ConvergenceWarning",

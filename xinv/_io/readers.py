@@ -117,13 +117,15 @@ def _read_stream(stream: IO[bytes], path: str, accepted: Accepted, length: int |
         return read_npy(stream, size_of(stream), path)
     if is_matlab(start, path):
         return parse_matlab(stream.read(), path, vectors=vectors)
-    text = plain_text(stream.read(), path)
+    content = stream.read()
+    if content.startswith(b"%%MatrixMarket") and content.endswith(b"\n"):  # Its parser takes bytes, and needs no text.
+        return parse_matrix_market(content, path)
+    text = plain_text(content, path)
+    del content  # A large file need not be held twice.
     refuse_known_text(text, path)
     head = text[:_HEAD].encode()
     if is_matrix_market(head):
-        content = text.encode()
-        del text  # A large file need not be held twice while it is parsed.
-        return parse_matrix_market(content, path)
+        return parse_matrix_market(text.encode(), path)
     if is_harwell_boeing(head):
         return parse_harwell_boeing(text, path, vectors=vectors)
     if is_sgt(text := normalised(text, path)):
