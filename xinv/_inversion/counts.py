@@ -44,8 +44,7 @@ def with_counts(problem: Problem, d: Any, background: Any) -> tuple[Problem, Mis
         as_array(0.0 if background is None else background, "background"), "background", "mean counts"
     )
     offsets = problem.offsets - space.checked(flattened(given, shape), "background", allow_number=True)
-    counts = space.xp.asarray(space.checked(flattened(d, shape), "d"), copy=True)
-    return replace(problem, offsets=offsets).scaled(), Misfit(counts=counts)
+    return replace(problem, offsets=offsets).scaled(), Misfit(counts=space.checked(flattened(d, shape), "d"))
 
 
 def not_below_zero(bounds: tuple[HostArray, HostArray] | None, size: int) -> tuple[HostArray, HostArray]:

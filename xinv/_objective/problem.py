@@ -185,8 +185,6 @@ class Problem:
             is_zero = isinstance(reference, np.ndarray) and not reference.any()
             reference = space.array(Space(context.ops, G.shape[1]).checked(reference, "reference", allow_number=True))
             weighting, data = Weighting(space, errors), space.array(space.checked(d, "d"))
-            # These may still be the caller's own arrays, which the fit must not follow.
-            reference, data = (space.xp.asarray(vector, copy=True) for vector in (reference, data))
             if context.ranks:
                 names = None if corrections is None else list(corrections)
                 context.require_alike(reference=fingerprint(reference), corrections=names)
