@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,7 +16,15 @@ from xinv_cuda.sparse import CudaMatrix
 from xinv_cuda.sweeps import CudaSweep
 from xinv_cuda.uploads import upload
 from xinv_portable.arrays import card_of, to_cupy, to_numpy
+from xinv_portable.loans import wait_for_borrowers
 from xinv_portable.types import Array, Rays, Schedule, Storage
+
+_active_card: ContextVar[int | None] = ContextVar("active_card", default=None)
+
+
+def is_of_the_card(error: MemoryError) -> bool:
+    """Thrust's sorts turn CuPy's own error into a plain one, which has only the words of C++."""
+    return isinstance(error, cupy.cuda.memory.OutOfMemoryError) or "bad_alloc" in str(error)
 
 
 @dataclass(frozen=True)
@@ -34,15 +43,24 @@ class CudaBackend:
 
     @contextmanager
     def activate(self) -> Iterator[None]:
+        if _active_card.get() == self.device == cupy.cuda.runtime.getDevice():
+            yield
+            return
+        token = _active_card.set(self.device)
         try:
             with cupy.cuda.Device(self.device):
+                wait_for_borrowers(self.device)
                 yield
-        except cupy.cuda.memory.OutOfMemoryError as error:
+        except MemoryError as error:
+            if not is_of_the_card(error):
+                raise
             details = " ".join([str(error), *getattr(error, "__notes__", ())])
             raise MemoryError(
                 f"GPU {self.device} has too little memory. {details} "
                 "Try xinv.asoperator(A, lean=True), which stores no transpose, or single precision, or device='cpu'."
             ) from None
+        finally:
+            _active_card.reset(token)
 
     def asarray(self, array: Array, dtype: np.dtype[Any]) -> Array:
         with self.activate():

@@ -45,7 +45,7 @@ class CudaMatrix(FormattedMatrix):
             try:
                 with self._building():
                     form = build()
-            except cupy.cuda.memory.OutOfMemoryError:
+            except MemoryError:
                 if not found:
                     raise
                 continue
@@ -111,7 +111,7 @@ class CudaMatrix(FormattedMatrix):
     def _building(self) -> Iterator[None]:
         try:
             yield
-        except cupy.cuda.memory.OutOfMemoryError as error:
+        except MemoryError as error:
             error.add_note(
                 f"The matrix needs {self._bytes:,} bytes, and as many again for its transpose unless it is lean."
             )
@@ -124,7 +124,7 @@ def _if_room(build: Callable[[Any], Any], argument: Any) -> Any:
     """CSR can do without any other format."""
     try:
         return build(argument)
-    except cupy.cuda.memory.OutOfMemoryError:
+    except MemoryError:
         return None
 
 

@@ -13,21 +13,16 @@ from xinv_cuda.symbols import Symbol
 from xinv_portable.arnoldi import Cycle
 
 _UNCAPTURED_STEPS = 8  # Between two reads. A user's function cannot be masked, so steps past the stop cost in full.
+_CAPTURE_ATTEMPTS = 3
+_CAPTURE_INVALIDATED = 901  # The runtime and the driver have the same code for it.
 
 
 class Replay:
     """Repeats some actions: as one graph, if they are all launches of our own."""
 
     def __init__(self, actions: Sequence[Action]) -> None:
-        self._actions, self.graph = actions, None
-        if all(isinstance(action, Launch) for action in actions):
-            # The caller's stream may be the legacy one, which cannot capture. Nothing ever runs on this one.
-            with cupy.cuda.Stream(non_blocking=True) as stream:
-                stream.begin_capture()
-                try:
-                    self()
-                finally:
-                    self.graph = stream.end_capture()
+        self._actions = actions
+        self.graph = _captured(actions) if all(isinstance(action, Launch) for action in actions) else None
 
     def __call__(self) -> None:
         if self.graph is not None:
@@ -35,6 +30,29 @@ class Replay:
             return
         for action in self._actions:
             action()
+
+
+def _captured(launches: Sequence[Action]) -> Any:
+    """Their graph, or None if other threads keep waiting for the device, which spoils any capture that is under way."""
+    callers = cupy.cuda.get_current_stream()
+    for _ in range(_CAPTURE_ATTEMPTS):
+        # The caller's stream may be the legacy one, which cannot capture. Nothing ever runs on this one.
+        stream = cupy.cuda.Stream(non_blocking=True)
+        stream.use()  # Leaving a `with` block would not bring back a stream that the caller has set by `use`.
+        try:
+            stream.begin_capture()
+            try:
+                for launch in launches:
+                    launch()
+            finally:
+                graph = stream.end_capture()
+            return graph
+        except (cupy.cuda.runtime.CUDARuntimeError, cupy.cuda.driver.CUDADriverError) as error:
+            if error.status != _CAPTURE_INVALIDATED:
+                raise
+        finally:
+            callers.use()
+    return None
 
 
 class GraphStepper:

@@ -10,6 +10,7 @@ import array_api_compat as compat
 import numpy as np
 
 from xinv_portable.arrays import DLPACK_CPU, DLPACK_CUDA, to_numpy
+from xinv_portable.loans import lend
 from xinv_portable.ops import PortableOps, TorchOps
 from xinv_portable.sparse import PaddedRows
 from xinv_portable.sweeps import LevelSweep
@@ -88,9 +89,8 @@ class PortableBackend:
         if is_tracer(array):
             return array.astype(self.native_dtype(dtype))
         if compat.is_cupy_array(array) and array.device.id == self.card:
-            # The library names its stream to CuPy, which makes that wait for our work.
             with array.device:
-                return self.xp.from_dlpack(array.astype(dtype, order="C", copy=False))
+                return lend(array.astype(dtype, order="C", copy=False), self.xp, self.device)
         if hasattr(self.device, "mesh") and compat.is_jax_array(array):
             from jax import device_put
 

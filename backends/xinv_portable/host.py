@@ -173,8 +173,10 @@ class InPlaceOps(HostOps):
     def zeros(self, length: int) -> Vector: ...
 
     def vector(self, array: Array, length: int) -> Vector:
+        # Taking over another library's array waits for its stream, which must come before memory is reused.
+        given = self.backend.asarray(array, self.dtype)
         vector = self.zeros(length)
-        vector[: array.shape[0]] = self.backend.asarray(array, self.dtype).reshape(self.shape(array.shape[0]))
+        vector[: array.shape[0]] = given.reshape(self.shape(array.shape[0]))
         return vector
 
     def view(self, array: Array) -> Vector:

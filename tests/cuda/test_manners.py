@@ -4,6 +4,7 @@ import gc
 import re
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from importlib.resources import files
 
 import cupy
@@ -18,7 +19,7 @@ import xinv
 from cases import R, S, error, every_solver, lapack, laplacian, normal, tridiagonal
 from libraries import Library
 from xinv._cli import main
-from xinv_cuda import devices, launcher, uploads
+from xinv_cuda import devices, launcher, stepper, uploads
 from xinv_cuda.rows import device_rows
 
 GPU = Library("cupy")
@@ -97,6 +98,40 @@ def test_a_non_blocking_stream(form):
     A = xinv.asoperator(GPU.matrix(R, form))
     cupy.cuda.get_current_stream().synchronize()
     assert error(solve_on_a_new_stream(A, 3), lapack(R, normal(20))) < 1e-7
+
+
+def test_a_stream_that_was_set_by_use_stays_current():
+    A, stream = xinv.asoperator(GPU.sparse(S)), cupy.cuda.Stream(non_blocking=True)
+    cupy.cuda.Device().synchronize()
+    stream.use()
+    try:
+        x = xinv.cg(A, cupy.ones(12)).x.get()
+        assert cupy.cuda.get_current_stream().ptr == stream.ptr
+    finally:
+        cupy.cuda.Stream.null.use()
+    assert error(x, lapack(S, np.ones(12))) < 1e-7
+
+
+@pytest.mark.parametrize(("waits", "has_graph"), [(1, True), (1000, False)])
+def test_another_threads_wait_for_the_device_ends_no_solve(monkeypatch, waits, has_graph):
+    A, launch, captured = xinv.asoperator(GPU.sparse(S)), launcher.Launch.__call__, stepper._captured
+    graphs, turns = [], iter(range(waits))
+
+    def wait():
+        with suppress(RuntimeError):
+            cupy.cuda.Device().synchronize()
+
+    def launch_after_a_wait(self):
+        stream = cupy.cuda.get_current_stream()
+        if stream.ptr and stream.is_capturing() and next(turns, None) is not None:
+            with ThreadPoolExecutor(1) as pool:
+                pool.submit(wait).result()
+        launch(self)
+
+    monkeypatch.setattr(launcher.Launch, "__call__", launch_after_a_wait)
+    monkeypatch.setattr(stepper, "_captured", lambda launches: graphs.append(captured(launches)) or graphs[-1])
+    assert error(xinv.cg(A, cupy.ones(12)).x, lapack(S, np.ones(12))) < 1e-7
+    assert [graph is not None for graph in graphs] == [has_graph]
 
 
 def test_threads_with_streams_share_an_operator():
@@ -178,6 +213,15 @@ def test_out_of_memory_names_the_need_and_the_lean_option():
         with pytest.raises(MemoryError, match=f"needs {size:,} bytes.*lean=True"):
             xinv.lsqr(A, A @ np.ones(100), device="cuda")
         assert error(xinv.lsqr(xinv.asoperator(A, device="cuda", lean=True), A @ np.ones(100)).x, np.ones(100)) < 1e-6
+
+
+def test_out_of_memory_in_a_sort(monkeypatch):
+    def argsort(*arguments):
+        raise MemoryError("std::bad_alloc")  # What Thrust makes of CuPy's own error.
+
+    monkeypatch.setattr("cupy.cuda.thrust.argsort", argsort)
+    with pytest.raises(MemoryError, match="lean=True"):
+        xinv.lsqr(scipy.sparse.csr_array(R), normal(20), device="cuda")
 
 
 def test_an_upload_pins_no_memory(monkeypatch):

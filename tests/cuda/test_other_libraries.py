@@ -48,18 +48,26 @@ class Tensor(Lent):
 
 
 def from_dlpack(array):
+    """As in PyTorch, it makes no copy, and the memory goes back to CuPy as soon as the tensor is dropped."""
     taken = Tensor.__new__(Tensor)  # The constructor waits for the whole device, which would hide a want of order.
-    taken.stream, taken._source = cupy.cuda.Stream(non_blocking=True), array
+    taken.stream = SIDE
     # Another library has a current stream of its own, and leaves CuPy's as it is.
     capsule = array.__dlpack__(stream=taken.stream.ptr)
     with taken.stream:
-        taken.array = cupy.from_dlpack(capsule).copy()
+        taken.array = cupy.from_dlpack(capsule)
     return taken
 
 
+def empty(shape, device):
+    made = Tensor.__new__(Tensor)
+    made.stream, made.array = SIDE, TOKEN
+    return made
+
+
+SIDE = cupy.cuda.Stream(non_blocking=True)
+TOKEN = cupy.empty(1)  # Another library has a pool of its own, and takes nothing from CuPy's.
 NAMESPACE = ModuleType("tensors")
-# A Tensor that is dropped at once would still write into its memory, after the pool has handed that out again.
-vars(NAMESPACE).update(from_dlpack=from_dlpack, empty=lambda shape, device: cupy.empty(shape))
+vars(NAMESPACE).update(from_dlpack=from_dlpack, empty=empty)
 
 
 @pytest.mark.parametrize("form", ["dense", "sparse"])
@@ -87,6 +95,27 @@ def test_the_result_goes_back_to_the_callers_library_and_stream(softgpu, call):
             assert error(x.array.get(), lapack(G, D, 1) if call == "solve" else G.T @ D) < 1e-7
 
 
+@pytest.mark.parametrize("then", ["tensor", "host array"])
+def test_a_dropped_result_is_not_reused_while_its_library_still_reads_it(softgpu, then):
+    """The caller's stream is the slow one in ``A.T @ (A @ x - d)``."""
+    A, x = xinv.asoperator(scipy.sparse.csr_array(G), device="cuda"), normal(20)
+    with softgpu.options(deferred=True, pool=True), cupy.cuda.using_allocator(cupy.cuda.MemoryPool().malloc):
+        model, residual, data = Tensor(x), Tensor(0 * D), cupy.asarray(D)
+        residual.stream = SIDE
+        cupy.cuda.Device().synchronize()
+        y = A @ model
+        with SIDE:
+            cupy.subtract(y.array, data, out=residual.array)
+        del y
+        if then == "host array":
+            A.T @ np.zeros(300)
+        gradient = A.T @ residual
+        cupy.cuda.Stream.null.synchronize()
+        with SIDE:
+            assert error(gradient.array.get(), G.T @ (G @ x - D)) < 1e-12
+
+
+@pytest.mark.filterwarnings("ignore:Sparse (CSR tensor support is in beta|invariant checks):UserWarning")
 @pytest.mark.parametrize("name", ["torch", "jax"])
 def test_a_cuda_build_on_a_real_card(name, monkeypatch):
     if "softgpu" in sys.modules:

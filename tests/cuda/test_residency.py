@@ -43,6 +43,7 @@ def test_arrenaes_from_the_command_line(softgpu, data, tmp_path, monkeypatch):
     monkeypatch.setattr(ProductCounter, "add", lambda self, count: products.append((self, count)) or add(self, count))
     monkeypatch.chdir(tmp_path)
     arguments = ["invert", str(data / "arrenaes" / "picks.csv"), "--grid", "0:5:20,0.875:12.125:45", "--device", "cuda"]
+    arguments.append("--keep-repeats")
     with (
         softgpu.options(pool=True),
         cupy.cuda.using_allocator(cupy.cuda.MemoryPool().malloc),

@@ -216,8 +216,9 @@ class Operator(Distributed, ABC):
             return origin.asarray(np.zeros((rows, 0)), dtype)
         with backend.activate(), np.errstate(all="ignore"):
             ops = backend.ops(dtype, 1 if x.ndim == 1 else x.shape[1])
+            operand = ops.vector(x, columns)
             product = self._bind(ops, transpose=transpose, conjugate=conjugate)
-            y, _ = product(1.0, ops.vector(x, columns), 0.0, ops.zeros(rows))
+            y, _ = product(1.0, operand, 0.0, ops.zeros(rows))
             return origin.asarray(backend.xp.reshape(y, (rows, *x.shape[1:])), dtype)
 
     def matvec(self, x: CallerArray) -> CallerArray:
