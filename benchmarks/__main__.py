@@ -19,6 +19,7 @@ SECTIONS = {
     "sweeps": "spectral.sweeps",
     "preconditioners": "spectral.preconditioned",
     "square": "square.steps",
+    "small-gmres": "square.small_gmres",
     "multigrid": "square.multigrid",
     "multigrid-uses": "square.uses_of_multigrid",
     "australia": "inversion.australia",

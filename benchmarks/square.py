@@ -1,4 +1,4 @@
-"""Indefinite and unsymmetric systems beside SciPy, and multigrid beside PyAMG."""
+"""Indefinite and unsymmetric systems beside SciPy and PETSc, and multigrid beside PyAMG."""
 
 import time
 import warnings
@@ -33,6 +33,33 @@ def steps():
         each = {who: total / _STEPS for who, total in seconds.items()}
         rows.append({"Solver": name, "xinv": figure(1e3 * each["ours"]), "SciPy": versus(each["peer"], each["ours"])})
     table("Milliseconds a step, on 1000² points", rows)
+
+
+def small_gmres():
+    """Where the host's share of a step shows. PETSc comes from conda-forge, as petsc4py."""
+    try:
+        from petsc4py import PETSc
+    except ImportError:
+        print("SKIPPED: GMRES beside PETSc, since petsc4py is not installed.")
+        return
+    rows, steps = [], 120
+    for side in (50, 100, 300):
+        A = laplacian(side, 2)
+        A = scipy.sparse.csr_array(A + scipy.sparse.diags_array([0.2, -0.2], offsets=[0, -1], shape=A.shape))
+        b, peer = right_hand_side(A), PETSc.KSP().create()
+        peer.setOperators(PETSc.Mat().createAIJ(A.shape, csr=(A.indptr, A.indices, A.data)))
+        peer.setType("gmres")
+        peer.getPC().setType("none")
+        peer.setTolerances(rtol=0, atol=0, max_it=steps)
+        vectors = PETSc.Vec().createWithArray(b), PETSc.Vec().createWithArray(0 * b)
+        ours = partial(xinv.gmres, xinv.asoperator(A), b, rtol=0, maxiter=steps)
+        seconds = side_by_side({"ours": ours, "peer": partial(peer.solve, *vectors)})
+        assert ours().iterations == peer.getIterationNumber() == steps
+        each = {who: total / steps for who, total in seconds.items()}
+        rows.append(
+            {"Unknowns": f"{len(b):,}", "xinv": figure(1e3 * each["ours"]), "PETSc": versus(each["peer"], each["ours"])}
+        )
+    table("Milliseconds a step of GMRES(30)", rows)
 
 
 def _timed(work):

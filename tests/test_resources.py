@@ -111,7 +111,7 @@ def test_no_vector_is_allocated_in_a_step(solver, columns, lean, monkeypatch):
 
     A, M = laplacian(300, 300), xinv.diags(np.full(90_000, 0.25))
     keywords = {} if solver in SQUARE.values() else {"damp": 0.1}
-    keywords |= {"restart": 6} if solver is xinv.gmres else {}  # Its small matrices grow with the cycle's square.
+    keywords |= {"restart": 6} if solver is xinv.gmres else {}  # Its basis would take long to fill.
     operator, b = M @ xinv.asoperator(A, lean=lean), normal((90_000, *columns))
     advance, peaks = HostStepper.advance, []
 

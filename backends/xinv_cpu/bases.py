@@ -6,26 +6,30 @@ BLAS could do these, but its threads spin after each call, and that nearly halve
 import numpy as np
 
 from xinv_cpu.jit import Array, hot, kernel
-from xinv_cpu.lanes import LANES, fma, lane, load, prefetch, splat, store
+from xinv_cpu.lanes import LANES, fma, lane, load, splat, store
 from xinv_cpu.tasks import pack, run, task_range
 from xinv_cpu.team import current_team
-from xinv_cpu.vectors import partial_sums, run_and_sum
+from xinv_cpu.vectors import dot, dot_range, partial_sums, run_and_sum
 
 _SPAN = 2048  # Entries of the vector in one task: they stay in the first cache while the rows stream past.
-_AHEAD = 256
 _TASK_ENTRIES, _FEWEST_ROWS, _MOST_PARTS = 1 << 17, 200, 32
 _LINES = 64  # Of a grid, in one task.
 
 
 @hot
 def _inner_task(task: int, rows: Array, x: Array, partials: Array) -> None:
-    start, end = task_range(task, _SPAN, len(x))
-    for index in range(len(rows)):
-        row, total = rows[index], splat(0.0)
+    (start, end), last = task_range(task, _SPAN, len(x)), len(rows) - 1
+    for index in range(0, len(rows), 4):
+        # Four rows share each load of x. Past the end, the last one is repeated.
+        second, third, fourth = min(index + 1, last), min(index + 2, last), min(index + 3, last)
+        p, q, r, s = rows[index], rows[second], rows[third], rows[fourth]
+        a = b = c = d = splat(0.0)
         for i in range(start, end, LANES):
-            prefetch(row, i + _AHEAD if i + _AHEAD < end else i + _AHEAD + len(x) - (end - start))
-            total = fma(load(row, i, end), load(x, i, end), total)
-        partials[task, index] = _total(total)
+            part = load(x, i, end)
+            a, b = fma(load(p, i, end), part, a), fma(load(q, i, end), part, b)
+            c, d = fma(load(r, i, end), part, c), fma(load(s, i, end), part, d)
+        sums = partials[task]
+        sums[index], sums[second], sums[third], sums[fourth] = _total(a), _total(b), _total(c), _total(d)
 
 
 @kernel
@@ -36,19 +40,44 @@ def inner_products(board: Array, rows: Array, x: Array, sums: Array) -> None:
 
 
 @hot
-def _subtract_task(task: int, rows: Array, weights: Array, y: Array) -> None:
-    start, end = task_range(task, _SPAN, len(y))
-    for index in range(len(rows)):
-        row = rows[index]
+def _subtract_task(task: int, rows: Array, weights: Array, y: Array, partials: Array) -> None:
+    (start, end), count = task_range(task, _SPAN, len(y)), len(rows)
+    for index in range(0, count - 3, 4):
+        p, q, r, s = rows[index], rows[index + 1], rows[index + 2], rows[index + 3]
+        a, b, c, d = -weights[index], -weights[index + 1], -weights[index + 2], -weights[index + 3]
         for i in range(start, end, LANES):
-            prefetch(row, i + _AHEAD if i + _AHEAD < end else i + _AHEAD + len(y) - (end - start))
-            store(y, i, end, fma(-weights[index], load(row, i, end), load(y, i, end)))
+            total = fma(b, load(q, i, end), fma(a, load(p, i, end), load(y, i, end)))
+            store(y, i, end, fma(d, load(s, i, end), fma(c, load(r, i, end), total)))
+    for index in range(count - count % 4, count):
+        row, weight = rows[index], -weights[index]
+        for i in range(start, end, LANES):
+            store(y, i, end, fma(weight, load(row, i, end), load(y, i, end)))
+    dot_range(y, y, start, end, partials[task])
 
 
 @kernel
-def subtract(board: Array, rows: Array, weights: Array, y: Array) -> None:
-    """``y <- y - weights @ rows``. Reads the rows once."""
-    run(board, -(-len(y) // _SPAN), pack(_subtract_task, (rows, weights, y)))
+def subtract(board: Array, rows: Array, weights: Array, y: Array) -> float:
+    """``y <- y - weights @ rows``, summing ``y^2``. Reads the rows once."""
+    sums = np.empty(LANES)
+    partials = partial_sums(-(-len(y) // _SPAN), sums)
+    return run_and_sum(board, pack(_subtract_task, (rows, weights, y, partials)), partials, sums)
+
+
+@kernel
+def orthogonalise(
+    board: Array, rows: Array, duals: Array, w: Array, share: float, coefficients: Array
+) -> tuple[float, float, float]:
+    """One pass of Gram-Schmidt or two, as `Ops.orthogonalise` asks. Returns the three squared norms."""
+    before = dot(board, w, w, np.empty(LANES))
+    inner_products(board, duals, w, coefficients)
+    between = subtract(board, rows, coefficients, w)
+    if not between <= share * before:
+        return before, between, between
+    corrections = np.empty(len(coefficients))
+    inner_products(board, duals, w, corrections)
+    for index in range(len(coefficients)):
+        coefficients[index] += corrections[index]
+    return before, between, subtract(board, rows, corrections, w)
 
 
 @hot

@@ -11,8 +11,9 @@ from xinv_cpu.banded import Bands
 from xinv_cpu.jit import Array, Kernel
 from xinv_cpu.lanes import LANES
 from xinv_cpu.team import current_team
+from xinv_portable.arnoldi import Cycle
 from xinv_portable.host import InPlaceOps
-from xinv_portable.types import Product, Scalar, Vector
+from xinv_portable.types import Product, Remainder, Scalar, Totals, Vector
 
 _CACHE_LINE = 64
 
@@ -64,8 +65,46 @@ class CpuOps(InPlaceOps):
     def subtract(self, weights: Array, rows: Array, y: Vector) -> tuple[Vector, Scalar]:
         if self.width > 1:
             return super().subtract(weights, rows, y)
-        bases.subtract(self.team.board(rows.size), rows, weights, y)
-        return y, self.dot(y, y)
+        return y, bases.subtract(self.team.board(rows.size), rows, np.asarray(weights, np.float64), y)
+
+    def orthogonalise(
+        self, basis: Array, duals: Array, count: Any, w: Vector, share: Any, totals: Totals | None = None
+    ) -> Remainder:
+        if self.dtype.kind == "c" or totals is not None:
+            return super().orthogonalise(basis, duals, count, w, share, totals)
+        board = self.team.board
+        if self.columns == 1:
+            used = int(count)
+            coefficients = np.empty((1, used))
+            found = bases.orthogonalise(
+                board(used * len(w)), basis[0, :used], duals[0, :used], w, share, coefficients[0]
+            )
+            return Remainder(w, coefficients, *found)
+        counts, shares = self.read(count).astype(int), self.read(share)
+        coefficients, squares = np.zeros((self.columns, counts.max())), np.zeros((self.columns, 3))
+        for j in np.flatnonzero(counts):
+            rows, contiguous = slice(counts[j]), basis[j, counts[j]]
+            contiguous[:] = w[:, j]
+            given = basis[j, rows], duals[j, rows], contiguous, shares[j], coefficients[j, rows]
+            squares[j] = bases.orthogonalise(board(counts[j] * len(w)), *given)
+            w[:, j] = contiguous
+            if not np.isfinite(squares[j, 2]):
+                contiguous[:] = 0
+        return Remainder(w, coefficients, *squares.T)
+
+    def extend(
+        self, cycle: Cycle, place: Any, found: Remainder, v: Vector, partner: Vector
+    ) -> tuple[Cycle, Vector, Scalar]:
+        if self.columns > 1:
+            return super().extend(cycle, place, found, v, partner)
+        # The general way takes a quarter of a small step.
+        row, norm = int(place), self.sqrt(found.square)
+        v, overlap = self._axpby(self.div(1.0, norm), found.vector, 0.0, v, partner)
+        if row:
+            cycle.basis[0, row] = v
+            cycle.hessenberg[0, row - 1, :row] = found.coefficients[0]
+            cycle.hessenberg[0, row - 1, row] = norm
+        return cycle, v, overlap
 
     def narrow_dense(self, matrix: Any, *, transpose: bool, conjugate: bool) -> Product:
         if self.width > 1 or not (matrix.flags.c_contiguous or matrix.flags.f_contiguous):

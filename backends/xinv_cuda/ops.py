@@ -8,7 +8,7 @@ from typing import Any
 import cupy
 import numpy as np
 
-from xinv_cuda import symbols
+from xinv_cuda import bases, symbols
 from xinv_cuda.evaluation import evaluate
 from xinv_cuda.launcher import BLOCK, Kernel, Launch, blocks_for, kernel
 from xinv_cuda.program import RING_STEPS, Action, Operation
@@ -16,7 +16,7 @@ from xinv_cuda.stepper import GraphStepper, Replay
 from xinv_cuda.symbols import Sum, Symbol, as_known
 from xinv_portable.arnoldi import Cycle
 from xinv_portable.host import InPlaceOps
-from xinv_portable.types import Product, Scalar
+from xinv_portable.types import Array, Product, Remainder, Scalar, Totals
 
 _is_tracing: ContextVar[bool] = ContextVar("is_tracing", default=False)
 
@@ -101,20 +101,17 @@ class CudaOps(InPlaceOps):
     def times_i(self, length: int) -> Product:
         return self.diagonal(cupy.full(length, 1j, np.complex64), conjugate=False)
 
+    def orthogonalise(
+        self, basis: Array, duals: Array, count: Scalar, w: cupy.ndarray, share: Scalar, totals: Totals | None = None
+    ) -> Remainder:
+        if totals is not None:
+            return super().orthogonalise(basis, duals, count, w, share, totals)
+        return bases.orthogonalise(self, basis, duals, count, w, share)
+
     def extend(
-        self, cycle: Cycle, w: cupy.ndarray, v: cupy.ndarray, is_running: Scalar
-    ) -> tuple[Cycle, cupy.ndarray, Scalar, Scalar]:
-        """It is only ever traced, so its coefficient is an array on the device."""
-        sums = [self.new_sum(1) for _ in range(2)]
-
-        def act(running: cupy.ndarray) -> None:
-            following, vector, *scalars = cycle.extended(self, w, running[:, None] != 0)
-            vars(cycle).update(vars(following))
-            for target, values in zip((v, *(total.parts[:, 0] for total in sums)), (vector, *scalars), strict=True):
-                cupy.copyto(target, values)
-
-        self.submit(lambda running, _: [lambda: act(running)], [is_running], sums)
-        return cycle, v, sums[0], sums[1]
+        self, cycle: Cycle, place: Scalar, found: Remainder, v: cupy.ndarray, partner: cupy.ndarray
+    ) -> tuple[Cycle, cupy.ndarray, Scalar]:
+        return cycle, v, bases.extend(self, cycle, place, found, v, partner)
 
     def diagonal(self, entries: cupy.ndarray, *, conjugate: bool) -> Product:
         entries, scale = cupy.ascontiguousarray(entries), kernel("vectors.cu", "diagonal", entries.dtype, self.dtype)

@@ -124,7 +124,9 @@ class Program:
 
         table = cupy.asarray(np.array([np.broadcast_to(value, (columns,)) for value in slots.values], np.float64))
         self.ring = cupy.zeros((RING_STEPS, len(log), columns))
-        self._state = table[: len(state)]
+        self.scalars = table[: len(state)]
+        """Those of the state, with a row for each."""
+        self._cursor = table[cursor]
         self._prologue, *scalar_launches = (kernel.launch(table, self.ring) for kernel in kernels)
         self.actions: list[Action] = []
         for stage, before in zip(stages, [[], *([launch] for launch in scalar_launches)], strict=True):
@@ -134,7 +136,8 @@ class Program:
 
     def start(self, scalars: Array) -> None:
         """Set the state's scalars, from an array on the device with a row for each."""
-        cupy.copyto(self._state, scalars)
+        cupy.copyto(self.scalars, scalars)
+        self._cursor.fill(0)
         self._prologue()
 
 

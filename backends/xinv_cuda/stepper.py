@@ -9,7 +9,7 @@ import numpy as np
 from xinv_cuda.evaluation import evaluate
 from xinv_cuda.launcher import Launch
 from xinv_cuda.program import RING_STEPS, Action, Program
-from xinv_cuda.symbols import Symbol
+from xinv_cuda.symbols import Sum, Symbol
 from xinv_portable.arnoldi import Cycle
 
 _UNCAPTURED_STEPS = 8  # Between two reads. A user's function cannot be masked, so steps past the stop cost in full.
@@ -56,36 +56,42 @@ def _captured(launches: Sequence[Action]) -> Any:
 
 
 class GraphStepper:
-    """The state's vectors are updated in place. Its scalars live on the device, so those in `state` go stale."""
+    """The state's vectors are updated in place, and its scalars live on the device."""
 
     def __init__(self, ops: Any, step: Callable[[Any], Any], state: Any) -> None:
-        self._ops, self.state = ops, state
-        symbolic = _with_symbols(state)
-        with ops.tracing(symbolic.log.outcome == 0.0) as operations:
-            following = step(symbolic)
+        self._ops = ops
+        self._symbolic = _with_scalars(state, Symbol)
+        with ops.tracing(self._symbolic.log.outcome == 0.0) as operations:
+            following = step(self._symbolic)
         scalars = []
-        for symbol, first, after in zip(*map(_leaves, (symbolic, state, following)), strict=True):
-            if isinstance(symbol, Symbol):
-                scalars.append((symbol, after))
-            elif after is not first:
+        for before, after in zip(_leaves(self._symbolic), _leaves(following), strict=True):
+            if isinstance(before, Symbol):
+                scalars.append((before, after))
+            elif after is not before:
                 raise TypeError("a step must return each vector in the place where it found it")
         self._program = Program(operations, scalars, following.log, ops.columns)
         self._outcome = following.log._fields.index("outcome")
-        self._steps = 0
         self.restart(state)
         self._step = Replay(self._program.actions)
 
+    @property
+    def state(self) -> Any:
+        rows = iter(self._program.scalars)
+        return _with_scalars(self._symbolic, lambda: Sum(next(rows)[:, None]))
+
+    @property
+    def is_self_contained(self) -> bool:
+        return self._step.graph is not None
+
     def restart(self, state: Any) -> None:
         scalars = []
-        for place, value in zip(_leaves(self.state), _leaves(state), strict=True):
-            if isinstance(place, cupy.ndarray):
-                if value is not place:
-                    cupy.copyto(place, value)
-            elif isinstance(place, Cycle):
-                vars(place).update(vars(value))
-            elif place is not None:
+        for place, value in zip(_leaves(self._symbolic), _leaves(state), strict=True):
+            if isinstance(place, Symbol):
                 scalars.append(value)
+            elif value is not place:
+                cupy.copyto(place, value)
         self._program.start(evaluate(scalars, self._ops.columns))
+        self._steps = 0
 
     def enqueue(self, count: int) -> int:
         for _ in range(count):
@@ -95,8 +101,8 @@ class GraphStepper:
 
     def _steps_between_looks(self) -> int:
         """A cycle's end costs a wait too, so within one the host looks less often."""
-        for cycle in (leaf for leaf in _leaves(self.state) if isinstance(leaf, Cycle)):
-            return min(max(cycle.weights.shape[1] - 1 - cycle.count, 1), RING_STEPS)
+        for cycle in (field for field in self._symbolic if isinstance(field, Cycle)):
+            return min(max(cycle.hessenberg.shape[1] - self._steps, 1), RING_STEPS)
         return _UNCAPTURED_STEPS if self._step.graph is None else RING_STEPS
 
     def advance(self, count: int) -> np.ndarray[Any, Any]:
@@ -116,10 +122,11 @@ class GraphStepper:
         return np.concatenate(logs)
 
 
-def _with_symbols(state: Any) -> Any:
+def _with_scalars(state: Any, scalar: Callable[[], Symbol]) -> Any:
+    """The same state with the same vectors, and a new scalar in the place of each."""
     if isinstance(state, tuple):
-        return type(state)(*map(_with_symbols, state))
-    return state if state is None or isinstance(state, cupy.ndarray | Cycle) else Symbol()
+        return getattr(state, "_make", tuple)([_with_scalars(field, scalar) for field in state])
+    return state if state is None or isinstance(state, cupy.ndarray) else scalar()
 
 
 def _leaves(state: Any) -> Iterator[Any]:

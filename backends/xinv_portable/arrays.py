@@ -66,5 +66,5 @@ def assign(array: Any, rows: Any, values: Array) -> Array:
     """``array[rows] = values``, in place where the library allows it. The caller rebinds."""
     if compat.is_jax_array(array):
         return array.at[rows].set(values)
-    array[rows, ...] = values
+    array[(*rows, ...) if isinstance(rows, tuple) else (rows, ...)] = values
     return array

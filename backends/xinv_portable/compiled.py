@@ -4,7 +4,6 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,15 +14,13 @@ import numpy as np
 from xinv_portable.arnoldi import Cycle
 from xinv_portable.host import HostStepper
 from xinv_portable.ops import PortableOps
-from xinv_portable.types import Scalar, Vector
+from xinv_portable.types import Remainder, Scalar, Vector
 
 _BATCH, _KEPT_LOOPS = 64, 32
 _SMALL, _FIRST_STEPS = 1 << 12, 64  # Short vectors take some steps on the host, in case those are enough.
 
 _loops: OrderedDict[Hashable, Callable[..., Any]] = OrderedDict()
 _loops_lock = threading.Lock()
-
-jax.tree_util.register_dataclass(Cycle)
 
 
 def _div(a: Any, b: Any) -> Any:
@@ -70,12 +67,21 @@ class CompiledOps(PortableOps):
     def might_hold(self, condition: Any) -> bool:
         return self.in_graph or super().might_hold(condition)
 
-    def extend(self, cycle: Cycle, w: Vector, v: Vector, is_running: Any) -> tuple[Cycle, Vector, Scalar, Scalar]:
+    def extend(
+        self, cycle: Cycle, place: Scalar, found: Remainder, v: Vector, partner: Vector
+    ) -> tuple[Cycle, Vector, Scalar]:
         if not self.in_graph:
-            return super().extend(cycle, w, v, is_running)
-        cycle, v, *scalars = cycle.extended(self, w, jnp.reshape(is_running, (-1, 1)))
-        residual, soundness = (self.in_full(scalar.reshape(self.shape(1)[1:])) for scalar in scalars)
-        return cycle, v, residual, soundness
+            return super().extend(cycle, place, found, v, partner)
+        basis, hessenberg = map(jnp.asarray, cycle)
+        norm = self.sqrt(found.square)
+        v, overlap = self.axpby(self.div(1.0, norm), found.vector, 0.0, v, partner)
+        rows, norms = jnp.ravel(self.in_full(place)).astype(int), jnp.ravel(norm).astype(self._real)
+        rows = jnp.where(rows > 0, rows, basis.shape[1])  # What would go beyond the last row is dropped.
+        for j, column in enumerate(self._columns_of(v)):
+            entries = jnp.where(jnp.arange(basis.shape[1]) == rows[j], norms[j], found.coefficients[j])
+            basis = basis.at[j, rows[j]].set(column, mode="drop")
+            hessenberg = hessenberg.at[j, rows[j] - 1].set(entries, mode="drop")
+        return Cycle(basis, hessenberg), v, overlap
 
     def stepper(self, step: Callable[[Any], Any], state: Any) -> Any:
         return CompiledStepper(self, step, state)
@@ -86,11 +92,9 @@ class CompiledOps(PortableOps):
 
     def on_scalars(self, function: Callable[[Any], Any], state: Any, like: Any) -> Any:
         def convert(new: Any, old: Any) -> Any:
-            if isinstance(old, Cycle):
-                return replace(new, count=jnp.asarray(new.count, jnp.int32))
-            return new if np.ndim(old) == len(self.shape(1)) else function(new)
+            return new if np.ndim(old) >= len(self.shape(1)) else function(new)
 
-        return jax.tree.map(convert, state, like, is_leaf=lambda part: isinstance(part, Cycle))
+        return jax.tree.map(convert, state, like)
 
     def _sum(self, a: Scalar, x: Vector, b: Scalar, y: Vector) -> Vector:
         return self._times(a, x) + self._times(b, y) if self.in_graph else super()._sum(a, x, b, y)

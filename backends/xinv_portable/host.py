@@ -6,12 +6,13 @@ from collections.abc import Callable, Sequence
 from itertools import chain, pairwise
 from typing import Any
 
+import array_api_compat as compat
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from xinv_portable.arnoldi import Cycle
-from xinv_portable.arrays import to_numpy
-from xinv_portable.types import Array, Product, Scalar, Vector
+from xinv_portable.arrays import assign, to_numpy
+from xinv_portable.types import Array, Product, Remainder, Scalar, Totals, Vector
 
 _PIECE, _DEVICE_PIECE = 1 << 18, 1 << 22  # Entries of a matrix that are widened at once, and stay in the cache.
 
@@ -109,11 +110,54 @@ class HostOps(ABC):
     def times_i(self, length: int) -> Product:
         return self.function(lambda x: 1j * x, length)
 
-    def extend(self, cycle: Cycle, w: Vector, v: Vector, is_running: Any) -> tuple[Cycle, Vector, Scalar, Scalar]:
-        running = self.backend.asarray(self.read(is_running)[:, None], np.finfo(self.dtype).dtype) > 0
-        cycle, following, residual, soundness = cycle.extended(self, w, running)
-        v, _ = self.axpby(1.0, self.view(following), 0.0, v)
-        return cycle, v, self.from_array(residual), self.from_array(soundness)
+    def orthogonalise(
+        self, basis: Array, duals: Array, count: Scalar, w: Vector, share: Scalar, totals: Totals | None = None
+    ) -> Remainder:
+        xp = self.backend.xp
+        if not compat.is_jax_namespace(xp):  # JAX compiles anew for each shape, so it takes the unused rows too.
+            used = max(int(self.read(count).max()), 1)
+            basis, duals = basis[:, :used, :], duals[:, :used, :]
+
+        def completed(square: Scalar) -> Scalar:
+            return square if totals is None else totals.total(square)
+
+        def one_pass(w: Vector) -> tuple[Array, Vector, Scalar]:
+            weights = xp.stack(
+                [self.inner_products(duals[j, :, :], part) for j, part in enumerate(self._columns_of(w))]
+            )
+            weights = weights if totals is None else totals.totals(weights)
+            if self.columns == 1:
+                w, square = self.subtract(weights[0, :], basis[0, :, :], w)
+            else:
+                w, square = self.axpby(-1.0, self.view((weights[:, None, :] @ basis)[:, 0, :].T), 1.0, w)
+            return weights, w, completed(square)
+
+        before = completed(self.dot(w, w))
+        coefficients, w, between = one_pass(w)
+        if not self.might_hold(between <= share * before):
+            return Remainder(w, coefficients, before, between, between)
+        corrections, w, square = one_pass(w)
+        return Remainder(w, coefficients + corrections, before, between, square)
+
+    def extend(
+        self, cycle: Cycle, place: Scalar, found: Remainder, v: Vector, partner: Vector
+    ) -> tuple[Cycle, Vector, Scalar]:
+        (basis, hessenberg), norm = cycle, self.sqrt(found.square)
+        v, overlap = self.axpby(self.div(1.0, norm), found.vector, 0.0, v, partner)
+        rows, norms = self.read(place).astype(int).tolist(), self.read(norm).tolist()
+        for j, column in enumerate(self._columns_of(v)):
+            if row := rows[j]:
+                width = found.coefficients.shape[1]
+                basis = assign(basis, (j, row), column)
+                hessenberg = assign(hessenberg, (j, row - 1, slice(0, width)), found.coefficients[j, :])
+                hessenberg = assign(hessenberg, (j, row - 1, row), norms[j])
+        return Cycle(basis, hessenberg), v, overlap
+
+    def _columns_of(self, vector: Vector) -> list[Array]:
+        return [vector] if self.columns == 1 else [vector[:, j] for j in range(self.columns)]
+
+    @abstractmethod
+    def dot(self, x: Vector, y: Vector) -> Scalar: ...
 
     @abstractmethod
     def view(self, array: Array) -> Vector: ...
@@ -214,6 +258,8 @@ class InPlaceOps(HostOps):
 
 class HostStepper:
     """Calls a step in a Python loop."""
+
+    is_self_contained = False
 
     def __init__(self, step: Callable[[Any], Any], state: Any, columns: int) -> None:
         self.state = state

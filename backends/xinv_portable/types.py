@@ -73,6 +73,26 @@ class Product(Protocol):
     ) -> tuple[Vector, Scalar]: ...
 
 
+class Totals(Protocol):
+    """Completes sums over the entries of a vector, where other processes hold some of them."""
+
+    def total(self, partial: Scalar) -> Scalar: ...
+
+    def totals(self, partial: Array) -> Array: ...
+
+
+class Remainder(NamedTuple):
+    """What is left of a vector once it is orthogonal to a basis."""
+
+    vector: Vector
+    coefficients: Array
+    """What was taken out, with a row for each right-hand side. Only the entries of the rows in use mean anything."""
+    before: Scalar
+    between: Scalar
+    square: Scalar
+    """The squared norms: as it came, after the first pass, and now."""
+
+
 class Schedule(NamedTuple):
     """A sweep over the rows of a matrix, given on the host.
 

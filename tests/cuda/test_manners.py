@@ -57,16 +57,72 @@ def test_other_operators_neither_allocate_nor_wait(softgpu, solver, kind):
     weights = xinv.diags(cupy.ones(300))
     A = cupy.asarray(SLOW) if kind == "dense" else xinv.asoperator(weights @ GPU.sparse(SLOW), lean=kind == "lean")
     b = cupy.asarray(normal((300, 2) if kind == "composed" else 300))
-    if solver is xinv.gmres:  # Its orthogonalisation calls CuPy, whose temporaries come from the pool.
-        with softgpu.options(pool=True), cupy.cuda.using_allocator(cupy.cuda.MemoryPool().malloc):
-            solver(A, b, M=weights, rtol=0, maxiter=60)
-            counts = per_step(softgpu, lambda steps: solver(A, b, M=weights, rtol=0, maxiter=steps), 30)
-        assert counts["bytes_to_device"] < 50  # The scalars that start a cycle.
-    else:
-        counts = per_step(softgpu, lambda steps: solver(A, b, M=weights, rtol=0, maxiter=steps), 16)
-        assert counts["bytes_to_device"] == 0
+    steps = 14 if solver is xinv.gmres else 16  # Within one cycle, whose end has temporaries.
+    counts = per_step(softgpu, lambda steps: solver(A, b, M=weights, rtol=0, maxiter=steps), steps)
+    assert counts["bytes_to_device"] == 0
     assert counts["syncs"] <= 1 / 8
     assert counts["allocations"] == 0
+
+
+@pytest.mark.parametrize(("dtype", "has_M", "kernels"), [(float, False, 12), (float, True, 13), (complex, True, 15)])
+def test_a_gmres_step_is_one_small_graph(softgpu, dtype, has_M, kernels):
+    A, b = xinv.asoperator(GPU.sparse(SLOW)), cupy.asarray(normal(300).astype(dtype))
+    M = xinv.diags(cupy.ones(300)) if has_M else None
+    counts = per_step(softgpu, lambda steps: xinv.gmres(A, b, M=M, rtol=0, maxiter=steps), 14)
+    assert (counts["kernels"], counts["launches"], counts["library_calls"]) == (kernels, 1, 0)
+
+
+def test_whole_cycles_of_gmres_stay_within_the_budget(softgpu):
+    A, b = xinv.asoperator(GPU.sparse(SLOW)), cupy.asarray(normal(300))
+    counts = per_step(softgpu, lambda steps: xinv.gmres(A, b, rtol=0, maxiter=steps), 60)
+    assert counts["kernels"] + counts["library_calls"] <= 15
+    assert counts["syncs"] <= 1 / 8
+
+
+@pytest.fixture
+def captures(monkeypatch):
+    made, captured = [], stepper._captured
+    monkeypatch.setattr(stepper, "_captured", lambda launches: made.append(len(launches)) or captured(launches))
+    return made
+
+
+@every_solver
+@pytest.mark.parametrize("has_M", [False, True])
+def test_a_second_solve_reuses_the_graph(captures, solver, has_M):
+    A, M = xinv.asoperator(GPU.sparse(S)), xinv.diags(cupy.asarray(1 / S.diagonal())) if has_M else None
+    first, second = normal(12), 1e9 * normal(12, seed=1)
+    results = [solver(A, cupy.asarray(b), M=M, rtol=rtol) for b, rtol in ((first, 1e-9), (second, 1e-11))]
+    assert len(captures) == 1
+    assert error(results[0].x, lapack(S, first)) < 1e-6
+    assert error(results[1].x, lapack(S, second)) < 1e-8
+    alone = solver(GPU.sparse(S), cupy.asarray(second), M=M, rtol=1e-11)
+    np.testing.assert_array_equal(results[1].x.get(), alone.x.get())
+
+
+def test_a_kept_graph_serves_only_the_same_problem():
+    A, b = xinv.asoperator(GPU.sparse(R)), normal((20, 2))
+    for damp in (0.0, 0.5, 0.5, 2.0):
+        for data in (b[:, 0], b, 1j * b):
+            assert error(xinv.lsqr(A, cupy.asarray(data), damp=damp).x, lapack(R, data, damp)) < 1e-7
+    on_host = np.arange(1.0, 6.0)
+    D = xinv.diags(on_host)
+    for _ in range(2):
+        assert error(xinv.cg(D, np.ones(5), device="cuda").x, 1 / on_host) < 1e-7
+        on_host[0] = 3
+
+
+def test_a_kept_graph_ends_with_its_operator():
+    pool, b = cupy.cuda.MemoryPool(), cupy.ones(12)
+    gc.disable()
+    try:
+        with cupy.cuda.using_allocator(pool.malloc):
+            A = xinv.asoperator(GPU.sparse(S))
+            xinv.gmres(A, b)
+            del A
+    finally:
+        gc.enable()
+    cupy.cuda.get_current_stream().synchronize()
+    assert pool.used_bytes() == 0
 
 
 def test_colored_sweeps_take_a_kernel_a_colour(softgpu):

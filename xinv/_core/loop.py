@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import closing
-from functools import partial
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ import numpy as np
 from xinv._core import interruption, stopping
 from xinv._core.journal import Journal, Observers
 from xinv._core.options import Options
-from xinv._core.plan import Plan, Setting
+from xinv._core.plan import Kept, Setting
 from xinv._core.protocols import HostArray, LinearMap, Ops, Preconditioner, Scalar, Stepper, Vector
 from xinv._core.result import Result, Status, warn_caller
 from xinv._core.stopping import Log, Stop
@@ -56,13 +55,16 @@ def solve(method: Method, system: System, x0: Vector | None, options: Options) -
         test.judge(norms, None, np.zeros(ops.columns), journal.iterations)
         if system.least_squares and system.M is not unpreconditioned and test.running.any():
             test.learn_norm(ops.read(system.power_estimate(point)))
-        begin, aims_lower, is_first = _planned(method, system), False, True
+        runs, aims_lower, is_first = _Runs(method, system), False, True
         fallback = None if method.is_hermitian else ops.vector(point.x, system.A.shape[1])
         while (running := test.running).any():
             log, limits = test.thresholds(norms, journal.iterations, restart=aims_lower)
-            stepper = begin(limits, method.start(ops, system.A, system.M, point, log))
+            stepper = runs.begin(limits, method.start(ops, system.A, system.M, point, log))
             del point
             x, last = _run(method, system, options, stepper, log, running, journal, observers)
+            system.spent = stepper.state
+            if runs.will_be_kept:  # The next solve will write over the stepper's own x.
+                x = ops.vector(x, system.A.shape[1])
             before, (point, norms) = norms, system.evaluate(x)
             # From a residual that is mostly rounding error, a restart can do harm. So can any run that broke down.
             may_harm, is_first = running & ((not is_first) | (last.outcome == stopping.PAUSED)), False
@@ -77,6 +79,7 @@ def solve(method: Method, system: System, x0: Vector | None, options: Options) -
                 test.statuses = [status or cause for status in test.statuses]
             aims_lower = bool((test.running & (last.outcome < stopping.PAUSED)).any())
             fallback = ops.vector(point.x, system.A.shape[1]) if test.running.any() else None
+        runs.end()
         if method.asymmetry and not options.fixed_count and not _DEAD_ENDS.isdisjoint(test.statuses):
             found = ops.read(method.asymmetry(system, point.x)) > 0
             pairs = zip(test.statuses, found, strict=True)
@@ -89,20 +92,43 @@ def solve(method: Method, system: System, x0: Vector | None, options: Options) -
     return result
 
 
-def _planned(method: Method, system: System) -> Callable[[Sequence[Scalar], Any], Stepper]:
-    """The function that begins a run, from the two thresholds of its `Stop` and its first state."""
-    ops, A, M, eps = system.ops, system.A, system.M, float(np.finfo(system.ops.dtype).eps)
-    if system.replay is not None and method.bind is None:
-        return partial(system.replay, _Unpreconditioned(method, eps))
-    residual, slope, sees_norm = Setting(ops), Setting(ops), M is unpreconditioned
-    plan = Plan(ops, lambda state: method.step(ops, A, M, Stop(residual.value, slope.value, eps, sees_norm), state))
+class _Runs:
+    """Begins the runs of one solve. Its step is traced only if no earlier solve has left one."""
 
-    def begin(limits: Sequence[Scalar], state: Any) -> Stepper:
-        residual.set(limits[0])
-        slope.set(limits[1])
-        return plan.start(state)
+    def __init__(self, method: Method, system: System) -> None:
+        self._method, self._system = method, system
+        self._eps = float(np.finfo(system.ops.dtype).eps)
+        self._kept = system.shelf and system.shelf.take()
+        if self._kept:
+            system.spent = self._kept.stepper.state
 
-    return begin
+    def begin(self, limits: Sequence[Scalar], state: Any) -> Stepper:
+        """From the two thresholds of its `Stop`, and its first state."""
+        method, system, eps = self._method, self._system, self._eps
+        if system.replay is not None and method.bind is None:
+            return system.replay(_Unpreconditioned(method, eps), limits, state)
+        if self._kept:
+            for setting, limit in zip(self._kept.settings, limits, strict=True):
+                setting.set(limit)
+            self._kept.stepper.restart(state)
+            return self._kept.stepper
+        ops, A, M = system.ops, system.A, system.M
+        residual, slope = (Setting(ops, limit) for limit in limits)
+
+        def step(state: Any) -> Any:
+            return method.step(ops, A, M, Stop(residual.value, slope.value, eps, M is unpreconditioned), state)
+
+        self._kept = Kept(ops.stepper(step, state), (residual, slope))
+        return self._kept.stepper
+
+    @property
+    def will_be_kept(self) -> bool:
+        return bool(self._system.shelf and self._kept and self._kept.stepper.is_self_contained)
+
+    def end(self) -> None:
+        """The device must have finished with the stepper's vectors, since the next solve may be on another stream."""
+        if self._system.shelf and self._kept and self.will_be_kept:
+            self._system.shelf.put(self._kept)
 
 
 class _Unpreconditioned(NamedTuple):

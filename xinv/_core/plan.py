@@ -1,7 +1,8 @@
 """A step that is traced once, and run from many starts."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 from xinv._core.protocols import Array, Ops, Product, Scalar, Stepper, Vector
 from xinv_portable.arrays import assign
@@ -52,3 +53,28 @@ class Plan:
         else:
             self._stepper.restart(state)
         return self._stepper
+
+
+class Kept(NamedTuple):
+    """A stepper, and the settings that its step reads."""
+
+    stepper: Stepper
+    settings: tuple[Setting, ...]
+
+
+_shelves: WeakKeyDictionary[Any, tuple[Hashable, Kept]] = WeakKeyDictionary()
+
+
+class Shelf(NamedTuple):
+    """Each ``owner`` keeps the latest stepper for as long as it lives. ``purpose`` has all else that the step uses."""
+
+    owner: Any
+    purpose: Hashable
+
+    def take(self) -> Kept | None:
+        """It leaves the shelf, so that no two threads share it."""
+        purpose, kept = _shelves.pop(self.owner, (None, None))
+        return kept if purpose == self.purpose else None
+
+    def put(self, kept: Kept) -> None:
+        _shelves[self.owner] = self.purpose, kept

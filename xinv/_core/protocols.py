@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 import numpy as np
 
 from xinv_portable.arnoldi import Cycle
-from xinv_portable.types import Array, Product, Rays, Scalar, Schedule, Storage, Vector
+from xinv_portable.types import Array, Product, Rays, Remainder, Scalar, Schedule, Storage, Totals, Vector
 
 __all__ = [
     "Array",
@@ -40,7 +40,12 @@ CallerArray: TypeAlias = Any
 class Stepper(Protocol):
     """Repeats a step. A state is a named tuple of vectors, scalars and named tuples, with a field ``log``."""
 
-    state: Any
+    @property
+    def state(self) -> Any: ...
+
+    @property
+    def is_self_contained(self) -> bool:
+        """Whether it was costly to make, and needs nothing but its own arrays. If so it is worth keeping."""
 
     def restart(self, state: Any) -> None:
         """Go on from another state of the same form, without tracing the step again. Its vectors may be overwritten."""
@@ -138,8 +143,21 @@ class Ops(Protocol):
     def times_i(self, length: int) -> Product:
         """The product with the imaginary unit, for methods whose coefficients are complex."""
 
-    def extend(self, cycle: Cycle, w: Vector, v: Vector, is_running: Scalar) -> tuple[Cycle, Vector, Scalar, Scalar]:
-        """`Cycle.extended`, in the columns that are running. It overwrites both vectors."""
+    def orthogonalise(
+        self, basis: Array, duals: Array, count: Scalar, w: Vector, share: Scalar, totals: Totals | None = None
+    ) -> Remainder:
+        """Classical Gram-Schmidt against the first ``count`` rows of a basis of shape (columns, rows, length).
+
+        The coefficients are the inner products with ``duals``, which for the plain metric are the basis itself. A
+        second pass follows if the first leaves no more than that ``share`` of the squared norm. A column whose count
+        is zero gets no result. In JAX the rows that are not in use must be zero. With several columns, the first of
+        them is work space.
+        """
+
+    def extend(
+        self, cycle: Cycle, place: Scalar, found: Remainder, v: Vector, partner: Vector
+    ) -> tuple[Cycle, Vector, Scalar]:
+        """A remainder with unit length as ``v``, and ``Re <partner, v>``. Unless ``place`` is 0, the cycle stores it."""
 
     def inner_products(self, rows: Array, x: Vector) -> Array:
         """``conj(rows) @ x``, for one right-hand side and outside a step."""

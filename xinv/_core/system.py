@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from xinv._core.plan import Shelf
 from xinv._core.protocols import (
     Array,
     Backend,
@@ -77,6 +78,11 @@ class System:
     """If the caller's ``b`` is an image."""
     replay: Callable[[Any, Sequence[float], Any], Stepper] | None = None
     """For a small matrix alone: a faster stepper for ``step(ops, A, *settings, state)``, its settings and a state."""
+
+    shelf: Shelf | None = None
+    """Where a planned step waits for the next solve of the same kind."""
+    spent: Any = None
+    """The last state of the last run, whose memory the next may use."""
 
     def norm(self, vector: Vector) -> HostArray:
         return self._root(self.ops.dot(vector, vector))

@@ -103,6 +103,9 @@ class Operator(Distributed, ABC):
         """The arrays through which the caller could change it, apart from those of its parts."""
         yield from ()
 
+    def _binds_without_copies(self, ops: Ops) -> bool:
+        return all(part._binds_without_copies(ops) for part in self._parts)
+
     def _nonzeros(self) -> int:
         """The entries that its matrices store."""
         return sum(part._nonzeros() for part in self._parts)

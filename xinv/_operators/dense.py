@@ -7,7 +7,7 @@ from typing import Any, Self
 import scipy.sparse
 
 from xinv._core.checks import as_array, finite_peak, working_dtype
-from xinv._core.placement import Residence, backend_of
+from xinv._core.placement import Residence, backend_of, tuned
 from xinv._core.protocols import Array, Backend, Ops, Product, Storage
 from xinv._core.tracking import bare, could_be_tracked
 from xinv._operators.base import Operator
@@ -45,6 +45,12 @@ class ArrayOperator(Operator):
 
     def _shared_arrays(self) -> Iterator[Array]:
         yield self._array
+
+    def _binds_without_copies(self, ops: Ops) -> bool:
+        if tuned(backend_of(self._array)) != ops.backend or (self._array.ndim == 2 and self.dtype != ops.dtype):
+            return False
+        array: Any = ops.backend.asarray(self._array, self.dtype)
+        return bool(array.flags.c_contiguous or array.flags.f_contiguous)
 
     def _nonzeros(self) -> int:
         return math.prod(self._array.shape)

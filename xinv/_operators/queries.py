@@ -69,6 +69,11 @@ def has_entries_on_host(operator: Operator) -> bool:
     return not operator._matrix_free and operator._is_on_host()
 
 
+def binds_without_copies(operator: Operator, ops: Ops) -> bool:
+    """Whether a product that was bound earlier is sure to equal a new one, whatever the caller has done since."""
+    return operator._binds_without_copies(ops)
+
+
 def linear_map(operator: Operator, ops: Ops, scale: float) -> LinearMap:
     """Both its products, times ``scale``."""
     return operator._linear_map(ops, scale)

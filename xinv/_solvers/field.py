@@ -16,6 +16,9 @@ class Number(NamedTuple):
             return Number(self.real * other.real)
         return Number(self.real * other.real - self.imag * other.imag, self.real * other.imag + self.imag * other.real)
 
+    def conjugate(self) -> "Number":
+        return self if self.imag is None else Number(self.real, -self.imag)
+
     def scaled(self, factor: Scalar) -> "Number":
         return Number(*(None if part is None else factor * part for part in self))
 
@@ -43,7 +46,7 @@ class Field:
         if a.imag is None:
             return Number(self._ops.div(a.real, b.real))
         reciprocal = self._ops.div(1.0, self.size(b))
-        return a.times(Number(b.real, -b.imag).scaled(reciprocal)).scaled(reciprocal)
+        return a.times(b.conjugate().scaled(reciprocal)).scaled(reciprocal)
 
     def inner(self, x: Vector, y: Vector, real: Scalar) -> Number:
         """``<x, y>``, given the real part that a primitive has summed."""
@@ -53,6 +56,11 @@ class Field:
         """``y + a x``, and its sum as for a `Product`."""
         y = y if a.imag is None else self._times_i(a.imag, x, 1.0, y)[0]
         return self._ops.axpby(a.real, x, 1.0, y, partner)
+
+    def combine(self, a: Number, x: Vector, b: Scalar, y: Vector) -> Vector:
+        """``a x + b y``."""
+        y, _ = self._ops.axpby(a.real, x, b, y)
+        return y if a.imag is None else self._times_i(a.imag, x, 1.0, y)[0]
 
     def add_to_multiple(self, x: Vector, b: Number, y: Vector) -> Vector:
         """``x + b y``."""

@@ -1,6 +1,10 @@
-"""Restarted GMRES (Saad and Schultz, 1986). A cycle is one run of the loop, which forms x only at its end."""
+"""Restarted GMRES (Saad and Schultz, 1986). A cycle is one run of the loop, which forms x only at its end.
 
-from functools import partial
+A step needs no rotations of the Hessenberg matrix. It keeps the direction of the residual as a vector, and the inner
+product of that with ``A v`` is the entry that the next rotation would act on.
+"""
+
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 from xinv._core.checks import whole_number
@@ -11,7 +15,10 @@ from xinv._core.result import Result
 from xinv._core.stopping import PAUSED, RUNNING, SINGULAR, Log, Stop, record_square
 from xinv._core.system import Point, System
 from xinv._solvers.differentiable import run
+from xinv._solvers.field import Field
 from xinv_portable.arnoldi import Cycle
+
+_SHORT = 1 << 11  # Vectors whose second pass of Gram-Schmidt costs too little to be worth avoiding.
 
 
 class State(NamedTuple):
@@ -21,44 +28,64 @@ class State(NamedTuple):
     beta: Scalar
     v: Vector
     w: Vector
+    direction: Vector
+    """Of the residual, with unit length."""
+    share: Scalar
+    """The residual's norm over beta."""
+    loss: Scalar
+    """Of orthogonality: the largest cosine so far between a new vector and the residual, which should be zero."""
+    count: Scalar
+    """The vectors in the basis."""
     cycle: Cycle
-    steps_left: Scalar
     log: Log
 
 
-def step(at_end: float, ops: Ops, A: LinearMap, M: Preconditioner, stop: Stop, s: State) -> State:
+def step(at_end: float, field: Field, ops: Ops, A: LinearMap, M: Preconditioner, stop: Stop, s: State) -> State:
     """Orthogonalise the next product against the whole basis, and find the least residual over that."""
-    w, _ = A.apply(1.0, M(s.v, 1.0)[0], 0.0, s.w)
-    cycle, v, share, soundness = ops.extend(s.cycle, w, s.v, s.log.outcome == RUNNING)
-    is_over = (s.steps_left <= 1.0) & (s.log.remaining > 1.0)
-    trouble = ops.where(soundness > 0.0, ops.where(is_over, at_end, RUNNING), SINGULAR if at_end == PAUSED else at_end)
-    log = record_square(ops, s.log, stop, share * s.beta, share <= stop.eps, trouble, soundness)
-    return State(s.x, s.beta, v, w, cycle, s.steps_left - 1.0, log)
+    where, is_running = ops.where, s.log.outcome == RUNNING
+    w, real_part = A.apply(1.0, M(s.v, 1.0)[0], 0.0, s.w, s.direction)
+    diagonal = field.inner(s.direction, w, real_part)
+    # One pass magnifies the loss by as much as it shortens w. A second follows if that could exceed sqrt(eps).
+    risky_share = 2.0 if w.shape[0] <= _SHORT else (s.loss + stop.eps) * (s.loss + stop.eps) * (1 / stop.eps)
+    found = ops.orthogonalise(s.cycle.basis, s.cycle.basis, where(is_running, s.count, 0.0), w, risky_share)
+    whole, below = ops.sqrt(found.before), ops.sqrt(found.square)
+    pivot = ops.hypot(field.size(diagonal), below)
+    is_sound = is_running & (pivot > 4 * stop.eps * whole) & ops.isfinite(whole)  # A lesser pivot would blow x up.
+    cycle, v, overlap = ops.extend(s.cycle, where(is_sound, s.count, 0.0), found, s.v, s.direction)
+    cosine, sine = diagonal.scaled(ops.div(1.0, pivot)), ops.div(below, pivot)
+    direction = field.combine(cosine.conjugate(), v, -sine, s.direction)
+    share = where(is_sound, where(below > stop.eps * whole, sine * s.share, 0.0), s.share)
+    is_over = (s.count >= cycle.hessenberg.shape[1]) & (s.log.remaining > 1.0)
+    trouble = where(is_sound, where(is_over, at_end, RUNNING), SINGULAR if at_end == PAUSED else at_end)
+    log = record_square(ops, s.log, stop, share * s.beta, share <= stop.eps, trouble, whole)
+    loss = ops.maximum(s.loss, abs(overlap))
+    return State(s.x, s.beta, v, found.vector, direction, share, loss, s.count + 1.0, cycle, log)
 
 
+@cache
 def method_with(restart: int, at_end: float = PAUSED) -> Method:
     """``at_end`` is the outcome of a cycle that has not converged."""
 
     def bind(system: System) -> Method:
-        ops, size = system.ops, min(restart, system.A.shape[0])
-        first: Any = None  # On a device, only this state has the scalars of the cycle.
+        ops, length = system.ops, system.A.shape[0]
+        size = min(restart, length)
 
         def start(ops: Ops, A: LinearMap, M: Preconditioner, point: Point, log: Log) -> State:
-            nonlocal first
-            beta = ops.sqrt(point.r2)
+            beta, one = ops.sqrt(point.r2), ops.scalar(1.0)
             v, _ = ops.axpby(0.0, point.r, ops.div(1.0, beta), point.r)
-            cycle = Cycle.begun(ops, v, size, first and first.cycle)
-            first = State(point.x, beta, v, ops.zeros(A.shape[0]), cycle, ops.scalar(float(size)), log)
-            return first
+            cycle = Cycle.begun(ops, v, size, system.spent and system.spent.cycle)
+            return State(point.x, beta, v, ops.zeros(length), ops.vector(v, length), one, 0 * one, one, cycle, log)
 
         def iterate(s: State) -> Vector:
-            move, _ = system.M(ops.view(s.cycle.combination(ops)), 1.0)
-            return ops.axpby(first.beta, move, 1.0, ops.vector(s.x, system.A.shape[0]))[0]
+            knows_count = ops.backend.on_host and not ops.in_graph
+            steps = min(int(ops.read(s.count).max()), size) if knows_count else size
+            move, _ = system.M(s.cycle.combination(ops, steps), 1.0)
+            return ops.axpby(s.beta, move, 1.0, ops.vector(s.x, length))[0]
 
-        return method._replace(start=start, iterate=iterate)
+        return method._replace(start=start, step=partial(step, at_end, Field(ops, length)), iterate=iterate)
 
     unbound: Any = None
-    method = Method("gmres", False, unbound, partial(step, at_end), 1, is_definite=False, is_hermitian=False, bind=bind)
+    method = Method("gmres", False, unbound, unbound, 1, is_definite=False, is_hermitian=False, bind=bind)
     return method
 
 

@@ -1,5 +1,6 @@
 """From a solver's arguments to the system that the loop solves."""
 
+import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -12,6 +13,7 @@ from xinv._core.images import flattened
 from xinv._core.loop import Method, solve
 from xinv._core.options import Options
 from xinv._core.placement import Residence, backend_of, choose_backend
+from xinv._core.plan import Shelf
 from xinv._core.protocols import Array, Backend, Dtype, LinearMap, Ops, Preconditioner, Scalar, Vector
 from xinv._core.ranks import Ranks, fingerprint, ranks_holding
 from xinv._core.result import History, Result
@@ -22,9 +24,19 @@ from xinv._operators.base import NOT_PARTITIONED, Operator
 from xinv._operators.binding import BoundOperator
 from xinv._operators.convert import coerce
 from xinv._operators.partitioned import RowPartitioned, own_rows, row_space
-from xinv._operators.queries import check_and_measure, linear_map, precision_of, residences, shapes_of, small_stepper
+from xinv._operators.queries import (
+    binds_without_copies,
+    check_and_measure,
+    linear_map,
+    precision_of,
+    residences,
+    shapes_of,
+    small_stepper,
+)
 from xinv._operators.stacks import Stack
 from xinv_portable.backend import PortableBackend
+
+_LARGEST_KEPT = 1 << 22  # Entries of a vector.
 
 
 class MethodFactory(NamedTuple):
@@ -192,7 +204,16 @@ def _scaled_system(
     )
     if isinstance(method, Method) and M is None and not damp:
         system.replay = small_stepper(A, ops, method.least_squares, A_exponent)
+    if isinstance(method, Method) and _keeps_its_step(A, M, ops):
+        system.shelf = Shelf(A, (method, ops.backend, ops.dtype, ops.columns, damp, M and weakref.ref(M)))
     return system, x0
+
+
+def _keeps_its_step(A: Operator, M: Operator | None, ops: Ops) -> bool:
+    """A kept step holds its vectors, and tracing a large one anew costs nothing beside its work."""
+    if ops.backend.on_host or max(A.shape) * ops.columns > _LARGEST_KEPT:
+        return False
+    return all(binds_without_copies(operator, ops) for operator in (A, M) if operator is not None)
 
 
 def damped_map(A: Operator, ops: Ops, damp: float, exponent: int) -> LinearMap:

@@ -46,22 +46,17 @@ class Basis:
     ) -> tuple[Vector, Scalar]:
         """The part of a vector that is orthogonal to the rows, and its squared norm, or 0 if only rounding is left.
 
-        With ``duals``, which are C times the rows, it is orthogonal in the metric of C. The coefficients of each pass
+        With ``duals``, which are C times the rows, it is orthogonal in the metric of C. The coefficients
         are appended to ``taken``.
         """
         if not self.size:
             return vector, square
         space, ops = self.space, self.space.ops
-        rows, against = (each._rows if self._fixed_shape else each.rows for each in (self, duals or self))
-        for _ in range(2):
-            coefficients = space.totals(ops.inner_products(against, vector))
-            if taken is not None:
-                taken.append(coefficients)
-            before, (vector, square) = square, ops.subtract(coefficients, rows, vector)
-            square = space.total(square)
-            if not ops.might_hold(shrank := square <= _KEPT * before):
-                return vector, square
-        return vector, ops.where(shrank, 0.0, square)
+        rows, against = ((each._rows if self._fixed_shape else each.rows)[None, :, :] for each in (self, duals or self))
+        found = ops.orthogonalise(rows, against, float(self.size), vector, _KEPT, space if space.ranks else None)
+        if taken is not None:
+            taken.append(found.coefficients[0, :])
+        return found.vector, ops.where(found.square <= _KEPT * found.between, 0.0, found.square)
 
     def fresh(self, generator: np.random.Generator) -> tuple[Vector, Scalar]:
         """A random vector orthogonal to the rows, and its squared norm."""
