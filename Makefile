@@ -18,7 +18,7 @@ test: .venv/.group-test
 test-slow: .venv/.group-test
 	.venv/bin/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal -m slow
 
-test-gpu: .venv/.group-test $(GPU)
+test-gpu: .venv/.group-test .venv/.group-disassembler $(GPU)
 	XINV_TEST_LIBRARIES=cupy .venv/bin/python -m pytest -q -m each_library
 
 test-softgpu: .venv/.group-test .venv/.group-softgpu

@@ -5,10 +5,12 @@ import subprocess
 import sys
 from importlib.util import find_spec
 
+import xinv
 from benchmarks import ROOT
 from benchmarks.gpu_times import solvers_for
 from benchmarks.measure import figure, table
-from benchmarks.problems import laplacian
+from benchmarks.problems import laplacian, right_hand_side
+from benchmarks.residency import variation_step
 
 SOFTGPU = ROOT / "tools" / "softgpu"
 
@@ -55,6 +57,20 @@ def count_table(steps=32):
                 "Waits outside the loop": figure(totals[0]["syncs"] - steps * each["syncs"]),
             }
         )
+    operator, b = xinv.asoperator(A, device="cuda"), right_hand_side(A)
+    totals = []
+    for count in (60, 60, 120):
+        with softgpu.counters() as counted:
+            xinv.gmres(operator, b, rtol=0, maxiter=count)
+        totals.append(vars(counted))
+    others = {
+        "xinv gmres, whole cycles": {key: (totals[2][key] - totals[1][key]) / 60 for key in totals[0]},
+        "xinv total variation with bounds": variation_step(softgpu, 14),
+        "The same, up to 300 unknowns": variation_step(softgpu, 8),
+    }
+    for name, each in others.items():
+        calls = figure(each["kernels"] + each["library_calls"])
+        rows.append({"Solver": name, "Kernels and library calls": calls, "Host waits": figure(each["syncs"])})
     table("What each step asks of the GPU, counted on the software device", rows)
 
 

@@ -32,9 +32,10 @@ class Section(NamedTuple):
 
 SECTIONS = {
     "card": Section("The card", gpu_times.card, 2),
-    "kernels": Section("Every kernel against NumPy", gpu_times.kernels, 14),
+    "kernels": Section("Every kernel and library against NumPy", gpu_times.kernels, 14),
     **{f"products {name}": Section("Products", partial(gpu_times.products, name), 2) for name in gpu_times.SIZES},
     **{f"solvers {name}": Section("Solvers", partial(gpu_times.solvers, name), 2) for name in gpu_times.SIZES},
+    "steps": Section("Small steps and short solves", gpu_times.other_steps, 2),
     "rays": Section("The ray operator", gpu_times.rays, 2),
     "inversion": Section("A whole inversion of rays2d", gpu_times.inversion, 4),
 }

@@ -3,6 +3,7 @@
 A row's times are in a dict of their own, so that a report from the software device can leave them out.
 """
 
+import warnings
 from functools import cache, partial
 
 import numpy as np
@@ -167,6 +168,45 @@ def solvers(name, toy):
         if solve := rows[label].pop("solve", None):
             ready[label] = partial(solve, steps)
     yield from _raced(rows, ready, "ms a step", 1e3 / steps, toy)
+
+
+def other_steps(toy):
+    """What the host could hold up: GMRES beside cupyx's, total variation, and solves of one step."""
+    import cupy
+
+    A, steps = laplacian(5 if toy else 50, 3), 3 if toy else 120
+    on_device, b = cache(partial(_on_device, A)), cupy.asarray(right_hand_side(A))
+    operator = xinv.asoperator(A, device="cuda")
+
+    def by_cupyx():
+        from cupyx.scipy.sparse.linalg import gmres
+
+        return gmres(on_device(), b, rtol=0, restart=min(30, steps), maxiter=steps)[0]
+
+    grid, *ends = survey(*(TOY_SIZES["rays2d"] if toy else (20_000, 128, 2)))
+    G, prior = xinv.asoperator(ray_matrix(grid, *ends), device="cuda"), xinv.priors.total_variation(grid)
+    d = G @ cupy.asarray(np.sin(7 * grid.centers[:, 0] / grid.shape[0]) > 0, float)
+
+    def total_variation():
+        with warnings.catch_warnings(action="ignore", category=xinv.ConvergenceWarning):
+            return xinv.invert(G, d, prior=prior, bounds=(0, 1), damp=1, rtol=1e-12, maxiter=steps).model
+
+    races = [
+        (steps, {"xinv gmres": lambda: xinv.gmres(operator, b, rtol=0, maxiter=steps).x, "cupyx gmres": by_cupyx}),
+        (steps, {"Total variation with bounds, set-up included": total_variation}),
+        (
+            1,
+            {
+                "cg of one step, with the graph of the last": lambda: ours("cg", operator, b, 1),
+                "cg of one step, traced anew": lambda: ours("cg", 1.0 * operator, b, 1),
+            },
+        ),
+    ]
+    for count, calls in races:
+        waited = {label: lambda call=call: float(call()[0]) for label, call in calls.items()}
+        rows = {label: attempt({"Call": label}, lambda call=call: {"x": call()}) for label, call in waited.items()}
+        ready = {label: waited[label] for label, row in rows.items() if row.pop("x", None) is not None}
+        yield from _raced(rows, ready, "ms a step", 1e3 / count, toy)
 
 
 def rays(toy):

@@ -2,7 +2,6 @@
 
 import os
 import platform
-import resource
 import statistics
 import sys
 import time
@@ -47,6 +46,8 @@ def bandwidth():
 
 
 def peak_bytes():
+    import resource  # Windows has none, and the GPU report must start there.
+
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 

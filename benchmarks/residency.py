@@ -1,5 +1,6 @@
 """How often a whole call makes the host wait for the GPU, and how much it reads back, on the software device."""
 
+import warnings
 from functools import partial
 from types import SimpleNamespace
 from typing import NamedTuple
@@ -114,6 +115,28 @@ def counted(softgpu, case, cells, stations):
             found = call()
         cupy.cuda.get_current_stream().synchronize()
     return found, Counts(counts.syncs, counts.bytes_to_host / 8 / min(problem.G.shape))
+
+
+def variation_step(softgpu, cells, misfit="l2", steps=(64, 192)):
+    """The counts for each further step under total variation and bounds, with its share of the checks and restarts."""
+    import cupy
+
+    with (
+        softgpu.options(pool=True),
+        cupy.cuda.using_allocator(cupy.cuda.MemoryPool().malloc),
+        warnings.catch_warnings(),
+    ):
+        warnings.simplefilter("ignore", xinv.ConvergenceWarning)
+        problem, totals = survey(cells, 10, cupy), []
+        problem.sigma *= cupy.linspace(1, 2, len(problem.d))
+        for count in steps:
+            settings = {"bounds": (0.45, 0.55), "damp": 30, "misfit": misfit, "rtol": 1e-14, "maxiter": count}
+            call = inversion(lambda p: priors.total_variation(p.grid), **settings)(problem)
+            with softgpu.counters() as counts:
+                assert not call().converged
+            totals.append(vars(counts))
+        cupy.cuda.get_current_stream().synchronize()
+    return {name: (totals[1][name] - totals[0][name]) / (steps[1] - steps[0]) for name in totals[0]}
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """The memory traffic of the GPU's sparse products, counted on the software device. These are counts, not times."""
 
 from collections import Counter
+from unittest import mock
 
 import numpy as np
 
@@ -12,9 +13,11 @@ MATRICES = {
     **{name: lambda size=size: ray_matrix(*survey(*size)) for name, size in SURVEYS.items()},
     "7-point stencil, 70x70x70": lambda: laplacian(70, 3),
 }
+MULTIPROCESSORS = 132  # As on an H100. The software device has only a few, so that its launches are quick.
 COUNTERS = "footprint", "block_footprint", "sectors", "requests"
 
 
+@mock.patch("xinv_cuda.launcher.multiprocessors", mock.Mock(return_value=MULTIPROCESSORS))
 def traffic(softgpu, matrix, operator=None):
     """For ``y = A x - y`` in float64: each counter for an entry, as the mean of both directions.
 

@@ -2,17 +2,16 @@ import os
 from pathlib import Path
 
 import pytest
-from hypothesis import HealthCheck, settings
 
 from libraries import CHOSEN, Library
 
-settings.register_profile(
-    "seeded", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)
+ROOT = Path(__file__).parents[1]
+DATA = Path(os.environ.get("XINV_DATA", ROOT.parent / "shared" / "data"))
+
+# The programs that tests start must find xinv too, even if it is not installed.
+os.environ["PYTHONPATH"] = os.pathsep.join(
+    map(str, [ROOT, ROOT / "backends", *filter(None, [os.environ.get("PYTHONPATH")])])
 )
-settings.load_profile("seeded")
-
-DATA = Path(os.environ.get("XINV_DATA", Path(__file__).parents[2] / "shared" / "data"))
-
 os.environ.setdefault("MPLBACKEND", "Agg")
 collect_ignore = ["machine_code.py", "on_ranks.py", "scipy_on_xinv.py"] + ["cuda"] * ("cupy" not in CHOSEN)
 

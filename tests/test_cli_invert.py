@@ -7,15 +7,14 @@ from html.parser import HTMLParser
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 import scipy.io
 import scipy.linalg
 import scipy.sparse
-import xarray
 
 import xinv
 from cases import error, lapack
+from optional import pd, xarray
 from test_cli import command
 from xinv._core import interruption
 

@@ -7,11 +7,10 @@ import pytest
 import scipy.linalg
 import scipy.optimize
 import scipy.sparse.linalg
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import xinv
 from cases import error, with_spectrum
+from optional import given, settings, st
 from xinv import Status, priors
 from xinv._minimise import routes
 from xinv.tomography import Grid

@@ -6,8 +6,6 @@ import numpy as np
 import pytest
 import scipy.sparse
 import scipy.sparse.linalg
-from hypothesis import given
-from hypothesis import strategies as st
 
 import xinv
 from cases import error, every_dtype, laplacian, normal
@@ -20,6 +18,7 @@ from kernel_checks import (
     dyadic,
     untidy,
 )
+from optional import given, st
 from xinv_cpu import reordering, replay
 from xinv_cpu.backend import CpuBackend
 from xinv_cpu.bases import along_axes

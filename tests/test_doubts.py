@@ -4,10 +4,10 @@ import ast
 import re
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import xinv
+from optional import pd
 from test_real_tables import SGT, saved, with_column
 from test_tables import CLEAN, NAMES, VALUES, numbers, read, table
 

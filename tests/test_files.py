@@ -6,11 +6,10 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import xinv
 from cases import R, normal
+from optional import given, settings, st
 
 BANNER = "%%MatrixMarket matrix coordinate real general\n"
 

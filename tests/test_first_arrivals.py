@@ -1,10 +1,9 @@
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy.optimize import minimize_scalar
 
 import xinv
+from optional import given, st
 from xinv.tomography import Grid, SphericalGrid, first_arrivals, ray_matrix
 
 EXTENT = 100, 100, 40

@@ -7,12 +7,12 @@ from importlib import import_module
 from types import SimpleNamespace
 
 import numpy as np
-import pylops
 import pytest
 import scipy.sparse.linalg as sla
 
 import xinv
 from cases import R, error, lapack, normal
+from optional import pylops
 from xinv import compat
 
 Z, z = normal((20, 6), complex), normal(20, complex, seed=1)

@@ -1,12 +1,12 @@
 """Images as models and data, and priors on shapes, weighted cells and the sphere."""
 
 import numpy as np
-import pylops
 import pytest
 import scipy.ndimage
 
 import xinv
 from cases import error, lapack, normal
+from optional import pylops
 from xinv import priors
 from xinv._objective.prior import penalty_matrix
 from xinv.tomography import Grid, SphericalGrid

@@ -1,13 +1,10 @@
 """Models in other programs' formats, opened by readers that are not ours."""
 
-import meshio
-import netCDF4
 import numpy as np
-import pandas as pd
 import pytest
-import xarray
 
 import xinv
+from optional import meshio, netCDF4, pd, xarray
 from xinv.tomography import Grid, SphericalGrid, Survey
 
 pytestmark = pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")

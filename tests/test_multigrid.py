@@ -4,7 +4,6 @@ import pickle
 import sys
 
 import numpy as np
-import pyamg
 import pytest
 import scipy.sparse
 import scipy.sparse.linalg
@@ -14,6 +13,7 @@ from benchmarks.problems import diffusion
 from benchmarks.routes import differences
 from cases import error, every_dtype, laplacian, neumann, normal
 from libraries import host
+from optional import pyamg
 from xinv.preconditioners import multigrid
 
 

@@ -9,12 +9,11 @@ import scipy.optimize
 import scipy.sparse
 import scipy.special
 import scipy.stats
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import xinv
 from cases import error, lapack, normal
 from libraries import host
+from optional import given, settings, st
 from xinv import priors
 from xinv._minimise import primal_dual
 from xinv.tomography import Grid

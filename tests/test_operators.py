@@ -2,7 +2,6 @@ import pickle
 import warnings
 
 import numpy as np
-import pylops
 import pytest
 import scipy.sparse
 import scipy.sparse.linalg
@@ -10,6 +9,7 @@ import scipy.sparse.linalg
 import xinv
 from cases import R, S, error, every_dtype, every_form, lapack, normal, tridiagonal
 from libraries import host
+from optional import pylops
 from xinv._core.placement import backend_of
 
 

@@ -5,11 +5,10 @@ from functools import partial
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import xinv
 from libraries import host
+from optional import given, st
 from xinv import tomography
 from xinv.tomography import Grid, SphericalGrid, hit_count, ray_density, scan_rays
 

@@ -2,10 +2,9 @@ import itertools
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from cases import Known
+from optional import given, st
 from xinv.tomography import Grid, ray_matrix
 
 UNIT = Grid([0, 1, 2], [0, 1, 2])

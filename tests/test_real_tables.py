@@ -4,12 +4,10 @@ import csv
 import io
 
 import numpy as np
-import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import xinv
+from optional import given, pd, st
 from test_tables import CLEAN, NAMES, ROWS, VALUES, numbers, read, table
 from xinv._io.data import read_data
 

@@ -1,5 +1,4 @@
 import numpy as np
-import pyamg
 import pytest
 import scipy.sparse
 import scipy.sparse.linalg
@@ -7,6 +6,7 @@ import scipy.sparse.linalg
 import xinv
 from cases import R, S, accuracy, error, every_dtype, every_form, lapack, laplacian, normal, solvers, tridiagonal
 from libraries import host
+from optional import pyamg
 from xinv import Status, preconditioners
 
 RELAXATION = {"jacobi": xinv.jacobi, "gauss_seidel": xinv.gauss_seidel, "sor": xinv.sor}

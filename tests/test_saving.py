@@ -6,12 +6,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import xinv
 from cases import normal
 from libraries import host
+from optional import given, st
 
 G = normal((30, 4))
 d = G @ np.arange(4.0) + 0.1 * normal(30, seed=1) + 9 * (np.arange(30) == 3)

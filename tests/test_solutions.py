@@ -3,8 +3,6 @@
 import numpy as np
 import pytest
 import scipy.sparse.linalg
-from hypothesis import given
-from hypothesis import strategies as st
 
 import xinv
 from cases import (
@@ -27,6 +25,7 @@ from cases import (
     with_spectrum,
 )
 from libraries import host
+from optional import given, st
 
 
 @every_solver

@@ -2,8 +2,6 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
-from hypothesis import given
-from hypothesis import strategies as st
 
 import xinv
 from cases import (
@@ -20,6 +18,7 @@ from cases import (
     with_spectrum,
 )
 from libraries import host
+from optional import given, st
 
 both_ends = pytest.mark.parametrize("which", ["largest", "smallest"])
 

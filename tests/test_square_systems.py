@@ -5,12 +5,11 @@ import pytest
 import scipy.sparse
 import scipy.sparse.linalg
 from click.testing import CliRunner
-from hypothesis import given
-from hypothesis import strategies as st
 
 import xinv
 from cases import INDEFINITE, S, accuracy, definite, error, every_dtype, laplacian, neumann, normal, solvers
 from libraries import host
+from optional import given, st
 from xinv._cli import main
 
 each, general = solvers(INDEFINITE), solvers({"gmres": xinv.gmres, "bicgstab": xinv.bicgstab})

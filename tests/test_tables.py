@@ -4,10 +4,9 @@ import gzip
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import xinv
+from optional import given, settings, st
 from xinv._io import limits
 
 ROWS = [

@@ -41,7 +41,7 @@ from xinv._solvers.lenient import (
 )
 from xinv._solvers.paige_saunders import Ending, Rules, iterate
 from xinv._solvers.setup import scaled_system
-from xinv_portable.arrays import to_numpy
+from xinv_portable.arrays import any_of, to_numpy
 
 __all__ = ["bicgstab", "cg", "gmres", "lsmr", "lsqr", "minres"]
 
@@ -65,7 +65,7 @@ def _least_squares(method: Method, A: Any, b: Any, damp: Any, x0: Any, limits: t
             method, operator, b, damp, x0, (*limits[:3], default if limits[3] is None else limits[3]), show
         )
         xp = backend_of(ending.x).xp
-        has_real_model = is_real_linear(operator) and not xp.any(xp.imag(ending.x) != 0)
+        has_real_model = is_real_linear(operator) and not any_of(xp.imag(ending.x) != 0)
         return ending._replace(x=xp.asarray(xp.real(ending.x), copy=True)) if has_real_model else ending
 
     return in_the_right_field(solve, b, x0)

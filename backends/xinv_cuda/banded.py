@@ -17,7 +17,7 @@ def find_bands(rows: DeviceRows) -> BandLayout | None:
     (height, width), index, most = rows.shape, rows.indices.dtype, most_diagonals(rows)
     grid, pattern, marks = (blocks_for(height),), (height, rows.indptr, rows.indices), cupy.zeros(height + width, bool)
     Launch(kernel("bands.cu", "mark_diagonals", index), grid, *pattern, _REPEATS * most, marks)()
-    if marks[0] | (cupy.count_nonzero(marks) > most):
+    if marks[0] | (marks.astype(np.int64).sum() > most):  # For count_nonzero, CuPy would compile a kernel of CUB.
         return None
     offsets = cupy.flatnonzero(marks).astype(np.int64) - height
     bands = cupy.zeros((len(offsets), band_stride(height)), rows.dtype)

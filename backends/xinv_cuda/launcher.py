@@ -15,8 +15,6 @@ import numpy as np
 BLOCK, WARP = 256, 32  # As in common.cuh.
 BLOCKS_HELD = 4
 """By a multiprocessor at once. Its 65,536 registers allow that, since `kernel` limits those of a thread."""
-MOST_BLOCKS = 132 * BLOCKS_HELD
-"""For a kernel that strides over its items. It does not depend on the card, so neither does the order of its sums."""
 
 _DTYPES = {
     "bool": np.dtype(np.bool_),
@@ -30,9 +28,9 @@ _DTYPES = {
     "Complex<float>": np.dtype(np.complex64),
     "Complex<double>": np.dtype(np.complex128),
 }
-_TYPE_NAMES = {dtype: name for name, dtype in _DTYPES.items()}
+TYPE_NAMES = {dtype: name for name, dtype in _DTYPES.items()}
 _DECLARATION = re.compile(r"(?:template <([^>]*)>\s*)?__global__ void (\w+)\(([^)]*)\)")
-_PARAMETER = re.compile(r"(?:const )?([\w ]+?)(\*)? (\w+)")
+_PARAMETER = re.compile(r"(?:const )?([\w <>]+?)(\*)? (\w+)")
 
 
 class Parameter(NamedTuple):
@@ -61,7 +59,7 @@ class Kernel:
         template, _, parameters = next(found for found in _DECLARATION.findall(source) if found[1] == name)
         dtypes = _DTYPES | dict(zip(re.findall(r"typename (\w+)", template), types, strict=True))
         self.source, self.name, self.options = source, name, ("--std=c++17", *options)
-        self.expression = f"{name}<{', '.join(_TYPE_NAMES[dtype] for dtype in types)} >" if types else name
+        self.expression = f"{name}<{', '.join(TYPE_NAMES[dtype] for dtype in types)} >" if types else name
         self.parameters = []
         for parameter in parameters.split(","):
             if not (parts := _PARAMETER.fullmatch(" ".join(parameter.split()))):
@@ -90,13 +88,23 @@ def kernel(file: str, name: str, *types: Any) -> Kernel:
 
 def blocks_for(items: int, per_block: int = BLOCK) -> int:
     """The grid for a kernel that strides over items. Even none take a block, which writes an empty sum."""
-    return min(max(-(-items // per_block), 1), MOST_BLOCKS)
+    return min(max(-(-items // per_block), 1), blocks_in_a_wave())
 
 
-def multiprocessors() -> int:
-    """Of the current card."""
+def blocks_in_a_wave() -> int:
+    """As many as the current card holds at once. A part of a further wave would leave most of it idle."""
+    return BLOCKS_HELD * multiprocessors(cupy.cuda.runtime.getDevice())
+
+
+def multiprocessors(device: int) -> int:
+    """Of a card."""
     runtime = cupy.cuda.runtime
-    return int(runtime.deviceGetAttribute(runtime.cudaDevAttrMultiProcessorCount, runtime.getDevice()))
+    return int(runtime.deviceGetAttribute(runtime.cudaDevAttrMultiProcessorCount, device))
+
+
+def lanes_for(columns: int) -> int:
+    """The columns that a block covers."""
+    return min(1 << (columns - 1).bit_length(), BLOCK)
 
 
 class Launch:

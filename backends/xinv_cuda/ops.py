@@ -8,16 +8,18 @@ from typing import Any
 import cupy
 import numpy as np
 
-from xinv_cuda import bases, symbols
+from xinv_cuda import bases, entrywise, symbols
 from xinv_cuda.evaluation import evaluate
-from xinv_cuda.launcher import BLOCK, Kernel, Launch, blocks_for, kernel
+from xinv_cuda.launcher import BLOCK, WARP, Kernel, Launch, blocks_for, kernel, lanes_for
 from xinv_cuda.program import RING_STEPS, Action, Operation
 from xinv_cuda.stepper import GraphStepper, Replay
 from xinv_cuda.symbols import Sum, Symbol, as_known
 from xinv_portable.arnoldi import Cycle
 from xinv_portable.host import InPlaceOps
+from xinv_portable.probes import KINDS, Draw
 from xinv_portable.types import Array, Product, Remainder, Scalar, Totals
 
+_LARGEST_OWN_DENSE = 4096  # Rows, up to which a place in the graph is worth more than cuBLAS's tuning.
 _is_tracing: ContextVar[bool] = ContextVar("is_tracing", default=False)
 
 
@@ -30,13 +32,22 @@ class CudaOps(InPlaceOps):
         super().__init__(backend, dtype, columns)
         self.where, self.div, self.sqrt = symbols.WHERE, symbols.DIV, symbols.SQRT
         self.hypot, self.maximum, self.isfinite = symbols.HYPOT, symbols.MAXIMUM, symbols.ISFINITE
-        self.lanes = min(1 << (columns - 1).bit_length(), BLOCK)
+        self.lanes = lanes_for(columns)
         self._trace: list[Operation] | None = None
         self._running: Scalar = 1.0
         self._wanted: list[Symbol] = []
 
     def zeros(self, length: int) -> cupy.ndarray:
         return cupy.zeros(self.shape(length), self.dtype)
+
+    def random(self, generator: np.random.Generator, draw: Draw) -> cupy.ndarray:
+        bits: Any = generator.bit_generator
+        words = [word for name in ("state", "inc") for word in divmod(bits.state["state"][name], 1 << 64)]
+        bits.advance(draw.parts * draw.size * self.columns)
+        values = cupy.empty(self.shape(draw.length), self.dtype)
+        arguments = draw.length, draw.first, draw.size, KINDS.index(draw.kind), draw.parts, *words, values
+        self.reduce(kernel("probes.cu", "draw", self.dtype), draw.length, arguments, (), sums=0)
+        return values
 
     def read(self, scalar: Scalar) -> np.ndarray[Any, Any]:
         if isinstance(as_known(scalar), Symbol):
@@ -72,7 +83,7 @@ class CudaOps(InPlaceOps):
         return self._finished([scalar])[0].astype(np.finfo(self.dtype).dtype, copy=False)
 
     def from_array(self, array: cupy.ndarray) -> Scalar:
-        return Sum(array.astype(np.float64).reshape(self.columns, 1))
+        return Sum(array.astype(np.float64, copy=False).reshape(self.columns, 1))
 
     def dot(self, x: cupy.ndarray, y: cupy.ndarray) -> Scalar:
         return self.reduce(self._vector_kernel("dot"), len(y), (len(y), x, y), ())[0]
@@ -112,6 +123,27 @@ class CudaOps(InPlaceOps):
         self, cycle: Cycle, place: Scalar, found: Remainder, v: cupy.ndarray, partner: cupy.ndarray
     ) -> tuple[Cycle, cupy.ndarray, Scalar]:
         return cycle, v, bases.extend(self, cycle, place, found, v, partner)
+
+    def entrywise(
+        self, function: Callable[..., Sequence[Array]], operands: Sequence[Any], outputs: Sequence[Array]
+    ) -> Sequence[Array]:
+        entrywise.launch(self, function, operands, outputs)
+        return outputs
+
+    def dense(self, matrix: cupy.ndarray, *, transpose: bool, conjugate: bool) -> Product:
+        oriented = matrix.T if transpose else matrix
+        rows, columns = oriented.shape
+        if self.columns > 1 or rows != columns or rows > _LARGEST_OWN_DENSE or not oriented.flags.c_contiguous:
+            return super().dense(matrix, transpose=transpose, conjugate=conjugate)
+        multiply = kernel("dense.cu", "dense_product", self.dtype)
+
+        def product(
+            a: Scalar, x: cupy.ndarray, b: Scalar, y: cupy.ndarray, partner: cupy.ndarray | None = None
+        ) -> tuple[cupy.ndarray, Scalar]:
+            arguments = rows, columns, oriented, conjugate, x, y, partner
+            return y, self.reduce(multiply, rows, arguments, (self.while_running(a), b), group=WARP)[0]
+
+        return product
 
     def diagonal(self, entries: cupy.ndarray, *, conjugate: bool) -> Product:
         entries, scale = cupy.ascontiguousarray(entries), kernel("vectors.cu", "diagonal", entries.dtype, self.dtype)

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import cupy
 import numpy as np
 
-from xinv_cuda import launcher
-from xinv_cuda.launcher import BLOCK, BLOCKS_HELD, Launch, kernel, multiprocessors
+from xinv_cuda.launcher import BLOCK, Launch, blocks_in_a_wave, kernel
 from xinv_cuda.rows import DeviceRows, pointers_for
 
 _SEGMENT_WORK = 2  # As in rows.cu.
@@ -43,8 +42,7 @@ class Chunks(NamedTuple):
 
 def launch_shape(rows: DeviceRows) -> tuple[int, int]:
     """Blocks, and threads for each. They come in whole waves of what the card holds, so that none leaves it idle."""
-    work, held = _work(rows), BLOCKS_HELD * multiprocessors()
-    wave = held * max(round(launcher.MOST_BLOCKS / held), 1)
+    work, wave = _work(rows), blocks_in_a_wave()
     if work <= wave * _LEAST_WORK:
         return max(-(-work // _LEAST_WORK), 1), BLOCK
     if work <= wave * _ENOUGH_WORK:  # Smaller chunks would have too few rows to share what they gather.

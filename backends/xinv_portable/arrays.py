@@ -62,6 +62,14 @@ def device_of(array: Any) -> Any:
     return NamedSharding(device.mesh, PartitionSpec()) if hasattr(device, "mesh") else min(device.device_set, key=str)
 
 
+def any_of(truths: Array) -> Array:
+    """The array API's ``any``. CuPy would spend seconds compiling a kernel for it, but its ``max`` is prebuilt."""
+    xp = compat.array_namespace(truths)
+    if not compat.is_cupy_array(truths) or 0 in truths.shape:
+        return xp.any(truths)
+    return xp.max(xp.ascontiguousarray(truths).view(np.uint8)) > 0
+
+
 def assign(array: Any, rows: Any, values: Array) -> Array:
     """``array[rows] = values``, in place where the library allows it. The caller rebinds."""
     if compat.is_jax_array(array):

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from xinv_portable.probes import Draw
 from xinv_portable.types import Product
 
 _TRIAL_SECONDS, _MOST_REPEATS, _ROUNDS = 0.005, 200, 5
@@ -69,7 +70,7 @@ class FormattedMatrix(ABC):
 def product_seconds(ops: Any, form: Format, shape: tuple[int, int]) -> float:
     """How long a product takes within a solver's step."""
     product, y = form.bind(ops, False), ops.zeros(shape[0])
-    x = ops.vector(np.random.default_rng(0).standard_normal(ops.shape(shape[1])), shape[1])
+    x = ops.random(np.random.default_rng(0), Draw("uniform", False, 0, shape[1], shape[1]))
     return least_seconds(ops.repeater(lambda: product(1.0, x, 0.5, y)))
 
 

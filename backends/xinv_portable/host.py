@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from xinv_portable.arnoldi import Cycle
 from xinv_portable.arrays import assign, to_numpy
+from xinv_portable.probes import Draw
 from xinv_portable.types import Array, Product, Remainder, Scalar, Totals, Vector
 
 _PIECE, _DEVICE_PIECE = 1 << 18, 1 << 22  # Entries of a matrix that are widened at once, and stay in the cache.
@@ -68,6 +69,9 @@ class HostOps(ABC):
 
     def shape(self, length: int) -> tuple[int, ...]:
         return (length,) if self.columns == 1 else (length, self.columns)
+
+    def random(self, generator: np.random.Generator, draw: Draw) -> Vector:
+        return self.view(draw.on_host(generator, self.columns))
 
     def read(self, scalar: Any) -> np.ndarray[Any, Any]:
         (columns := np.empty(self.columns))[:] = scalar
@@ -161,6 +165,11 @@ class HostOps(ABC):
 
     @abstractmethod
     def view(self, array: Array) -> Vector: ...
+
+    def entrywise(
+        self, function: Callable[..., Sequence[Array]], operands: Sequence[Any], outputs: Sequence[Array]
+    ) -> Sequence[Array]:
+        return function(self.backend.xp, *operands)
 
     def inner_products(self, rows: Array, x: Vector) -> Array:
         xp = self.backend.xp

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xinv_portable.arrays import to_numpy
+from xinv_portable.arrays import any_of, to_numpy
 from xinv_portable.types import Array
 
 MOST_DIAGONALS = 128
@@ -47,11 +47,11 @@ def band_layout(xp: Any, offsets: Any, bands: Any, shape: tuple[int, int]) -> Ba
     height, stride = shape[0], bands.shape[1]
     starts, lower = stride * np.arange(len(offsets)), np.count_nonzero(offsets < 0)
     if lower and shape[0] == shape[1] and np.array_equal(offsets, -offsets[::-1]):
-        mirrored = (
-            (bands[band, -offset:height] == bands[-1 - band, : height + offset]).all()
+        differences = (
+            any_of(bands[band, -offset:height] != bands[-1 - band, : height + offset])
             for band, offset in enumerate(offsets[:lower].tolist())
         )
-        if xp.stack(list(mirrored)).all():
+        if not any_of(xp.stack(list(differences))):
             starts = np.where(offsets < 0, starts[::-1] + offsets, starts) - lower * stride
             bands = bands[lower:].copy()
     return BandLayout(offsets, starts, bands.reshape(-1))

@@ -11,7 +11,7 @@ import xinv
 from cases import R, error, every_dtype, laplacian, normal
 from kernel_checks import assert_products_agree, assert_vector_kernels_agree, bands, dyadic, untidy
 from libraries import host
-from xinv_cuda import launcher, rows, segments, sparse, symbols
+from xinv_cuda import launcher, rows, sparse, symbols
 from xinv_cuda.backend import CudaBackend
 from xinv_cuda.launcher import Launch, kernel
 from xinv_cuda.rowwise import packed_rows
@@ -162,8 +162,7 @@ def test_a_dense_column_is_split():
 @pytest.mark.parametrize("storage", ["tuned", "lean"])
 @pytest.mark.parametrize("columns", [1, 3])
 def test_more_work_than_the_grid_holds(monkeypatch, storage, columns):
-    monkeypatch.setattr(launcher, "MOST_BLOCKS", 2)
-    monkeypatch.setattr(segments, "multiprocessors", lambda: 1)
+    monkeypatch.setattr(launcher, "multiprocessors", lambda device: 1)
     monkeypatch.setattr(rows, "_SORTED_AT_ONCE", 1000)
     assert_vector_kernels_agree(GPU, float, columns, 513)
     assert_products_agree(

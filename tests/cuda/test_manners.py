@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from importlib import import_module
 from importlib.resources import files
 
 import cupy
@@ -18,7 +19,7 @@ from click.testing import CliRunner
 import xinv
 from cases import R, S, error, every_solver, lapack, laplacian, normal, tridiagonal
 from libraries import Library
-from xinv._cli import main
+from xinv._cli import kernel_check, main
 from xinv_cuda import devices, launcher, stepper, uploads
 from xinv_cuda.rows import device_rows
 
@@ -336,7 +337,7 @@ def test_doctor_runs_every_kernel(monkeypatch):
     done = CliRunner().invoke(main, ["doctor"], catch_exceptions=False)
     assert done.exit_code == 0, done.stdout
     sources = [file.read_text() for file in files("xinv_cuda").joinpath("kernels").iterdir()]
-    assert launched == {"scalars", *(name for source in sources for name in launcher.kernel_names(source))}
+    assert launched == {"scalars", "entries", *(name for source in sources for name in launcher.kernel_names(source))}
 
 
 def test_doctor_finds_a_broken_kernel(monkeypatch):
@@ -345,6 +346,20 @@ def test_doctor_finds_a_broken_kernel(monkeypatch):
     done = CliRunner().invoke(main, ["doctor"], catch_exceptions=False)
     assert done.exit_code == 1
     assert "products, CSR, float64, int32: FAILED" in done.stdout
+
+
+@pytest.mark.parametrize(
+    ("library", "routine", "check"),
+    [("cublas", "gemmEx", "cuBLAS"), ("cusolver", "dgesvd", "cuSOLVER"), ("cufft", "execute", "cuFFT")],
+)
+def test_doctor_finds_a_broken_library(softgpu, monkeypatch, library, routine, check):
+    binding = import_module("cupy.cuda.cufft" if library == "cufft" else f"cupy_backends.cuda.libs.{library}")
+    monkeypatch.setattr(binding, routine, lambda *arguments: None)
+    checks = [each for each in kernel_check._checks() if each[0].startswith(check) and each[1] == "float64"]
+    monkeypatch.setattr(kernel_check, "_checks", lambda: checks)
+    done = CliRunner().invoke(main, ["doctor"], catch_exceptions=False)
+    assert done.exit_code == 1
+    assert re.search(f"{check}.*: FAILED", done.stdout)
 
 
 def test_the_demo_uses_the_gpu():

@@ -35,6 +35,16 @@ def test_it_runs_from_a_bare_checkout_and_names_a_missing_peer(tmp_path):
         assert (heading in run.stdout) != simulated
 
 
+def test_it_starts_without_the_modules_that_windows_lacks():
+    program = """
+import os, sys
+sys.modules.update(dict.fromkeys(["resource", "fcntl", "pwd", "grp", "termios"]))
+del os.sysconf
+from benchmarks import gpu_report
+"""
+    subprocess.run([sys.executable, "-c", program], cwd=ROOT, check=True)
+
+
 @pytest.mark.parametrize(
     ("ending", "seconds", "cause"), [("1 / 0", 60, "ZeroDivisionError"), ("time.sleep(60)", 3, "stopped after 3 s")]
 )

@@ -8,7 +8,7 @@ import pytest
 from click.testing import CliRunner
 
 import xinv
-from benchmarks.residency import CALLS, counted, survey
+from benchmarks.residency import CALLS, counted, survey, variation_step
 from cases import error, laplacian, normal
 from libraries import host
 from xinv._cli import main
@@ -30,7 +30,7 @@ def test_waits_and_transfers(softgpu, case):
             assert error(getattr(found, name), host(getattr(expected, name))) < tolerance
 
 
-@pytest.mark.parametrize("case", ["Huber", "bounds", "counts", "entropy"])
+@pytest.mark.parametrize("case", ["Huber", "bounds", "counts", "entropy", "total variation, bounds"])
 def test_a_call_traces_its_step_once(softgpu, case, monkeypatch):
     traced, trace = [], stepper.GraphStepper.__init__
     monkeypatch.setattr(stepper.GraphStepper, "__init__", lambda *arguments: traced.append(1) or trace(*arguments))
@@ -71,6 +71,14 @@ def test_the_square_solvers_wait_once_in_eight_steps(softgpu, solver):
                 assert solver(A, b, rtol=0, maxiter=steps).iterations == steps
             waits.append(counts.syncs)
     assert waits[1] - waits[0] <= 120 / 8
+
+
+@pytest.mark.parametrize("cells", [8, 14], ids=["dense metric", "diagonal metric"])
+@pytest.mark.parametrize("misfit", ["l2", "l1"])
+def test_a_step_under_total_variation_and_bounds(softgpu, cells, misfit):
+    counts = variation_step(softgpu, cells, misfit)
+    assert counts["kernels"] + counts["library_calls"] <= 15
+    assert counts["syncs"] <= 1 / 8
 
 
 def test_a_step_with_multigrid_is_one_graph(softgpu):

@@ -157,7 +157,7 @@ def diagnose(
             parts = A.range.adjoint_of(U) @ R[:, columns]
             found = to_numpy(
                 xp.concat(
-                    [A.range.array(s), parts, A.range.array(xp.linalg.vector_norm(R[:, columns] - U @ parts))[None]]
+                    [A.range.array(s), parts, A.range.array(A.range.column_norms((R[:, columns] - U @ parts)[:, None]))]
                 )
             )
             s, parts, rest = found[:order].real.astype(float), found[order:-1], abs(found[-1])

@@ -15,6 +15,7 @@ from xinv._inversion.fit import Fit
 from xinv._operators.binding import MOST_ENTRIES
 from xinv._solvers import lsqr
 from xinv._solvers.setup import run_bound
+from xinv_portable.arrays import any_of
 
 
 def _from_prior(linear: Linear, generator: np.random.Generator, count: int) -> Array:
@@ -59,7 +60,7 @@ def sample_posterior(fit: Fit, count: int, *, seed: int = 0) -> CallerArray:
     with AppraisedFit(fit) as appraised:
         problem, engine = appraised.problem, appraised.engine(count := whole_number(count, "count", least=1))
         A, xp, seed = problem.A, appraised.space.xp, whole_number(seed, "seed")
-        if xp.any(appraised.space.reals(engine.unconstrained)[: problem.size] > 0):
+        if any_of(appraised.space.reals(engine.unconstrained)[: problem.size] > 0):
             raise ValueError(
                 "fit leaves some parameters wholly unconstrained, so it has no posterior to sample; damp it"
             )
@@ -77,7 +78,7 @@ def sample_posterior(fit: Fit, count: int, *, seed: int = 0) -> CallerArray:
                 x = start + engine.respond(data - A.forward(start))
             parts.append(x[: problem.size, :].T)
         changes = appraised.error_unit * xp.concat(parts, axis=0)
-        if (leeway := appraised.linear.leeway) and xp.any((changes < leeway[0]) | (changes > leeway[1])):
+        if (leeway := appraised.linear.leeway) and any_of((changes < leeway[0]) | (changes > leeway[1])):
             raise ValueError(
                 "fit lies so near its bounds that samples would cross them; sample a fit without bounds, "
                 "or use confidence_interval"

@@ -1,4 +1,4 @@
-"""Checks a GPU's kernels against the CPU's, for ``xinv doctor``."""
+"""Checks a GPU's kernels and libraries against the CPU, for ``xinv doctor``."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -8,24 +8,30 @@ import array_api_compat.numpy
 import numpy as np
 import scipy.sparse
 
-from xinv._core.protocols import Backend, Dtype, Ops
+from xinv._cli import library_check
+from xinv._core.checks import peak
+from xinv._core.protocols import Backend, Dtype, Ops, Storage
 from xinv._core.random import random_vector
 from xinv._operators.convert import asoperator
 from xinv._operators.queries import linear_map
 from xinv._solvers.cg import cg
 from xinv._solvers.cgls import cgls
+from xinv._solvers.gmres import gmres
 from xinv._solvers.lsmr import lsmr
 from xinv._solvers.lsqr import lsqr
 from xinv._solvers.relaxation import gauss_seidel
 from xinv._solvers.row_action import kaczmarz
 from xinv.tomography import Grid, ray_matrix, ray_operator
+from xinv_portable.arnoldi import Cycle
 from xinv_portable.arrays import to_numpy
 from xinv_portable.backend import PortableBackend
+from xinv_portable.probes import KINDS, Draw
 
 _ROWS, _COLUMNS, _LONG_ROW = 400, 600, 2000
 _WIDE = 70_000  # Columns, whose packed indices need a third byte.
 _TOLERANCE = 500  # In units of eps, for sums of up to _LONG_ROW terms in different orders.
 _FORMATS = "CSR", "packed rows", "packed rows, sorted", "bands", "lean"
+_STORAGES: dict[str, Storage] = {"lean": "lean", "cuSPARSE": "cusparse"}
 
 Work = Callable[[Ops], list[Any]]
 
@@ -44,6 +50,10 @@ def verdicts(gpu: Backend) -> Iterator[tuple[str, str]]:
 def _checks() -> Iterator[tuple[str, str, Work]]:
     for dtype in ("float64", "float32", "complex128", "complex64"):
         yield f"vector kernels, {dtype}", dtype, _vector_work
+        yield f"kernels for a basis, {dtype}", dtype, _basis_work
+        yield f"probes, peaks and generated kernels, {dtype}", dtype, _other_work
+        yield from ((f"{name}, {dtype}", dtype, work) for name, work in library_check.CALLS.items())
+        yield f"cuSPARSE, {dtype}", dtype, partial(_product_work, "cuSPARSE", "int32", _COLUMNS)
         for index in ("int32", "int64"):
             for name in _FORMATS:
                 yield f"products, {name}, {dtype}, {index}", dtype, partial(_product_work, name, index, _COLUMNS)
@@ -51,7 +61,7 @@ def _checks() -> Iterator[tuple[str, str, Work]]:
     for axes in (2, 3):
         for dtype, power in (("float64", 1), ("complex128", 2)):
             yield f"rays in {axes}-D, {'un' * (power > 1)}even, {dtype}", dtype, partial(_ray_work, axes, power)
-    for solver in (cg, cgls, lsqr, lsmr, gauss_seidel, kaczmarz):
+    for solver in (cg, gmres, cgls, lsqr, lsmr, gauss_seidel, kaczmarz):
         yield f"{solver.__name__} as a graph", "float64", partial(_solver_work, solver)
 
 
@@ -79,6 +89,27 @@ def _vector_work(ops: Ops) -> list[Any]:
     return [x, y, z, p, *map(ops.read, (first, second, third, fourth, fifth, ops.dot(x, x)))]
 
 
+def _basis_work(ops: Ops) -> list[Any]:
+    """Three steps of Arnoldi's process, of which the last takes both passes."""
+    generator = np.random.default_rng(0)
+    v, partner = (random_vector(ops, _COLUMNS, generator) for _ in range(2))
+    v, _ = ops.axpby(0.0, v, ops.div(1.0, ops.sqrt(ops.dot(v, v))), v)
+    cycle = Cycle.begun(ops, v, 3, None)
+    for count, share in ((1.0, 0.0), (2.0, 0.0), (3.0, 2.0)):
+        found = ops.orthogonalise(cycle.basis, cycle.basis, count, random_vector(ops, _COLUMNS, generator), share)
+        cycle, v, _ = ops.extend(cycle, count, found, v, partner)
+    return [*cycle, v, ops.read(found.before)]
+
+
+def _other_work(ops: Ops) -> list[Any]:
+    generator, single, xp = np.random.default_rng(0), ops.with_columns(1), ops.backend.xp
+    probes = [ops.random(generator, Draw(kind, ops.dtype.kind == "c", 3, _ROWS, _COLUMNS)) for kind in KINDS]
+    matrix, x = xp.reshape(random_vector(single, 50 * 50, generator), (50, 50)), random_vector(single, 50, generator)
+    y, _ = single.dense(matrix, transpose=False, conjugate=True)(2.0, x, 0.0, single.zeros(50))
+    (z,) = single.entrywise(lambda xp, a, x, y: [a * x - y / (1 + xp.abs(y))], [3.0, x, y], [single.zeros(50)])
+    return [*probes, peak(probes[0], 0), y, z]
+
+
 def _sample_matrix(banded: bool, width: int, dtype: Dtype) -> Any:
     """Three diagonals. Or rows like short rays, in no order, among them an empty one and a very long one."""
     generator = np.random.default_rng(0)
@@ -104,7 +135,7 @@ def _product_work(name: str, index: str, width: int, ops: Ops) -> list[Any]:
         # Host indices would be narrowed on the way.
         indices, pointers = (ops.backend.asarray(part, np.dtype(index)) for part in (rows.indices, rows.indptr))
         on_device = device_rows(rows.data, indices, pointers, rows.shape)
-        matrix = ops.backend.sparse(on_device, "lean" if name == "lean" else "timed")
+        matrix = ops.backend.sparse(on_device, _STORAGES.get(name, "timed"))
     for transpose in (False, True)[: 1 if width == _WIDE else 2]:
         if not ops.backend.on_host and name != "lean":
             matrix.forms[transpose] = next(form for form in matrix.candidates(transpose) if form.name == name)

@@ -117,6 +117,11 @@ def peak(array: Array, axis: int | None = None) -> HostArray:
         if array.ndim == 1 and len(array) > _CACHED:  # A piece is still in the cache for its second pass.
             return np.max([peak(array[first : first + _CACHED]) for first in range(0, len(array), _CACHED)], axis=0)
         return np.maximum(-array.min(axis), array.max(axis), dtype=np.float64) + 0.0
+    if compat.is_cupy_array(array):
+        from xinv_cuda.peaks import column_peaks
+
+        shape = () if axis is None else tuple(array.shape[1:])
+        return column_peaks(array, math.prod(shape)).reshape(shape)
     xp = compat.array_namespace(array)
     parts = (xp.real(array), xp.imag(array)) if xp.isdtype(array.dtype, "complex floating") else (array,)
     extremes = xp.stack([extreme(part, axis=axis) for part in parts for extreme in (xp.min, xp.max)])

@@ -1,6 +1,6 @@
 """A step that is traced once, and run from many starts."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -62,14 +62,14 @@ class Kept(NamedTuple):
     settings: tuple[Setting, ...]
 
 
-_shelves: WeakKeyDictionary[Any, tuple[Hashable, Kept]] = WeakKeyDictionary()
+_shelves: WeakKeyDictionary[Any, tuple[object, Kept]] = WeakKeyDictionary()
 
 
 class Shelf(NamedTuple):
     """Each ``owner`` keeps the latest stepper for as long as it lives. ``purpose`` has all else that the step uses."""
 
     owner: Any
-    purpose: Hashable
+    purpose: object
 
     def take(self) -> Kept | None:
         """It leaves the shelf, so that no two threads share it."""

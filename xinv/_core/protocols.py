@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 import numpy as np
 
 from xinv_portable.arnoldi import Cycle
+from xinv_portable.probes import Draw
 from xinv_portable.types import Array, Product, Rays, Remainder, Scalar, Schedule, Storage, Totals, Vector
 
 __all__ = [
@@ -99,7 +100,7 @@ class Ops(Protocol):
         """A scalar in a form that the array library can combine with a vector."""
 
     def from_array(self, array: Array) -> Scalar:
-        """A scalar from a real array with an entry a column."""
+        """A scalar from a real array with an entry a column, which must not change afterwards."""
 
     def with_columns(self, columns: int) -> "Ops":
         """The same primitives for so many columns, and each time the same object: a step can be traced on only one."""
@@ -107,6 +108,9 @@ class Ops(Protocol):
     def shape(self, length: int) -> tuple[int, ...]: ...
 
     def zeros(self, length: int) -> Vector: ...
+
+    def random(self, generator: np.random.Generator, draw: Draw) -> Vector:
+        """Drawn where the vectors are. The generator moves on as if the host had drawn the whole columns."""
 
     def vector(self, array: Array, length: int) -> Vector:
         """A copy of any library's array, extended with zeros to ``length`` rows."""
@@ -157,7 +161,16 @@ class Ops(Protocol):
     def extend(
         self, cycle: Cycle, place: Scalar, found: Remainder, v: Vector, partner: Vector
     ) -> tuple[Cycle, Vector, Scalar]:
-        """A remainder with unit length as ``v``, and ``Re <partner, v>``. Unless ``place`` is 0, the cycle stores it."""
+        """The remainder at unit length as ``v``, and ``Re <partner, v>``. The cycle stores it unless ``place`` is 0."""
+
+    def entrywise(
+        self, function: Callable[..., Sequence[Array]], operands: Sequence[Any], outputs: Sequence[Array]
+    ) -> Sequence[Array]:
+        """``function(xp, *operands)``, for one right-hand side. It may overwrite ``outputs`` with its results.
+
+        The operands are scalars, and arrays of shape (n,) or (rows, n). Each of the n places is worked out apart from
+        the others, so the only sum is one over the rows. The function may also read arrays that never change.
+        """
 
     def inner_products(self, rows: Array, x: Vector) -> Array:
         """``conj(rows) @ x``, for one right-hand side and outside a step."""

@@ -1,10 +1,11 @@
-"""Random numbers, drawn on the host so that every back end gets the same."""
+"""Random numbers, which are the same on every back end."""
 
 import zlib
 
 import numpy as np
 
 from xinv._core.protocols import Ops, Vector
+from xinv_portable.probes import Draw
 
 
 def stream(seed: int, purpose: str) -> np.random.Generator:
@@ -13,8 +14,5 @@ def stream(seed: int, purpose: str) -> np.random.Generator:
 
 
 def random_vector(ops: Ops, length: int, generator: np.random.Generator) -> Vector:
-    """Standard normal entries; for complex vectors, in both parts."""
-    values = generator.standard_normal(ops.shape(length))
-    if ops.dtype.kind == "c":
-        return ops.vector(values + 1j * generator.standard_normal(values.shape), length)
-    return ops.vector(values, length)
+    """Uniform entries of unit variance, which are the quickest to draw. A complex vector has them in both parts."""
+    return ops.random(generator, Draw("uniform", ops.dtype.kind == "c", 0, length, length))

@@ -1,7 +1,7 @@
 """Where a vector lives: its back end's primitives and, under MPI, the ranks that each hold a part of it."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from xinv._core.placement import backend_of, host_backend, tuned
 from xinv._core.protocols import Array, Ops, Scalar, Vector
 from xinv._core.ranks import Ranks
 from xinv_portable.arrays import to_numpy
+from xinv_portable.probes import Draw, Kind
 
 _PIECE = 8192
 
@@ -82,6 +83,11 @@ class Space:
     def sum(self, values: Array) -> Scalar:
         return self.total(self.ops.from_array(self.xp.sum(self.reals(values))))
 
+    def column_norms(self, matrix: Array) -> Array:
+        """As a product, since CuPy would add up a few long columns in one block."""
+        squares = self.xp.abs(matrix) ** 2
+        return self.xp.sqrt(self.xp.ones_like(squares[:, 0]) @ squares) if matrix.shape[1] else self.reals(np.zeros(0))
+
     def max(self, values: Array) -> Scalar:
         """Of values that are not negative."""
         largest = self.ops.from_array(self.xp.max(values)) if self.length else 0.0
@@ -121,31 +127,14 @@ class Space:
 
     def quotient(self, above: Array | float, below: Array) -> Array:
         """Entry by entry, and 0 where the divisor is."""
-        xp, zero = self.xp, below == 0
-        ratios = above / xp.where(zero, xp.ones_like(below), below)
-        return xp.where(zero, xp.zeros_like(ratios), ratios)
+        return quotient(self.xp, above, below)
 
-    def random(
-        self, generator: np.random.Generator, count: int, kind: Literal["normal", "uniform", "signs"] = "normal"
-    ) -> Array:
-        """A block of independent entries with unit variance. Only normal ones are ever complex.
-
-        They depend neither on how many columns are drawn at once, nor on how the ranks share the rows.
-        """
-        from scipy.special import ndtri
-
-        parts = 2 if kind == "normal" and self.ops.dtype.kind == "c" else 1
-        values, bits = np.empty((count, parts * self.length)), generator.bit_generator
-        assert isinstance(bits, np.random.PCG64)
-        for row in values:  # Each uniform number takes one step of the generator, so the other ranks' can be skipped.
-            bits.advance(parts * self.first)
-            generator.random(out=row)
-            bits.advance(parts * (self.size - self.first - self.length))
-        if kind == "normal":
-            values = ndtri(np.maximum(values, 2.0**-54)) / parts**0.5
-        else:
-            values = (values - 0.5) * 12**0.5 if kind == "uniform" else np.where(values < 0.5, -1.0, 1.0)
-        return self.array(np.ascontiguousarray((values.view(complex) if parts == 2 else values).T))
+    def random(self, generator: np.random.Generator, count: int, kind: Kind = "normal") -> Array:
+        """A block of independent entries with unit variance. Only normal ones are ever complex."""
+        if not count:
+            return self.array(np.zeros((self.length, 0)))
+        draw = Draw(kind, kind == "normal" and self.ops.dtype.kind == "c", self.first, self.length, self.size)
+        return self.xp.reshape(self.ops.with_columns(count).random(generator, draw), (self.length, count))
 
     def triangular_factor(self, block: Array) -> Array:
         """An R with the singular values and the right vectors of a block, and no more rows than columns."""
@@ -170,6 +159,13 @@ class Space:
 
     def adjoint_of(self, matrix: Array) -> Array:
         return self.conj(matrix).T
+
+
+def quotient(xp: Any, above: Array | float, below: Array) -> Array:
+    """`Space.quotient`, for a function that `Ops.entrywise` gives a namespace of its own."""
+    zero = below == 0
+    ratios = above / xp.where(zero, xp.ones_like(below), below)
+    return xp.where(zero, xp.zeros_like(ratios), ratios)
 
 
 def host_space(length: int) -> Space:

@@ -76,7 +76,7 @@ class System:
     """Of those products, which may be less than that of the vectors."""
     model_shape: tuple[int, ...] | None = None
     """If the caller's ``b`` is an image."""
-    replay: Callable[[Any, Sequence[float], Any], Stepper] | None = None
+    replay: Callable[[Any, Sequence[Any], Any], Stepper] | None = None
     """For a small matrix alone: a faster stepper for ``step(ops, A, *settings, state)``, its settings and a state."""
 
     shelf: Shelf | None = None

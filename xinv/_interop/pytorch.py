@@ -1,5 +1,6 @@
 """PyTorch's graph. It gives first derivatives, in reverse mode."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -7,10 +8,12 @@ from typing import Any
 import array_api_compat.torch
 import torch
 
+from xinv._core.placement import tuned
 from xinv._core.protocols import Dtype, Maps
 from xinv._core.random import stream
 from xinv._core.tracking import accounted
 from xinv_portable.backend import PortableBackend
+from xinv_portable.probes import Draw
 
 _UNCHECKED = {"check_invariants": False}
 _AT_ONCE = 1 << 22  # Entries of the temporaries for a sparse gradient.
@@ -68,7 +71,10 @@ class TorchGraph:
         return self._backend.asarray(value, dtype)
 
     def probe(self, shape: tuple[int, ...], dtype: Dtype, seed: int) -> Any:
-        return self.array(stream(seed, "gradient").standard_normal(shape), dtype)
+        backend, size = tuned(self._backend), math.prod(shape)
+        with backend.activate():
+            values = backend.ops(dtype, 1).random(stream(seed, "gradient"), Draw("normal", False, 0, size, size))
+            return self.array(values, dtype).reshape(shape)
 
     def matmul(self, matrix: Any, x: Any) -> Any:
         with self._backend.activate():

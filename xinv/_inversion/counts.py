@@ -13,7 +13,7 @@ from xinv._core.random import stream
 from xinv._objective.data import Errors
 from xinv._objective.misfits import Misfit
 from xinv._objective.problem import Problem
-from xinv_portable.arrays import to_numpy
+from xinv_portable.arrays import any_of, to_numpy
 
 
 def errors_for(misfit: Any, d: Any, errors: Errors, background: Any) -> Errors:
@@ -66,7 +66,7 @@ def flat_start(problem: Problem, misfit: Misfit) -> Vector:
     lost = (probe == 0) & (misfit.counts > 0) & (unexplained >= misfit.counts * (1 - 8 * space.eps))
     lost = lost if problem.used is None else lost & problem.used
     count, level = space.numbers(space.sum(lost), ops.div(space.sum(xp.abs(unexplained)), space.sum(xp.abs(image))))
-    if count and xp.any(lost):
+    if count and any_of(lost):
         raise ValueError(
             f"d[{np.argmax(to_numpy(lost))}] has counts, but its row of G is zero and so is its background; "
             "drop it, or give a background"
@@ -79,7 +79,7 @@ def _not_negative(values: Array, name: str, what: str) -> Array:
     if xp.isdtype(values.dtype, "complex floating"):
         raise TypeError(f"{name} must be real, as it holds {what}")
     finite_peak(values, name)
-    if xp.any(values < 0):
+    if any_of(values < 0):
         index = np.argwhere(np.atleast_1d(found := to_numpy(values)) < 0)[0]
         place = f"{name}[{', '.join(map(str, index))}]" if found.ndim else name
         raise ValueError(

@@ -14,6 +14,7 @@ from xinv._objective.prior import BoundPrior
 from xinv._objective.problem import Controls, Problem
 from xinv._objective.terms import Entropy, Roughness
 from xinv.priors import damping
+from xinv_portable.arrays import any_of
 
 
 @collective
@@ -91,13 +92,13 @@ def invert_entropy(
 
     with context.running("invert_entropy", progress, callback):
         shares = space.checked(context.flat_model(default), "default", allow_number=True)
-        if context.dtype.kind == "c" or xp.isdtype(shares.dtype, "complex floating") or xp.any(shares <= 0):
+        if context.dtype.kind == "c" or xp.isdtype(shares.dtype, "complex floating") or any_of(shares <= 0):
             raise ValueError("maximum entropy needs real G and d, and a positive default")
         shares = shares / xp.sum(shares)
         data, image = space.numbers(A.range.norm(problem.b), A.range.norm(A.forward(shares)))
         objective, total = Objective(problem, Entropy(problem, shares)), data / image if data and image else 1.0
         start = total * shares if x0 is None else problem.unknowns_of(x0, "x0", allow_number=True)
-        if x0 is not None and xp.any(start <= 0):
+        if x0 is not None and any_of(start <= 0):
             raise ValueError("x0 must be positive, as the model of greatest entropy is")
         routes = Routes(objective, start, objective.damp_unit * (data or 1.0) / total**0.5)
         if problem.weighting.stated:

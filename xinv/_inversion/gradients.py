@@ -15,6 +15,7 @@ from xinv._engines.choice import engine_for
 from xinv._engines.linear import Linear
 from xinv._interop.graph import graph_for
 from xinv._inversion.fit import Fit, linear_of
+from xinv_portable.arrays import any_of
 
 
 def with_derivatives(fit: Fit, d: Any, damp: Any) -> Fit:
@@ -43,7 +44,7 @@ def _response(linear: Linear) -> Maps:
     def forward(change: Array) -> Array:
         with context.working():
             model = unknowns.zeros()
-            if data.xp.any((values := data.array(change)) != 0):
+            if any_of((values := data.array(change)) != 0):
                 model = engine_for(linear).respond(problem.weighted(weighting.whiten(values))[:, None])[:, 0]
             return backend_of(change).asarray(unit * model[: problem.size], context.dtype)
 

@@ -33,7 +33,7 @@ class DirectSteps:
         (A, L), space, xp = self._matrices, self._problem.A.domain, self._problem.A.domain.xp
         data = self._problem.A.range.triangular_factor(xp.sqrt(curvatures)[:, None] * A)
         root = xp.concat([data, weight**0.5 * L], axis=0)
-        scales = space.quotient(1.0 if free is None else space.reals(free), xp.linalg.vector_norm(root, axis=0))
+        scales = space.quotient(1.0 if free is None else space.reals(free), space.column_norms(root))
         _, values, right = xp.linalg.svd(root * scales, full_matrices=False)
         gains = space.quotient(space.reals(values > 1e3 * space.eps * values[0]), values * values)
         return scales * (space.adjoint_of(right) @ (gains * (right @ (scales * downhill))))

@@ -1,6 +1,8 @@
-"""The metric of a primal-dual step: a matrix M above ``sum(stiffness K'K)`` whose inverse is at hand."""
+"""The metric of a primal-dual step: a matrix M above ``sum(stiffness K'K)`` whose inverse is at hand.
 
-from typing import Protocol
+It must be renewed whenever a stiffness changes. A block's ``share`` of a move is ``<move, N move>``, for the N above
+its ``K'K`` that stands for that in M.
+"""
 
 import numpy as np
 
@@ -8,20 +10,10 @@ from xinv._core.protocols import Array, Scalar, Vector
 from xinv._core.random import stream
 from xinv._minimise.blocks import Block
 from xinv._objective.hessian import jacobi_scaling
+from xinv_portable.arrays import assign
 
 _POWER_STEPS, _MARGIN = 10, 1.15
 _SHIFT = 1e-11
-
-
-class Metric(Protocol):
-    """It must be renewed whenever a stiffness changes."""
-
-    def renew(self) -> None: ...
-
-    def inverse_times(self, vector: Vector) -> Vector: ...
-
-    def share(self, block: Block, move: Vector) -> Scalar:
-        """``<move, N move>``, for the N above ``K'K`` that stands for it in M."""
 
 
 class DiagonalMetric:
@@ -43,9 +35,6 @@ class DiagonalMetric:
         diagonal = sum(block.stiffness * self.bounds[block] for block in self._blocks)
         self.steps = 1 / self._space.xp.where(diagonal > 0, diagonal, self._space.xp.ones_like(diagonal))
 
-    def inverse_times(self, vector: Vector) -> Vector:
-        return self.steps * vector
-
     def share(self, block: Block, move: Vector) -> Scalar:
         return self._space.dot(move, self.bounds[block] * move)
 
@@ -56,6 +45,7 @@ class DenseMetric:
     def __init__(self, blocks: list[Block]) -> None:
         self._blocks, self._space = blocks, blocks[0].K.domain
         self._identity = self._space.array(np.eye(self._space.length))
+        self._inverse: Array = self._space.xp.zeros_like(self._identity)
 
     def renew(self) -> None:
         space, xp = self._space, self._space.xp
@@ -64,10 +54,9 @@ class DenseMetric:
         scales = xp.where(diagonal > 0, diagonal, xp.ones_like(diagonal)) ** -0.5
         shifted = scales[:, None] * total * scales + max(_SHIFT, 100 * space.eps) * self._identity
         inverse = scales[:, None] * xp.linalg.inv(shifted) * scales
-        self._product = space.ops.dense(inverse, transpose=False, conjugate=False)
-
-    def inverse_times(self, vector: Vector) -> Vector:
-        return self._product(1.0, vector, 0.0, self._space.zeros())[0]
+        # A traced step has the address of the first inverse, so later ones go to the same place.
+        self._inverse = assign(self._inverse, slice(None), inverse)
+        self.inverse_times = space.ops.dense(self._inverse, transpose=False, conjugate=False)
 
     def share(self, block: Block, move: Vector) -> Scalar:
         return abs(self._space.dot(move, block.gram @ move))

@@ -6,16 +6,18 @@ that is what minimises the method's error bound.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from xinv._core.protocols import Scalar, Vector
+from xinv._core.plan import Plan
+from xinv._core.protocols import Scalar, Stepper, Vector
 from xinv._core.random import stream
 from xinv._core.result import Status
 from xinv._minimise.blocks import Block, Cells, Data, Lengths, Squares
-from xinv._minimise.metrics import DenseMetric, DiagonalMetric, Metric
+from xinv._minimise.metrics import DenseMetric, DiagonalMetric
 from xinv._minimise.path import Solution
+from xinv._minimise.splitting import Splitting, State
 from xinv._objective.hessian import Watch
 from xinv._objective.objective import Objective
 from xinv._objective.sparsity import Sparsity
@@ -33,11 +35,6 @@ _BIAS, _MOST_CHANGE, _RANGE = 1.3, 10.0, 1e8
 _LEAST_DISTANCE = 1e-2  # Of the model's size, for how far it may still be from the solution.
 
 
-class _Point(NamedTuple):
-    x: Vector
-    multipliers: list[Vector]
-
-
 class _Verdict(NamedTuple):
     """``gap`` is the estimate of what the objective could still lose, as a share of it."""
 
@@ -45,6 +42,12 @@ class _Verdict(NamedTuple):
     misfit: float
     roughness: float
     zeros: float
+
+
+def _near(xp: Any, image: Vector, argument: Vector, multipliers: Vector, stiffness: Any) -> tuple[Vector, Vector]:
+    """The point at which the multipliers are a slope of their term, and the way from there to the image."""
+    near = (argument - multipliers) / stiffness
+    return near, image - near
 
 
 class PrimalDual:
@@ -62,7 +65,9 @@ class PrimalDual:
         # The dense metric takes over once the steps have cost as much as its inversions will.
         self._dense_after = math.inf if not fits else (columns > SMALL) * columns**3 / (2 * cost + _STEP_OVERHEAD)
         self.is_small = not self._dense_after
-        self._metric: Metric | None = None
+        self._metric: DiagonalMetric | DenseMetric | None = None
+        self._form: Any = None
+        self._bounds = np.cumsum([0, columns, *(block.space.length for block in (*self._terms, self._cells))]).tolist()
         self._steps = 0
         self.zeros: dict[float, float] = {}
         """For each damping solved, how many of the l1 terms vanish."""
@@ -85,7 +90,7 @@ class PrimalDual:
         self._residual = min(objective.standard_deviation, whole) if problem.weighting.stated else 0.03 * whole
         self._natural_weight = self._data.typical(self._residual, 0.0) * ratio
         self.scale = objective.damp_unit * self._natural_weight
-        self._floor = A.range.eps * self._data.value(0 * problem.b, problem.b)
+        self._floor = A.range.eps * self._data.value(0 * problem.b)
 
     def accuracy(self, tolerance: float) -> float:
         """For the tolerance of a path, which is that of the call unless a search needs less."""
@@ -98,35 +103,31 @@ class PrimalDual:
         polishes = self.is_small and not problem.context.has_rtol
         goal = max(min(accuracy, tolerance**1.5), 100 * self._space.eps) if polishes else accuracy
         self._set_weights(damp)
-        point = anchor = self._unpacked(iterate)
-        trail, since, mark, marked = [(0, point.x)], 0, math.inf, 0
-        self._prepare()
-        for step in range(1, problem.context.maxiter + 1):
-            reached, mirrored, shifted = self._step(point)
-            since, self._steps, last = since + 1, self._steps + 1, step == problem.context.maxiter
-            if since % _STEPS_PER_LOOK == 0 or last:
-                restarts = since >= _EPOCH_SHARE * (step - since)
-                distances = self._distances(reached, anchor) if restarts else []
-                ops.prefetch(*distances)
-                answer = self._answer(reached, shifted)
-                verdict = self._judge(answer, reached, shifted, next(x for at, x in trail[::-1] if 2 * at <= step))
-                problem.report(answer)
-                mark, marked = (verdict.gap, step) if verdict.gap < mark / 4 else (mark, marked)
-                # The digits beyond the accuracy are taken only while they come quickly.
-                is_done = verdict.gap <= (accuracy if step > marked + _POLISHING_STEPS else goal)
-                if is_done or last or watch(_STEPS_PER_LOOK, 0.0) or not math.isfinite(verdict.gap):
-                    break
-                if restarts:
-                    self._adapt(self._space.numbers(*distances))
-                    point, anchor, since, trail = reached, reached, 0, [*trail[-5:], (step, answer)]
-                    continue
-            share = since / (since + 1)
-            parts = zip((anchor.x, *anchor.multipliers), (mirrored.x, *mirrored.multipliers), strict=True)
-            x, *multipliers = (ops.axpby(1 - share, start, share, part)[0] for start, part in parts)
-            point = _Point(x, multipliers)
+        x, *multipliers = ops.split(iterate, self._bounds)
+        trail, since, mark, marked, step = [(0, x)], 0, math.inf, 0, 0
+        stepper = self._start(x, multipliers)
+        while True:
+            count = stepper.enqueue(min(_STEPS_PER_LOOK, problem.context.maxiter - step))
+            problem.A.counter.add(2 * count)
+            state, step, since, self._steps = stepper.state, step + count, since + count, self._steps + count
+            restarts = since >= _EPOCH_SHARE * (step - since)
+            distances = self._distances(state) if restarts else []
+            ops.prefetch(*distances)
+            answer, multipliers = self._answer(state)
+            verdict = self._judge(answer, multipliers, state, next(x for at, x in trail[::-1] if 2 * at <= step))
+            problem.report(answer)
+            mark, marked = (verdict.gap, step) if verdict.gap < mark / 4 else (mark, marked)
+            # The digits beyond the accuracy are taken only while they come quickly.
+            is_done = verdict.gap <= (accuracy if step > marked + _POLISHING_STEPS else goal)
+            if is_done or step >= problem.context.maxiter or watch(count, 0.0) or not math.isfinite(verdict.gap):
+                break
+            if restarts:
+                self._adapt(self._space.numbers(*distances))
+                since, trail = 0, [*trail[-5:], (step, ops.vector(answer, answer.shape[0]))]
+                stepper = self._start(state.model.reached, multipliers)
         status = Status.CONVERGED if verdict.gap <= accuracy else Status.MAX_ITERATIONS
         self.zeros[damp] = verdict.zeros
-        whole = self._space.xp.concat([answer, *reached.multipliers])
+        whole = self._space.xp.concat([answer, *multipliers])
         return Solution(whole, status, self._objective.point(verdict.misfit, verdict.roughness))
 
     @property
@@ -148,10 +149,15 @@ class PrimalDual:
             else:
                 term.weight = objective.weight_of_squares(damp)
 
-    def _unpacked(self, iterate: Vector) -> _Point:
-        ops, lengths = self._space.ops, [block.space.length for block in (*self._terms, self._cells)]
-        x, *multipliers = ops.split(iterate, np.cumsum([0, self._space.length, *lengths]).tolist())
-        return _Point(ops.vector(x, x.shape[0]), [ops.vector(part, part.shape[0]) for part in multipliers])
+    def _start(self, x: Vector, multipliers: list[Vector]) -> Stepper:
+        """The steps from a new anchor. They are traced again only if they are no longer of the same form."""
+        self._prepare()
+        assert self._metric is not None
+        form = self._metric, [bool(block.weight) for block in (*self._terms, self._cells)]
+        if form != self._form:
+            self._form, self._splitting = form, Splitting(self._terms, self._cells, self._metric)
+            self._plan = Plan(self._space.ops, self._splitting.step)
+        return self._plan.start(self._splitting.start(x, multipliers))
 
     def _prepare(self) -> None:
         """Choose the metric, and guess any stiffness that is not yet known."""
@@ -186,62 +192,39 @@ class PrimalDual:
                     stiffness = 0.1 * self._data.stiffness
                 block.stiffness = self._first[block] = stiffness or 1e-3 * self._data.stiffness
         self._metric.renew()
+        squares = sum(block.stiffness * block.column_norms**2 for block in self._terms)
+        self._units = space.xp.sqrt(space.xp.where(squares > 0, squares, space.xp.ones_like(squares)))
 
-    def _step(self, point: _Point) -> tuple[_Point, _Point, list[Vector]]:
-        """Where a step leads, the point twice as far, and the arguments of the proximal maps."""
-        ops, space, blocks, metric = self._space.ops, self._space, self._blocks, self._metric
-        assert metric is not None
-        force = self._force(blocks, point.multipliers)
-        x, multipliers, shifted = point.x - metric.inverse_times(force), list(point.multipliers), []
-        if isinstance(metric, DiagonalMetric) and not self._cells.is_idle:
-            x, free = self._cells.nearest(x, metric.steps), x
-            self._cut = free, x, metric.steps
-        mirrored = _Point(
-            ops.axpby(2.0, x, -1.0, ops.vector(point.x, space.length))[0], [0 * multipliers[-1]] * len(multipliers)
-        )
-        for place, block in enumerate(blocks):
-            start = ops.vector(multipliers[place], block.space.length)
-            if block is self._cells:
-                shifted.append(start + block.stiffness * self._cells.scales * mirrored.x)
-            else:
-                shifted.append(block.K.maps(1)[2].apply(block.stiffness, mirrored.x, 1.0, start)[0])
-            multipliers[place] = ops.view(block.multipliers(shifted[-1]))
-            mirrored.multipliers[place] = 2 * multipliers[place] - point.multipliers[place]
-        self._problem.A.counter.add(1)
-        return _Point(x, multipliers), mirrored, shifted
+    def _answer(self, state: State) -> tuple[Vector, list[Vector]]:
+        """The model that has the exact zeros and meets the bounds, and the multipliers, which end with the cells'."""
+        cells, model, of_terms = self._cells, state.model, [dual.track.reached for dual in state.terms]
+        if cells.is_idle:
+            return model.reached, [*of_terms, self._space.zeros()]
+        if state.steps is not None:
+            return model.reached, [*of_terms, (model.shifted - model.reached) / state.steps]
+        operands = state.cells.track.shifted, cells.stiffness, cells.weight
+        (x,) = self._space.ops.entrywise(cells.model_for, operands, [self._space.zeros()])
+        return x, [*of_terms, state.cells.track.reached]
 
-    def _force(self, blocks: list[Block], multipliers: list[Vector]) -> Vector:
-        force = self._space.zeros()
-        for block, part in zip(blocks, multipliers, strict=False):
-            force = block.K.counted().adjoint(1.0, part, 1.0, force)[0]
-        return force
-
-    def _answer(self, reached: _Point, shifted: list[Vector]) -> Vector:
-        """The model that has the exact zeros and meets the bounds."""
-        if self._cells not in self._blocks:
-            return reached.x
-        steps = 1 / (self._cells.stiffness * self._cells.scales)
-        return self._cells.nearest(steps * shifted[-1], steps)
-
-    def _judge(self, x: Vector, reached: _Point, shifted: list[Vector], earlier: Vector) -> _Verdict:
+    def _judge(self, x: Vector, reached: list[Vector], state: State, earlier: Vector) -> _Verdict:
         """Each multiplier is a slope of its term at a point near ``K x``, and so bounds that term from below.
 
         The objective can thus lose at most the terms' heights above those bounds, and the net force times the distance
         to the solution. For that distance stands the way that the model has come in the second half of the run.
         """
         space, ops, cells, data = self._space, self._space.ops, self._cells, self._data
-        if cells in self._blocks:
-            held = reached.multipliers[-1]
-        else:
-            held = space.zeros() if cells.is_idle else (self._cut[0] - self._cut[1]) / self._cut[2]
-            reached.multipliers[-1] = held
-        total = roughness = cells.value(x, held)
+        held = reached[-1]
+        total = roughness = cells.value(x)
         slack: Scalar = 0.0
         zeros = space.sum(x[: self._problem.size] == 0) if cells.weight else 0.0
-        for block, multipliers, argument in zip(self._terms, reached.multipliers, shifted, strict=False):
-            image, near = block.K.forward(x), (argument - multipliers) / block.stiffness
-            value = block.value(image, multipliers)
-            slack = slack + value - block.value(near, multipliers) - block.space.dot(multipliers, image - near)
+        force = ops.vector(held, space.length)
+        for block, (_, _, multipliers, argument) in zip(self._terms, (dual.track for dual in state.terms), strict=True):
+            force, _ = block.K.counted().adjoint(1.0, multipliers, 1.0, force)
+            image = block.K.forward(x)
+            operands = image, argument, multipliers, block.stiffness
+            near, offset = ops.entrywise(_near, operands, [block.space.zeros(), block.space.zeros()])
+            value, value_near = block.values(multipliers, image, near)
+            slack = slack + value - value_near - block.space.dot(multipliers, offset)
             total = total + value
             if block is data:
                 misfit = self._objective.misfit_norm(self._problem.b - image)
@@ -250,25 +233,19 @@ class PrimalDual:
             if isinstance(block, Lengths):
                 zeros = zeros + block.space.sum(block.norms.lengths(argument) <= block.weight)
         # Units cannot hide an unknown, as each is measured by its own step length.
-        force, units = self._force(self._terms, reached.multipliers) + held, self._units
+        units = self._units
         distance = ops.maximum(space.norm(units * (x - earlier)), _LEAST_DISTANCE * space.norm(units * x))
         doubt = space.norm(force / units) * distance
         gap = ops.div(abs(slack) + doubt, total + self._floor)
         gap = ops.where(ops.isfinite(total + slack + doubt), gap, math.nan)
         return _Verdict(*space.numbers(gap, misfit, roughness * (1 / (self._weight or math.inf)), zeros))
 
-    @property
-    def _units(self) -> Vector:
-        xp = self._space.xp
-        squares = sum(block.stiffness * block.column_norms**2 for block in self._terms)
-        return xp.sqrt(xp.where(squares > 0, squares, xp.ones_like(squares)))
-
-    def _distances(self, reached: _Point, anchor: _Point) -> list[Scalar]:
+    def _distances(self, state: State) -> list[Scalar]:
         """For each block, the squares of how far its multipliers and the model have gone."""
         assert self._metric is not None
-        move, found = reached.x - anchor.x, []
-        for block, now, before in zip(self._blocks, reached.multipliers, anchor.multipliers, strict=False):
-            change = now - before
+        move, found = state.model.reached - state.model.anchor, []
+        for block, dual in zip(self._blocks, (*state.terms, state.cells), strict=False):
+            change = dual.track.reached - dual.track.anchor
             found += [
                 block.space.dot(change, change / self._cells.scales if block is self._cells else change),
                 self._metric.share(block, move),
@@ -281,4 +258,3 @@ class PrimalDual:
                 ratio = _BIAS * (dual / primal) ** 0.5 / block.stiffness if primal else math.inf
                 stiffness = block.stiffness * min(max(ratio**0.5, 1 / _MOST_CHANGE), _MOST_CHANGE)
                 block.stiffness = min(max(stiffness, self._first[block] / _RANGE), self._first[block] * _RANGE)
-        self._prepare()

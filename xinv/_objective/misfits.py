@@ -6,6 +6,7 @@ from typing import Any
 
 from xinv._core.checks import real_number
 from xinv._core.protocols import Array, Vector
+from xinv._core.space import quotient
 from xinv._objective.problem import Problem
 
 POISSON = "Poisson misfit"
@@ -101,10 +102,10 @@ class Counts:
 
     def deviances(self, residual: Vector) -> Array:
         """Of each datum, without its group's weight."""
-        xp, quotient, excess = self._xp, self._space.quotient, self._unit * residual
+        xp, excess = self._xp, self._unit * residual
         beyond = xp.minimum(self._counts - excess - self._least, xp.zeros_like(excess))
         excess = excess + beyond
-        inner = -excess - self._counts * xp.log1p(-quotient(excess, self._counts))
+        inner = -excess - self._counts * xp.log1p(-quotient(xp, excess, self._counts))
         slope, curvature = self._at(self._counts - excess, beyond)
         return 2 * inner + beyond * (2 * slope + curvature * beyond)
 
@@ -121,14 +122,14 @@ class Counts:
         lent = 0.01 * self._space.reals(self._counts == 0) / (predicted - beyond + 1)
         return self._problem.weighted(pull), self.variances * (curvature + lent)
 
-    def proximal_slopes(self, residual: Vector, step: float) -> Vector:
+    def proximal_slopes(self, xp: Any, residual: Vector, step: float) -> Vector:
         """The slope of `values` at the r that minimises ``step * values(r) + |r - residual|^2 / 2``."""
-        xp, scale = self._xp, 2 * step * self.variances
+        scale = 2 * step * self.variances
         centre = self.predicted(residual) - scale
         root = xp.sqrt(centre * centre + 4 * scale * self._counts)
         # Each form of the quadratic's root keeps its digits on one side.
-        found = xp.where(centre > 0, (centre + root) / 2, self._space.quotient(2 * scale * self._counts, root - centre))
-        return self._space.quotient(found - centre - scale, step * self._unit)
+        found = xp.where(centre > 0, (centre + root) / 2, quotient(xp, 2 * scale * self._counts, root - centre))
+        return quotient(xp, found - centre - scale, step * self._unit)
 
     def expected(self, residual: Vector) -> Array:
         """The mean deviance of counts that scatter about these predictions: about 1, but less below one count."""
@@ -142,6 +143,6 @@ class Counts:
 
     def _at(self, predicted: Array, beyond: Array) -> tuple[Array, Array]:
         """Half the deviance's slope and curvature in the prediction."""
-        ratios, quotient = self._space.quotient(self._counts, predicted), self._space.quotient
+        ratios = self._space.quotient(self._counts, predicted)
         wall = self._space.reals((self._counts == 0) & (beyond < -(self._space.eps**0.5))) / _SLACK
-        return 1 - ratios, quotient(ratios, predicted) + wall
+        return 1 - ratios, self._space.quotient(ratios, predicted) + wall

@@ -3,13 +3,13 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xinv._core.options import default_rtol
 from xinv._core.protocols import Array, Scalar, Vector
-from xinv._core.space import Space
+from xinv._core.space import Space, quotient
 from xinv._objective.misfits import Counts, Misfit
 from xinv._objective.prior import BoundPrior
 from xinv._objective.problem import Problem
@@ -130,10 +130,10 @@ class Objective:
         """Whether the prior leaves some unknowns far freer than the others."""
         return self.balance[1] > _LOPSIDED * self.balance[0]
 
-    def sizes(self, residual: Vector) -> Array:
+    def sizes(self, residual: Vector, xp: Any = None) -> Array:
         """The magnitudes of the residuals without their row weights, and 0 for data that have none."""
-        space, rows = self.problem.A.range, self.problem.row_weights
-        return space.xp.abs(residual) if rows is None else space.quotient(space.xp.abs(residual), rows)
+        xp, rows = xp or self.problem.A.range.xp, self.problem.row_weights
+        return xp.abs(residual) if rows is None else quotient(xp, xp.abs(residual), rows)
 
     def robust_spread(self, sizes: Array) -> Scalar:
         """The standard deviation that the median size suggests."""

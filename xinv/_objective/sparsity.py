@@ -1,6 +1,6 @@
 """The penalty of a prior with l1 terms."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import scipy.sparse
 
@@ -23,14 +23,17 @@ class Norms(NamedTuple):
     parts: int
 
     def lengths(self, image: Vector) -> Array:
-        xp = self.D.range.xp
-        if self.parts == 1:
-            return xp.abs(image)
-        first, *others = (self.D.range.real_part(self.D.range.conj(part) * part) for part in self.split(image))
-        return xp.sqrt(sum(others, first))
+        space = self.D.range
+        groups = space.xp.reshape(space.ops.view(image), (self.parts, -1))
+        room = space.xp.empty_like(groups[0, :], dtype=space.real_part(groups).dtype)
+        return space.ops.entrywise(lambda xp, groups: [self.of_groups(xp, groups)], [groups], [room])[0]
 
-    def split(self, image: Vector) -> list[Vector]:
-        return self.D.ops.split(image, range(0, self.D.shape[0] + 1, self.D.shape[0] // self.parts))
+    def of_groups(self, xp: Any, groups: Array) -> Array:
+        """The lengths, from an array with a row for each part."""
+        if self.parts == 1:
+            return xp.sum(xp.abs(groups), axis=0)
+        squares = xp.real(xp.conj(groups) * groups) if self.D.ops.dtype.kind == "c" else groups * groups
+        return xp.sqrt(xp.sum(squares, axis=0))
 
 
 class Sparsity(Penalty):

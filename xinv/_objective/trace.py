@@ -69,7 +69,7 @@ def spectrum_of(objective: Objective) -> Spectrum | None:
 
 
 def _lengths(space: Space, matrix: Array) -> Array:
-    lengths = space.xp.sqrt(space.xp.sum(space.xp.abs(matrix) ** 2, axis=0))
+    lengths = space.column_norms(matrix)
     return space.xp.where(lengths > 0, lengths, space.xp.ones_like(lengths))
 
 

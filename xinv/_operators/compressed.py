@@ -10,7 +10,7 @@ import scipy.sparse
 from xinv._core.checks import as_array, peak, working_dtype
 from xinv._core.placement import backend_of, tuned
 from xinv._core.protocols import HostArray
-from xinv_portable.arrays import to_cupy, to_numpy
+from xinv_portable.arrays import any_of, to_cupy, to_numpy
 
 _CSR = scipy.sparse.csr_array, scipy.sparse.csr_matrix
 
@@ -82,7 +82,7 @@ def _check_compressed(matrix: Any, major: int, minor: int, name: str, word: str)
         )
     if (first := int(pointers[0])) != 0:
         raise ValueError(f"{name} is malformed: indptr starts at {first}, not 0; are its indices one-based?")
-    if (pointers[1:] < pointers[:-1]).any():
+    if any_of(pointers[1:] < pointers[:-1]):
         raise ValueError(f"{name} is malformed: indptr decreases")
     count, stored = int(pointers[-1]), min(len(matrix.indices), len(matrix.data))
     if count > stored:

@@ -17,7 +17,7 @@ from xinv._core.random import random_vector, stream
 from xinv._core.tracking import untracked
 from xinv._operators.adjoint_check import adjoint_error, adjoint_tolerance
 from xinv._operators.base import Operator
-from xinv_portable.arrays import to_numpy
+from xinv_portable.arrays import any_of, to_numpy
 
 Function = Callable[[Array], Array]
 
@@ -152,7 +152,7 @@ class FunctionOperator(Operator):
             except TypeError:
                 trial._real_inputs |= {prefix}
                 image = trial._trial(ops, prefix, length)
-            if xp.any(image != 0) and not xp.any(xp.imag(image) != 0):
+            if any_of(image != 0) and not any_of(xp.imag(image) != 0):
                 trial._real_inputs |= {other}
         self._real_inputs = trial._real_inputs
         return 2

@@ -34,8 +34,8 @@ class State(NamedTuple):
     """The residual's norm over beta."""
     loss: Scalar
     """Of orthogonality: the largest cosine so far between a new vector and the residual, which should be zero."""
-    count: Scalar
-    """The vectors in the basis."""
+    rows: Scalar
+    """Of the basis, that are in use."""
     cycle: Cycle
     log: Log
 
@@ -47,19 +47,19 @@ def step(at_end: float, field: Field, ops: Ops, A: LinearMap, M: Preconditioner,
     diagonal = field.inner(s.direction, w, real_part)
     # One pass magnifies the loss by as much as it shortens w. A second follows if that could exceed sqrt(eps).
     risky_share = 2.0 if w.shape[0] <= _SHORT else (s.loss + stop.eps) * (s.loss + stop.eps) * (1 / stop.eps)
-    found = ops.orthogonalise(s.cycle.basis, s.cycle.basis, where(is_running, s.count, 0.0), w, risky_share)
+    found = ops.orthogonalise(s.cycle.basis, s.cycle.basis, where(is_running, s.rows, 0.0), w, risky_share)
     whole, below = ops.sqrt(found.before), ops.sqrt(found.square)
     pivot = ops.hypot(field.size(diagonal), below)
     is_sound = is_running & (pivot > 4 * stop.eps * whole) & ops.isfinite(whole)  # A lesser pivot would blow x up.
-    cycle, v, overlap = ops.extend(s.cycle, where(is_sound, s.count, 0.0), found, s.v, s.direction)
+    cycle, v, overlap = ops.extend(s.cycle, where(is_sound, s.rows, 0.0), found, s.v, s.direction)
     cosine, sine = diagonal.scaled(ops.div(1.0, pivot)), ops.div(below, pivot)
     direction = field.combine(cosine.conjugate(), v, -sine, s.direction)
     share = where(is_sound, where(below > stop.eps * whole, sine * s.share, 0.0), s.share)
-    is_over = (s.count >= cycle.hessenberg.shape[1]) & (s.log.remaining > 1.0)
+    is_over = (s.rows >= cycle.hessenberg.shape[1]) & (s.log.remaining > 1.0)
     trouble = where(is_sound, where(is_over, at_end, RUNNING), SINGULAR if at_end == PAUSED else at_end)
     log = record_square(ops, s.log, stop, share * s.beta, share <= stop.eps, trouble, whole)
     loss = ops.maximum(s.loss, abs(overlap))
-    return State(s.x, s.beta, v, found.vector, direction, share, loss, s.count + 1.0, cycle, log)
+    return State(s.x, s.beta, v, found.vector, direction, share, loss, s.rows + 1.0, cycle, log)
 
 
 @cache
@@ -78,7 +78,7 @@ def method_with(restart: int, at_end: float = PAUSED) -> Method:
 
         def iterate(s: State) -> Vector:
             knows_count = ops.backend.on_host and not ops.in_graph
-            steps = min(int(ops.read(s.count).max()), size) if knows_count else size
+            steps = min(int(ops.read(s.rows).max()), size) if knows_count else size
             move, _ = system.M(s.cycle.combination(ops, steps), 1.0)
             return ops.axpby(s.beta, move, 1.0, ops.vector(s.x, length))[0]
 

@@ -29,9 +29,9 @@ def best_omega(A: Operator, diagonal: HostArray, sweep: str | None, b: Array, de
         return 1.0, 0
     with bound(A, device, b, adjoint=False) as (bound_A, _):
         hermitian, products = bound_A.is_hermitian(), bound_A.counter.products
-    if hermitian and (np.sign(diagonal.real) == (sign := np.sign(diagonal[0].real))).all():
         # The constant part makes sure of the smooth vectors, which converge last.
-        probe = backend_of(b).asarray(1 + stream(0, "omega").standard_normal(len(diagonal)), A.dtype)
+        probe = backend_of(b).asarray(1 + bound_A.domain.random(stream(0, "omega"), 1)[:, 0], A.dtype)
+    if hermitian and (np.sign(diagonal.real) == (sign := np.sign(diagonal[0].real))).all():
         options = Options(_PROBE_RTOL, 0.0, DEFAULT_MAXITER, False, None, False, quiet=True)
         result = run(cg.METHOD, float(sign) * A, probe, None, float(sign) * inverse, 0.0, device, options)
         products += result.products

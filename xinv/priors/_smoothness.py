@@ -21,12 +21,15 @@ from xinv.priors._differences import (
     on_grid,
     relative_widths,
     row_means,
+    steps_along,
     stretches,
 )
 from xinv.priors._factor import MOST_NULL_VECTORS
 from xinv.priors._roughness import Roughness
-from xinv.priors._symmetric import Separable
+from xinv.priors._symmetric import Separable, cosine_basis
 from xinv.tomography import Grid
+
+_EVEN = 1e-10  # Widths that differ by less owe that to the rounding of their edges.
 
 _KINDS = {"first": "first differences", "second": "second differences", "neighbors": "neighbour mean"}
 _LONGEST_AXIS = 1500  # Each axis is diagonalised as a dense matrix.
@@ -126,18 +129,28 @@ def _less_neighbours(pairs: list[Any], weights: HostArray) -> Any:
     return scipy.sparse.diags_array(1 / np.where(degrees > 0, degrees, 1.0)) @ laplacian
 
 
+def _modes(difference: Any, widths: HostArray) -> tuple[HostArray, HostArray, bool]:
+    """The eigenvectors of one axis, their eigenvalues, and whether they are the `cosine_basis`."""
+    count = len(widths)
+    steps = steps_along(count, closed=False)
+    if difference.shape == steps.shape and count > 1 and np.ptp(widths) < _EVEN:
+        factor = abs(difference).max()
+        if factor and abs(difference - factor * steps).max() < _EVEN * factor:
+            return cosine_basis(count), (2 * factor * np.sin(0.5 * np.pi / count * np.arange(count))) ** 2, True
+    _, values, right = np.linalg.svd(difference.toarray() / np.sqrt(widths))
+    values = values[: count - 1]  # Around a closed axis the last is the constant's, and mere rounding.
+    return right.T / np.sqrt(widths)[:, None], np.pad(values**2, (0, count - len(values))), False
+
+
 def _diagonalised(differences: list[Any], widths: list[HostArray], damping: float) -> Inverse | None:
     """On a full grid L'L is a Kronecker sum, which the eigenvectors of each axis diagonalise, at any size."""
-    bases, spectra = [], []
-    for difference, along in zip(differences, widths, strict=True):
-        _, values, right = np.linalg.svd(difference.toarray() / np.sqrt(along))
-        bases.append(right.T / np.sqrt(along)[:, None])
-        values = values[: len(along) - 1]  # Around a closed axis the last is the constant's, and mere rounding.
-        spectra.append(np.pad(values**2, (0, len(along) - len(values))))
+    bases, spectra, cosines = zip(*map(_modes, differences, widths), strict=True)
     spectrum = reduce(np.add.outer, spectra) + damping**2
     shape, modes = spectrum.shape, np.argwhere(spectrum == 0)
     if len(modes) > MOST_NULL_VECTORS:
         return None
     null = [reduce(np.multiply.outer, (basis[:, i] for basis, i in zip(bases, mode, strict=True))) for mode in modes]
     gains = np.divide(1, spectrum, out=np.zeros(shape), where=spectrum > 0)
-    return Inverse(Separable(bases, gains), np.linalg.qr(np.reshape(null, (-1, math.prod(shape))).T)[0])
+    return Inverse(
+        Separable(list(bases), gains, list(cosines)), np.linalg.qr(np.reshape(null, (-1, math.prod(shape))).T)[0]
+    )

@@ -2,8 +2,8 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
-from functools import reduce
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
 from typing import Any
 
 import array_api_compat as compat
@@ -14,7 +14,19 @@ from xinv._operators.base import Operator
 
 Function = Callable[[Vector], Vector]
 
-_LONGEST_DENSE_AXIS = 512
+_LONGEST_DENSE_AXIS = 64  # On a device. Most cards are slow at dense products in double precision.
+
+
+def _fft_of(xp: Any) -> Any:
+    from scipy import fft
+
+    return fft if compat.is_numpy_namespace(xp) else xp.fft
+
+
+def cosine_basis(count: int) -> HostArray:
+    """The orthonormal waves of the discrete cosine transform, as columns from the longest to the shortest."""
+    waves = np.cos(np.pi / count * np.outer(np.arange(count) + 0.5, np.arange(count)))
+    return waves / np.linalg.norm(waves, axis=0)
 
 
 class Symmetric(Operator):
@@ -55,16 +67,55 @@ class Dense(Symmetric):
 
 
 class Separable(Symmetric):
-    """``B diag(gains) B'``, where B is the Kronecker product of a matrix for each axis of a grid."""
+    """``B diag(gains) B'``, where B is the Kronecker product of a matrix for each axis of a grid.
 
-    def __init__(self, bases: list[HostArray], gains: HostArray) -> None:
+    ``cosines`` tells which of those are the `cosine_basis`, for which a device can use the FFT.
+    """
+
+    def __init__(self, bases: list[HostArray], gains: HostArray, cosines: list[bool]) -> None:
         super().__init__(math.prod(map(len, bases)), float(gains.max()))
-        self._bases, self._gains = bases, gains.reshape(-1, 1)
+        self._bases, self._gains, self._cosines = bases, gains.reshape(-1, 1), cosines
 
     def _function(self, ops: Ops) -> Function:
-        analyse, synthesise = ops.kronecker([basis.T for basis in self._bases]), ops.kronecker(self._bases)
+        by_fft = [
+            is_cosine and len(basis) > _LONGEST_DENSE_AXIS
+            for basis, is_cosine in zip(self._bases, self._cosines, strict=True)
+        ]
+        if ops.backend.on_host or not any(by_fft):
+            analyse, synthesise = ops.kronecker([basis.T for basis in self._bases]), ops.kronecker(self._bases)
+        else:
+            axes = [
+                _by_fft(ops, len(basis)) if fast else _by_product(ops, basis)
+                for basis, fast in zip(self._bases, by_fft, strict=True)
+            ]
+            analyse, synthesise = (partial(self._along_axes, ops, transforms) for transforms in zip(*axes, strict=True))
         gains = ops.backend.asarray(self._gains[:, 0] if ops.columns == 1 else self._gains, ops.dtype)
         return lambda x: synthesise(gains * analyse(x))
+
+    def _along_axes(self, ops: Ops, transforms: Sequence[Function], x: Vector) -> Vector:
+        xp = ops.backend.xp
+        for basis, transform in zip(self._bases, transforms, strict=True):
+            x = transform(xp.reshape(x, (len(basis), -1)).T)  # Each takes the first axis, and puts its result last.
+        return xp.reshape(x, (-1,)) if ops.columns == 1 else xp.reshape(x, (ops.columns, -1)).T
+
+
+def _by_product(ops: Ops, basis: HostArray) -> tuple[Function, Function]:
+    """The analysis and the synthesis of each row of an array."""
+    matrix = ops.backend.asarray(basis, ops.dtype)
+    return (lambda rows: rows @ matrix), (lambda rows: rows @ matrix.T)
+
+
+def _by_fft(ops: Ops, count: int) -> tuple[Function, Function]:
+    """The same for the `cosine_basis`: a row that is padded to twice its length, shifted by half a cell."""
+    xp, waves = ops.backend.xp, np.arange(count)
+    shifts = np.exp(-0.5j * np.pi / count * waves) * np.where(waves, 2 / count, 1 / count) ** 0.5
+    # The inverse transform counts every wave but the constant twice, and divides by its length.
+    back_shifts = shifts.conj() * np.where(waves, count, 2 * count)
+    forth, back = (ops.backend.asarray(part, np.result_type(ops.dtype, np.complex64)) for part in (shifts, back_shifts))
+    return (
+        lambda rows: xp.real(forth * xp.fft.rfft(rows, n=2 * count, axis=1)[:, :count]),
+        lambda rows: xp.fft.irfft(back * rows, n=2 * count, axis=1)[:, :count],
+    )
 
 
 class _Masked(Symmetric):
@@ -87,24 +138,24 @@ class _Masked(Symmetric):
 class Zonal(_Masked):
     """A covariance on a sphere, from a ``kernel`` between the latitudes for each step round a circle of longitudes.
 
-    Hartley's real transform along that circle leaves one small matrix for each wave number.
+    A Fourier transform along that circle leaves one small matrix for each wave number.
     """
 
     def __init__(self, mask: HostArray, kernel: HostArray) -> None:
         period, variance = len(kernel), float(kernel[0, 0, 0])
         super().__init__(int(mask.sum()), variance, kernel.size + 2.0 * mask.size * period, variance)
-        angles = 2 * np.pi / period * np.outer(range(period), range(mask.shape[1]))
-        self._mask, self._waves = mask, (np.cos(angles) + np.sin(angles)) / period**0.5
-        self._spectrum = np.ascontiguousarray(np.fft.fft(kernel, axis=0).real)
+        self._mask, self._period = mask, period
+        self._spectrum = np.ascontiguousarray(np.fft.rfft(kernel, axis=0).real)
 
     def _on_whole_grid(self, ops: Ops) -> Function:
-        xp, (rows, columns) = ops.backend.xp, self._mask.shape
-        waves, spectrum = (ops.backend.asarray(part, ops.dtype) for part in (self._waves, self._spectrum))
+        xp, (rows, columns), period = ops.backend.xp, self._mask.shape, self._period
+        spectrum, library = ops.backend.asarray(self._spectrum, ops.dtype), _fft_of(xp)
 
         def apply(x: Vector) -> Vector:
-            meridians = xp.reshape(xp.permute_dims(xp.reshape(x, (rows, columns, -1)), (1, 0, 2)), (columns, -1))
-            mixed = spectrum @ xp.reshape(waves @ meridians, (waves.shape[0], rows, -1))
-            meridians = xp.reshape(waves.T @ xp.reshape(mixed, (waves.shape[0], -1)), (columns, rows, -1))
+            waves = library.rfft(xp.permute_dims(xp.reshape(x, (rows, columns, -1)), (1, 0, 2)), n=period, axis=0)
+            mixed = spectrum @ xp.concat([xp.real(waves), xp.imag(waves)], axis=2)
+            waves = mixed[:, :, : ops.columns] + 1j * xp.astype(mixed[:, :, ops.columns :], waves.dtype)
+            meridians = library.irfft(waves, n=period, axis=0)[:columns, :, :]
             return xp.reshape(xp.permute_dims(meridians, (1, 0, 2)), x.shape)
 
         return apply
@@ -140,13 +191,8 @@ class Stationary(_Masked):
         from scipy import fft
 
         xp, shape, padded = ops.backend.xp, self._mask.shape, self._kernel.shape
-        if not ops.backend.on_host and max(shape) <= _LONGEST_DENSE_AXIS:
-            # A device is quick at dense products. Hartley's real transform diagonalises a circulant that is even.
-            angles = [2 * np.pi / n * np.outer(range(cells), range(n)) for cells, n in zip(shape, padded, strict=True)]
-            bases = [(np.cos(angle) + np.sin(angle)) / angle.shape[1] ** 0.5 for angle in angles]
-            return Separable(bases, fft.fftn(self._kernel).real)._function(ops)
         spectrum = ops.backend.asarray(fft.rfftn(self._kernel).real[..., None], ops.dtype)
-        library: Any = fft if compat.is_numpy_namespace(xp) else xp.fft
+        library = _fft_of(xp)
         over, corner = {"s": padded, "axes": tuple(range(len(shape)))}, (*map(slice, shape), slice(None))
 
         def convolve(x: Vector) -> Vector:

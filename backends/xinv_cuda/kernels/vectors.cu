@@ -98,3 +98,23 @@ __global__ void descend(int width, int lanes, long long x_rows, const T* p, T* x
     store_sum(x_sum, at, lanes, x_sums);
     store_sum(r_sum, at, lanes, r_sums);
 }
+
+inline __device__ double greater(double x, double y) { return x > y || x != x ? x : y; }
+template <typename R> __device__ double largest_part(R x) { return fabs(double(x)); }
+template <typename R> __device__ double largest_part(Complex<R> x) { return greater(largest_part(x.re), largest_part(x.im)); }
+
+// Leaves each block's largest real or imaginary part in magnitude, or NaN, in peaks[column][block]. Moves s.
+template <typename T>
+__global__ void peak(int width, int lanes, long long rows, const T* x, double* peaks) {
+    __shared__ double shared[BLOCK];
+    const Place at(width, lanes, lanes);
+    double largest = 0;
+    for_each_entry<T>(
+        at, width, rows, [&](long long, long long i) { return x[i]; },
+        [&](long long, T entry) { largest = greater(largest, largest_part(entry)); });
+    shared[threadIdx.x] = largest;
+    __syncthreads();
+    if (threadIdx.x >= lanes || !at.in_width) return;
+    for (int i = threadIdx.x + lanes; i < BLOCK; i += lanes) largest = greater(largest, shared[i]);
+    peaks[(long long)at.column * gridDim.x + blockIdx.x] = largest;
+}
