@@ -49,7 +49,7 @@ class _Writer:
         self.arrays: list[cupy.ndarray] = []
         self.scalars: list[Scalar] = []
         self._real = TYPE_NAMES[real]
-        self._values: dict[int, _Value] = {}
+        self._loaded: dict[int, _Value] = {}
         self._scalar_lines: list[str] = []
         self._lines: list[str] = []
 
@@ -86,10 +86,10 @@ class _Writer:
             self.scalars.append(operand)
             expression = f"{name}_values ? {name}_factor * {name}_values[0] : {name}_factor"
             return _Value(self, [self._variable(self._scalar_lines, expression)], is_scalar=True)
-        if id(operand) not in self._values:
+        if id(operand) not in self._loaded:
             loads = [self._variable(self._lines, place) for place in self._places(operand)]
-            self._values[id(operand)] = _Value(self, loads, is_scalar=False)
-        return self._values[id(operand)]
+            self._loaded[id(operand)] = _Value(self, loads, is_scalar=False)
+        return self._loaded[id(operand)]
 
     def source(self, outputs: Sequence[cupy.ndarray], results: Sequence[Any]) -> str:
         """All loads come before the first store, so an output may also be an input."""

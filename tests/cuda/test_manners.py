@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from importlib import import_module
 from importlib.resources import files
+from importlib.util import find_spec
 
 import cupy
 import cupyx.scipy.sparse
@@ -366,5 +367,5 @@ def test_the_demo_uses_the_gpu():
     done = CliRunner().invoke(main, ["demo", "--rays", "200", "--cells", "6"], catch_exceptions=False)
     assert re.search(r"device: +cuda:0", done.stdout)
     errors = list(map(float, re.findall(r"model error ([\d.]+)%", done.stdout)))
-    assert len(errors) == 5
+    assert len(errors) == (5 if find_spec("pylops") else 3)
     assert max(errors) - min(errors) < 0.05

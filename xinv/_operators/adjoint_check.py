@@ -24,6 +24,6 @@ def adjoint_error(operator: Operator, ops: Ops, name: str, seed: int) -> tuple[f
     magnitude = finite_magnitude(Av, name)
     exponent = exponent_of(max(magnitude, finite_magnitude(Ahu, f"the adjoint of {name}")))
     Av, Ahu = times_power_of_two(ops, Av, -exponent), times_power_of_two(ops, Ahu, -exponent)
-    # The inner product of w with a standard normal vector has size |w|, whatever the length.
+    # The inner product of w with random entries of unit variance has size |w|, whatever the length.
     typical = ops.sqrt(ops.maximum(ops.dot(Av, Av), ops.dot(Ahu, Ahu)))
     return float(ops.read(ops.div(abs(ops.dot(u, Av) - ops.dot(Ahu, v)), typical))[0]), magnitude
