@@ -7,6 +7,7 @@ import sys
 from benchmarks.measure import RESULTS, describe_machine
 
 SECTIONS = {
+    "answers": "answers.beside_the_best",
     "backends": "backends.overview",
     "matrix-free": "libraries.matrix_free",
     "gradient": "libraries.gradient",

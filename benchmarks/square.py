@@ -110,7 +110,6 @@ def multigrid():
 
 
 def uses_of_multigrid():
-    """Within `invert` it can be turned off only by hiding PyAMG."""
     grid, sources, receivers = survey(30_000, 600, 2)
     inside, rows = np.linalg.norm(grid.centers - 300, axis=1) < 330, []
     G, grid = ray_matrix(grid, sources, receivers)[:, inside], Grid(*grid.edges, mask=inside.reshape(grid.shape))
@@ -121,7 +120,7 @@ def uses_of_multigrid():
     )
 
     def without(work):
-        with mock.patch("xinv._minimise.multilevel.find_spec", return_value=None):
+        with mock.patch("xinv._minimise.multilevel.patience", return_value=np.inf):
             return work()
 
     given, A = partial(fit, damp=fit(rtol=1e-3).damp), laplacian(300, 2)

@@ -17,7 +17,7 @@ NAMES = {
         "netCDF4",
         "nvidia-cuda-nvdisasm",
     ),
-    *("pandas", "pyamg", "pylops", "threadpoolctl", "xarray"),
+    *("pandas", "pyamg", "pylops", "xarray"),
 }
 
 

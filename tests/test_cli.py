@@ -49,11 +49,11 @@ def test_output_formats_keep_every_digit(files, ending):
     assert command("solve", "A.npz", "b.npy", "-o", f"x.{ending}").exit_code == 0
     delimiter = {"txt": " ", "csv": ","}.get(ending)
     x = np.loadtxt(f"x.{ending}", delimiter=delimiter) if delimiter else xinv.read_vector(f"x.{ending}")
-    np.testing.assert_array_equal(x, xinv.lsqr(scipy.sparse.csr_array(S), normal((12, 2))).x)
+    np.testing.assert_array_equal(x, xinv.solve(scipy.sparse.csr_array(S), normal((12, 2))).x)
 
 
 def test_not_converged(files):
-    done = command("solve", "A.npz", "b.npy", "--maxiter", 2, "-o", "x.npy")
+    done = command("solve", "A.npz", "b.npy", "--method", "lsqr", "--maxiter", 2, "-o", "x.npy")
     assert done.exit_code == 1
     assert "max_iterations" in done.stdout
     assert done.stderr.startswith("Warning: lsqr did not converge")

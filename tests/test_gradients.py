@@ -463,3 +463,24 @@ def test_other_square_solvers_in_a_compiled_loop(jax, solver):
     result = solver(xinv.FunctionOperator((5000, 5000), lambda x: calls.append(1) or weights * x), 0 * weights + 1)
     assert error(result.x, 1 / host(weights)) < 1e-6
     assert len(calls) < 15 < result.iterations
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+def test_the_call_that_chooses(auto, dtype):
+    A, b = normal((6, 6), dtype), normal((6, 2), dtype, seed=1)
+    assert_same_gradients(auto, lambda A, b: xinv.solve(A, b).x, auto.xp.linalg.solve, A, b)
+    sparse = scipy.sparse.csr_array(np.roll(np.diag(np.arange(1, 41)) + np.eye(40, k=2), 3, axis=0).astype(dtype))
+    closed_form = partial(auto.xp.linalg.solve, auto.array(sparse.toarray()))
+    for ours in (partial(xinv.solve, sparse), xinv.prepare(sparse).solve):
+        assert_same_gradients(auto, lambda b, ours=ours: ours(b).x, closed_form, normal(40, dtype))
+
+
+@pytest.mark.parametrize("shape", [(7, 4), (4, 7)])
+def test_least_squares_by_choice(auto, shape):
+    A, b = normal(shape), normal(shape[0], seed=1)
+    assert_same_gradients(
+        auto, lambda A, b, damp: xinv.lstsq(A, b, damp=damp, rtol=1e-12).x, partial(damped, auto.xp), A, b, 0.7
+    )
+    assert_same_gradients(
+        auto, lambda A, b: xinv.lstsq(A, b, rtol=1e-12).x, lambda A, b: auto.xp.linalg.pinv(A) @ b, A, b
+    )

@@ -1,7 +1,6 @@
 """The multigrid preconditioner."""
 
 import pickle
-import sys
 
 import numpy as np
 import pytest
@@ -85,7 +84,7 @@ def test_matrices_that_are_unsymmetric_negative_or_have_nothing_to_coarsen():
         assert xinv.gmres(A, normal(2500), M=multigrid(A)).iterations < 30
 
 
-def test_bad_input(monkeypatch):
+def test_bad_input():
     A = laplacian(5, 5)
     for arguments, message in (
         ({"A": A[:, :9]}, "A must be square"),
@@ -95,9 +94,6 @@ def test_bad_input(monkeypatch):
     ):
         with pytest.raises(ValueError, match=message):
             multigrid(**arguments)
-    monkeypatch.setitem(sys.modules, "pyamg", None)
-    with pytest.raises(ImportError, match="pip install pyamg"):
-        multigrid(A)
 
 
 @pytest.mark.parametrize("unit", [1e-30, 1e9])
@@ -125,5 +121,5 @@ def test_a_slow_inversion_turns_to_multigrid(monkeypatch):
     monkeypatch.setattr("xinv._minimise.routes.Routes._make_krylov", lambda self: None)
     fit = xinv.invert(G, d, prior=xinv.priors.smoothness(grid), damp=3)
     assert error(fit.model, scipy.sparse.linalg.spsolve((G.T @ G + 9 * L.T @ L).tocsc(), G.T @ d)) < 1e-6
-    monkeypatch.setattr("xinv._minimise.multilevel.find_spec", lambda name: None)
+    monkeypatch.setattr("xinv._minimise.multilevel._FEWEST_UNKNOWNS", np.inf)
     assert fit.products < 0.6 * xinv.invert(G, d, prior=xinv.priors.smoothness(grid), damp=3).products

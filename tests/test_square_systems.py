@@ -128,18 +128,19 @@ def test_cg_points_to_minres():
 @pytest.mark.parametrize(
     ("A", "words"),
     [
-        (S, "cg (the matrix is symmetric, with a positive diagonal)"),
-        (S - 2.5 * np.eye(12), "minres (the matrix is symmetric, with a positive diagonal; cg ended as not_positive"),
-        (-S, "minres (the matrix is symmetric, but not positive definite)"),
-        (SKEW, "bicgstab (the matrix is not symmetric)"),
-        (S[:, :9], "lsqr (the matrix is not square)"),
+        (S, "cholesky"),
+        (-S, "cholesky"),
+        (S - 2.5 * np.eye(12), "lu"),
+        (SKEW, "lu"),
+        (S[:, :9], "normal_equations"),
+        (S[:, :9] @ S[:9], "svd"),
     ],
 )
-def test_the_command_picks_a_method_when_asked(A, words, tmp_path, monkeypatch):
+def test_the_command_picks_a_method(A, words, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     np.save("A.npy", A), np.save("b.npy", b := normal(len(A)))
-    assert "lsqr\n" in CliRunner().invoke(main, ["solve", "A.npy", "b.npy"]).output
-    assert words in CliRunner().invoke(main, ["solve", "A.npy", "b.npy", "--method", "auto", "-o", "x.npy"]).output
+    done = CliRunner().invoke(main, ["solve", "A.npy", "b.npy", "-o", "x.npy"])
+    assert (done.exit_code, f"{words}, chosen for the matrix" in done.output) == (0, True)
     assert error(np.load("x.npy"), np.linalg.lstsq(A, b)[0]) < 1e-6
 
 

@@ -1,24 +1,10 @@
 """Fast, verified solvers for large linear inverse problems."""
 
 from importlib import import_module
-from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from xinv._appraisal.diagonals import Estimate, noise_std, posterior_std, resolution
-from xinv._appraisal.sampling import recover, sample_posterior
 from xinv._core.result import ConvergenceWarning, History, Result, Status, StepInfo
 from xinv._core.threads import get_num_threads, set_num_threads
-from xinv._inversion.data import summary_rays
-from xinv._inversion.entropy import invert_entropy
-from xinv._inversion.fit import Fit
-from xinv._inversion.invert import invert
-from xinv._inversion.nonlinear import invert_nonlinear
-from xinv._inversion.refraction import invert_first_arrivals
-from xinv._inversion.sparsity import invert_sparse
-from xinv._inversion.truncated import invert_early, invert_truncated
-from xinv._io.models import write_model
-from xinv._io.readers import read_matrix, read_vector
-from xinv._io.surveys import read_survey
 from xinv._operators.base import Operator
 from xinv._operators.convert import asoperator
 from xinv._operators.dense import diags
@@ -51,6 +37,20 @@ if TYPE_CHECKING:
     from xinv import priors as priors
     from xinv import problems as problems
     from xinv import tomography as tomography
+    from xinv._appraisal.diagonals import Estimate, noise_std, posterior_std, resolution
+    from xinv._appraisal.sampling import recover, sample_posterior
+    from xinv._choice.calls import Solver, lstsq, prepare, solve
+    from xinv._inversion.data import summary_rays
+    from xinv._inversion.entropy import invert_entropy
+    from xinv._inversion.fit import Fit
+    from xinv._inversion.invert import invert
+    from xinv._inversion.nonlinear import invert_nonlinear
+    from xinv._inversion.refraction import invert_first_arrivals
+    from xinv._inversion.sparsity import invert_sparse
+    from xinv._inversion.truncated import invert_early, invert_truncated
+    from xinv._io.models import write_model
+    from xinv._io.readers import read_matrix, read_vector
+    from xinv._io.surveys import read_survey
 
 __version__ = "0.3.0"
 
@@ -62,6 +62,7 @@ __all__ = [
     "History",
     "Operator",
     "Result",
+    "Solver",
     "Status",
     "StepInfo",
     "asoperator",
@@ -89,10 +90,12 @@ __all__ = [
     "lanczos",
     "lsmr",
     "lsqr",
+    "lstsq",
     "minres",
     "noise_std",
     "pinv",
     "posterior_std",
+    "prepare",
     "read_matrix",
     "read_survey",
     "read_vector",
@@ -102,6 +105,7 @@ __all__ = [
     "sample_posterior",
     "set_num_threads",
     "sirt",
+    "solve",
     "sor",
     "steepest_descent",
     "summary_rays",
@@ -111,9 +115,37 @@ __all__ = [
 ]
 
 _MODULES = ("appraisal", "compat", "distributed", "plot", "preconditioners", "priors", "problems", "tomography")
+_ON_FIRST_USE = {
+    "Estimate": "_appraisal.diagonals",
+    "noise_std": "_appraisal.diagonals",
+    "posterior_std": "_appraisal.diagonals",
+    "resolution": "_appraisal.diagonals",
+    "recover": "_appraisal.sampling",
+    "sample_posterior": "_appraisal.sampling",
+    "Solver": "_choice.calls",
+    "lstsq": "_choice.calls",
+    "prepare": "_choice.calls",
+    "solve": "_choice.calls",
+    "summary_rays": "_inversion.data",
+    "invert_entropy": "_inversion.entropy",
+    "Fit": "_inversion.fit",
+    "invert": "_inversion.invert",
+    "invert_nonlinear": "_inversion.nonlinear",
+    "invert_first_arrivals": "_inversion.refraction",
+    "invert_sparse": "_inversion.sparsity",
+    "invert_early": "_inversion.truncated",
+    "invert_truncated": "_inversion.truncated",
+    "write_model": "_io.models",
+    "read_matrix": "_io.readers",
+    "read_vector": "_io.readers",
+    "read_survey": "_io.surveys",
+}
+"""The module of each name that a plain solve does without. Importing them all would take longer than that solve."""
 
 
-def __getattr__(name: str) -> ModuleType:
+def __getattr__(name: str) -> Any:
+    if name in _ON_FIRST_USE:
+        return globals().setdefault(name, getattr(import_module(f"xinv.{_ON_FIRST_USE[name]}"), name))
     if name in _MODULES:
         return import_module(f"xinv.{name}")
     raise AttributeError(f"module 'xinv' has no attribute {name!r}")

@@ -16,18 +16,32 @@ from xinv._core.checks import (
 )
 from xinv._core.placement import tuned
 from xinv._core.random import stream
+from xinv._factors.incomplete import incomplete_factors
+from xinv._factors.low_rank import as_operator, low_rank_inverse
+from xinv._factors.sketch import inverse_root, sketched
 from xinv._operators import splitting
+from xinv._operators.aggregation import aggregated
 from xinv._operators.algebra import Chain
 from xinv._operators.base import Operator
 from xinv._operators.binding import bound
 from xinv._operators.convert import coerce
 from xinv._operators.dense import diags
-from xinv._operators.multigrid import aggregated, levels_of, moved_to, v_cycle
+from xinv._operators.host_matrices import symmetry_of
+from xinv._operators.multigrid import levels_of, moved_to, v_cycle
 from xinv._operators.norms import reciprocal, row_norms
-from xinv._operators.queries import entries, home_of, is_matrix_free
+from xinv._operators.queries import dense_array, entries, home_of, is_matrix_free
 from xinv_portable.arrays import to_numpy
 
-__all__ = ["column_scaling", "incomplete_cholesky", "jacobi", "multigrid", "ssor"]
+__all__ = [
+    "column_scaling",
+    "incomplete_cholesky",
+    "incomplete_lu",
+    "jacobi",
+    "low_rank",
+    "multigrid",
+    "sketch",
+    "ssor",
+]
 
 _FIRST_SHIFT = 1e-3
 _NORM_PROBES = 32
@@ -144,11 +158,108 @@ def incomplete_cholesky(A: Any, *, shift: float = 0.0) -> Operator:
     return _IncompleteCholesky(solve, shift)
 
 
+def incomplete_lu(A: Any) -> Operator:
+    """``inv(L U)``, where L and U are incomplete factors of any square matrix, for `xinv.gmres` and `xinv.bicgstab`.
+
+    They have no fill. If that is unstable, or the diagonal has a zero, they come from SuperLU, with pivoting and up to
+    ten times the entries.
+
+    Parameters
+    ----------
+    A : matrix or operator
+        Its entries must be known.
+
+    Returns
+    -------
+    Operator
+
+    Examples
+    --------
+    >>> import xinv
+    >>> xinv.preconditioners.incomplete_lu([[2, 1], [4, 4]]) @ [3, 8]
+    array([1., 1.])
+    """
+    operator = coerce(A, "A")
+    if operator.shape[0] != operator.shape[1]:
+        raise ValueError(f"A must be square for incomplete LU, not of shape {operator.shape}")
+    return incomplete_factors(splitting.explicit(operator, "incomplete LU"), operator.dtype, home_of(operator))
+
+
+def low_rank(A: Any, rank: int | None = None) -> Operator:
+    """For a dense positive definite matrix, such as a kernel with a nugget: the inverse of low rank plus a diagonal.
+
+    Parameters
+    ----------
+    A : matrix or operator
+        Hermitian and positive definite. Its entries must be known.
+    rank : int, optional
+        The most rank. By default it grows while that pays, up to a sixth of the size.
+
+    Returns
+    -------
+    Operator
+
+    Examples
+    --------
+    >>> import numpy as np, xinv
+    >>> t = np.linspace(0, 1, 400)
+    >>> A = np.exp(-50 * np.subtract.outer(t, t) ** 2) + 1e-4 * np.eye(400)
+    >>> xinv.cg(A, t, M=xinv.preconditioners.low_rank(A)).iterations < 10
+    True
+    """
+    operator, rank = coerce(A, "A"), None if rank is None else whole_number(rank, "rank", least=1)
+    if operator.shape[0] != operator.shape[1] or not operator.shape[0]:
+        raise ValueError(f"A must be square and not empty for a low-rank factor, not of shape {operator.shape}")
+    backend, given = tuned(home_of(operator)), dense_array(operator)
+    with backend.activate():
+        matrix = backend.asarray(
+            splitting.explicit(operator, "a low-rank factor").toarray() if given is None else given, operator.dtype
+        )
+        diagonal = to_numpy(backend.xp.linalg.diagonal(matrix))
+        if not (diagonal.real > 0).all():
+            index = np.argmin(diagonal.real > 0)
+            raise ValueError(f"A must be positive definite, but A[{index}, {index}] is {diagonal[index]}")
+        return as_operator(low_rank_inverse(backend, matrix, operator.dtype, rank))
+
+
+def sketch(A: Any, damp: float = 0.0) -> Operator:
+    """For tall least squares: a dense matrix with which `xinv.lsqr` takes some 20 steps, whatever the condition.
+
+    It comes from the singular values of eight random combinations of the rows for each column. Where ``A`` lacks rank,
+    the solution stays the one of least norm.
+
+    Parameters
+    ----------
+    A : matrix or operator
+        Its entries must be known.
+    damp : float, default 0
+        The damping of the solve.
+
+    Returns
+    -------
+    Operator
+
+    Examples
+    --------
+    >>> import numpy as np, xinv
+    >>> A = np.vander(np.linspace(0, 1, 2000), 8)
+    >>> xinv.lsqr(A, np.ones(2000), M=xinv.preconditioners.sketch(A)).iterations < 12
+    True
+    """
+    operator, damp = coerce(A, "A"), real_number(damp, "damp")
+    if 0 in operator.shape:
+        raise ValueError(f"A must not be empty for a sketch, not of shape {operator.shape}")
+    backend, given = tuned(home_of(operator)), dense_array(operator)
+    with backend.activate():
+        matrix = splitting.explicit(operator, "a sketch") if given is None else backend.asarray(given, operator.dtype)
+        return coerce(inverse_root(backend, sketched(backend, matrix), damp, operator.dtype), "the sketch")
+
+
 def multigrid(A: Any, *, near_null: Any = None) -> Operator:
     """One V-cycle of algebraic multigrid. On problems like diffusion, the steps then hardly grow with the size.
 
-    PyAMG builds the hierarchy, by smoothed aggregation. The cycle runs on xinv's kernels, with one sweep of
-    l1-Jacobi each way. It is Hermitian positive definite where ``A`` is, and also serves a singular ``A`` with a
+    The hierarchy comes from smoothed aggregation, and the cycle takes one sweep of l1-Jacobi each way.
+    It is Hermitian positive definite where ``A`` is, and also serves a singular ``A`` with a
     consistent ``b``.
 
     Parameters
@@ -156,16 +267,12 @@ def multigrid(A: Any, *, near_null: Any = None) -> Operator:
     A : matrix, operator or PyAMG hierarchy
         Its entries must be known. Of a hierarchy, the matrices are used and the smoothers are not.
     near_null : array of shape (n,) or (n, k), optional
-        Vectors that ``A`` nearly annuls, such as the rigid motions in elasticity. By default that is the constant.
+        Vectors that ``A`` nearly annuls, such as the rigid motions in elasticity. By default that is a constant,
+        or one for each unknown of a node where the matrix has full blocks.
 
     Returns
     -------
     Operator
-
-    Raises
-    ------
-    ImportError
-        If it needs PyAMG, and that is not installed.
 
     Examples
     --------
@@ -186,7 +293,9 @@ def multigrid(A: Any, *, near_null: Any = None) -> Operator:
         )
         if not np.all(finite_peak(near_null, "near_null", axis=0)) or not near_null.size:
             raise ValueError("near_null must have at least one vector, and none that is zero")
-    cycle = v_cycle(aggregated(entries(operator), near_null, getattr(A, "blocksize", None)), operator.dtype)
+    matrix, (rows, columns) = entries(operator), getattr(A, "blocksize", (0, 0))
+    levels = aggregated(matrix, near_null, rows if rows == columns else None)
+    cycle = v_cycle(levels, operator.dtype, symmetry_of(matrix, operator.dtype) == "Hermitian")
     return moved_to(cycle, tuned(home_of(operator)))
 
 

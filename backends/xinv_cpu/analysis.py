@@ -78,3 +78,27 @@ def incomplete_cholesky(pointers: Array, columns: Array, values: Array, work: Ar
         for k in range(pointers[row], last):
             work[columns[k]] = 0
     return True
+
+
+@kernel
+def incomplete_lu(
+    pointers: Array, columns: Array, values: Array, diagonals: Array, place_of: Array, least: float
+) -> bool:
+    """Factor sorted rows that all have a diagonal entry, in place and without fill. ``place_of`` starts as -1.
+
+    False at a pivot below ``least`` times that entry.
+    """
+    for row in range(len(pointers) - 1):
+        for k in range(pointers[row], pointers[row + 1]):
+            place_of[columns[k]] = k
+        diagonals[row] = place_of[row]
+        entry = abs(values[diagonals[row]])
+        for k in range(pointers[row], diagonals[row]):
+            other = columns[k]
+            values[k] /= values[diagonals[other]]
+            for j in range(diagonals[other] + 1, pointers[other + 1]):
+                if place_of[columns[j]] >= pointers[row]:
+                    values[place_of[columns[j]]] -= values[k] * values[j]
+        if not abs(values[diagonals[row]]) > least * entry:
+            return False
+    return True

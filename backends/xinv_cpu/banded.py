@@ -6,7 +6,7 @@ import numpy as np
 
 from xinv_cpu.jit import Array, hot, kernel
 from xinv_cpu.lanes import LANES, fma, load, masked_fma, prefetch, splat, store
-from xinv_cpu.rowwise import add_lanes, entry, unsigned
+from xinv_cpu.rowwise import add_lanes, complex_sum, complex_term, entry, unsigned
 from xinv_cpu.tasks import pack, run, task_range
 from xinv_cpu.team import TASK_SIZE, current_team
 from xinv_cpu.vectors import dot_range, partial_sums, run_and_sum, scale_range
@@ -42,6 +42,28 @@ def _vector_product(
 ) -> float:
     partials = partial_sums(-(-len(y) // _TASK_ROWS), sums)
     return run_and_sum(board, pack(_vector_task, (matrix, a, x, b, y, partner, partials)), partials, sums)
+
+
+@hot
+def _complex_task(task: int, matrix: Any, a: float, x: Array, b: float, y: Array, flat: Any, sums: Array) -> None:
+    offsets, starts, values, conjugate = matrix
+    first, last = task_range(task, _TASK_ROWS, len(y))
+    for row in range(first, last):
+        total = 0j
+        for band in range(len(offsets)):
+            column = np.uint64(row + offsets[band])
+            if column < np.uint64(len(x)):
+                total += complex_term(values, np.uint64(row + starts[band]), conjugate, x[column])
+        y[np.uint64(row)] = complex_sum(a, total, b, y[np.uint64(row)])
+    dot_range(flat[0], flat[1], 2 * first, 2 * last, sums[task])
+
+
+@kernel
+def _complex_product(
+    board: Array, matrix: Any, a: float, x: Array, b: float, y: Array, flat: Any, sums: Array
+) -> float:
+    partials = partial_sums(-(-len(y) // _TASK_ROWS), sums)
+    return run_and_sum(board, pack(_complex_task, (matrix, a, x, b, y, flat, partials)), partials, sums)
 
 
 @hot
@@ -124,4 +146,6 @@ class Bands:
         return cls(BandLayout(np.zeros(1, np.int64), np.zeros(1, np.int64), entries))
 
     def bind(self, ops: Any, conjugate: bool) -> Product:
-        return ops.matrix_product(_vector_product, _block_product, self._arrays, len(self._arrays[2]), conjugate)
+        return ops.matrix_product(
+            (_vector_product, _complex_product, _block_product), self._arrays, len(self._arrays[2]), conjugate
+        )

@@ -1,4 +1,4 @@
-"""Dense real products that alternate with sparse ones: with a few long vectors, a matrix of floats, or a grid's axis.
+"""Dense products that alternate with sparse ones: with a few long vectors, a matrix of floats, or a grid's axis.
 
 BLAS could do these, but its threads spin after each call, and that nearly halves the speed of the next sparse product.
 """
@@ -32,11 +32,29 @@ def _inner_task(task: int, rows: Array, x: Array, partials: Array) -> None:
         sums[index], sums[second], sums[third], sums[fourth] = _total(a), _total(b), _total(c), _total(d)
 
 
+@hot
+def _complex_inner_task(task: int, rows: Array, x: Array, partials: Array) -> None:
+    (start, end), sums = task_range(task, _SPAN, len(x)), partials[task]
+    for index in range(0, len(rows), 2):
+        second = min(index + 1, len(rows) - 1)
+        p, q = rows[index], rows[second]
+        a = b = c = d = splat(0.0)
+        for i in range(start, end, LANES):
+            part, of_p, of_q = load(x, i, end), load(p, i, end), load(q, i, end)
+            turned = fma(-1j, part, splat(0.0))
+            a, b, c, d = fma(of_p, part, a), fma(of_p, turned, b), fma(of_q, part, c), fma(of_q, turned, d)
+        sums[2 * index], sums[2 * index + 1] = _total(a), _total(b)
+        sums[2 * second], sums[2 * second + 1] = _total(c), _total(d)
+
+
 @kernel
 def inner_products(board: Array, rows: Array, x: Array, sums: Array) -> None:
-    """``sums <- rows @ x``. Reads the rows once."""
+    """``sums <- conj(rows) @ x``, all as reals: two sums a row mean that they are complex. Reads the rows once."""
     partials = partial_sums(-(-len(x) // _SPAN), sums)
-    run_and_sum(board, pack(_inner_task, (rows, x, partials)), partials, sums)
+    if len(sums) > len(rows):
+        run_and_sum(board, pack(_complex_inner_task, (rows, x, partials)), partials, sums)
+    else:
+        run_and_sum(board, pack(_inner_task, (rows, x, partials)), partials, sums)
 
 
 @hot
@@ -57,7 +75,7 @@ def _subtract_task(task: int, rows: Array, weights: Array, y: Array, partials: A
 
 @kernel
 def subtract(board: Array, rows: Array, weights: Array, y: Array) -> float:
-    """``y <- y - weights @ rows``, summing ``y^2``. Reads the rows once."""
+    """``y <- y - weights @ rows``, summing ``y^2``. The weights alone may be complex numbers. Reads the rows once."""
     sums = np.empty(LANES)
     partials = partial_sums(-(-len(y) // _SPAN), sums)
     return run_and_sum(board, pack(_subtract_task, (rows, weights, y, partials)), partials, sums)
@@ -69,12 +87,12 @@ def orthogonalise(
 ) -> tuple[float, float, float]:
     """One pass of Gram-Schmidt or two, as `Ops.orthogonalise` asks. Returns the three squared norms."""
     before = dot(board, w, w, np.empty(LANES))
-    inner_products(board, duals, w, coefficients)
+    inner_products(board, duals, w, coefficients.view(np.float64))
     between = subtract(board, rows, coefficients, w)
     if not between <= share * before:
         return before, between, between
-    corrections = np.empty(len(coefficients))
-    inner_products(board, duals, w, corrections)
+    corrections = np.empty_like(coefficients)
+    inner_products(board, duals, w, corrections.view(np.float64))
     for index in range(len(coefficients)):
         coefficients[index] += corrections[index]
     return before, between, subtract(board, rows, corrections, w)

@@ -1,6 +1,7 @@
 """How kernels are compiled and cached."""
 
 import hashlib
+import logging
 import os
 from collections.abc import Callable
 from contextlib import suppress
@@ -9,11 +10,31 @@ from importlib.resources import files
 from typing import Any, TypeAlias
 
 from numba import njit
+from numba.core import event
 
 Array: TypeAlias = Any
 Kernel: TypeAlias = Callable[..., Any]
 
 _plain = False
+
+
+class _Notice(event.Listener):
+    """Says once why a call is slow. A kernel that comes from the cache starts no such event."""
+
+    is_given = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.is_given and started.data["dispatcher"].py_func.__module__.startswith(__package__):
+            self.is_given = True
+            logging.getLogger("xinv").warning(
+                "xinv is compiling kernels for this machine, and keeps them for next time."
+            )
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())
 
 
 def compile_plainly() -> None:

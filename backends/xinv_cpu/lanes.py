@@ -185,6 +185,14 @@ def choose(typing: Any, condition: Any, first: Any, second: Any) -> Any:
     return types.int64(types.boolean, types.int64, types.int64), emit
 
 
+@intrinsic
+def is_complex(typing: Any, array: Any) -> Any:
+    """Whether an array's entries are, as a constant for the compiler."""
+    return types.boolean(array), lambda context, *_: context.get_constant(
+        types.boolean, array.dtype in types.complex_domain
+    )
+
+
 def _prefetching(array: Any, locality: int) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         pointer = builder.bitcast(address(context, builder, array, *arguments), cgutils.voidptr_t)

@@ -27,6 +27,7 @@ class CpuOps(InPlaceOps):
         parts = 2 if dtype.kind == "c" else 1
         self.width = parts * columns
         self._real = np.finfo(dtype).dtype
+        self._double = np.result_type(dtype, np.float64)
         self._column_at = np.arange(math.lcm(self.width, LANES)) % self.width // parts
         self._sums = np.empty(len(self._column_at))
         self._axpby = self._product(vectors.axpby, (), 0)
@@ -57,36 +58,35 @@ class CpuOps(InPlaceOps):
         return x, self._fold(total), p
 
     def inner_products(self, rows: Array, x: Vector) -> Array:
-        if self.width > 1:
-            return super().inner_products(rows, x)
-        bases.inner_products(self.team.board(rows.size), rows, x, sums := np.empty(len(rows)))
+        sums = np.empty(len(rows), self._double)
+        bases.inner_products(self.team.board(rows.size), rows.view(self._real), self.flat(x), sums.view(np.float64))
         return sums
 
     def subtract(self, weights: Array, rows: Array, y: Vector) -> tuple[Vector, Scalar]:
-        if self.width > 1:
-            return super().subtract(weights, rows, y)
-        return y, bases.subtract(self.team.board(rows.size), rows, np.asarray(weights, np.float64), y)
+        weights = np.ascontiguousarray(weights, self._double)
+        return y, bases.subtract(self.team.board(rows.size), rows.view(self._real), weights, self.flat(y))
 
     def orthogonalise(
         self, basis: Array, duals: Array, count: Any, w: Vector, share: Any, totals: Totals | None = None
     ) -> Remainder:
-        if self.dtype.kind == "c" or totals is not None:
+        if totals is not None:
             return super().orthogonalise(basis, duals, count, w, share, totals)
-        board = self.team.board
-        if self.columns == 1:
-            used = int(count)
-            coefficients = np.empty((1, used))
-            found = bases.orthogonalise(
-                board(used * len(w)), basis[0, :used], duals[0, :used], w, share, coefficients[0]
+
+        def one_column(j: int, used: int, vector: Array, share: float, coefficients: Array) -> Any:
+            rows = basis[j, :used].view(self._real), duals[j, :used].view(self._real)
+            return bases.orthogonalise(
+                self.team.board(used * len(w)), *rows, vector.view(self._real), share, coefficients
             )
-            return Remainder(w, coefficients, *found)
+
+        if self.columns == 1:
+            coefficients = np.empty((1, int(count)), self._double)
+            return Remainder(w, coefficients, *one_column(0, int(count), w, share, coefficients[0]))
         counts, shares = self.read(count).astype(int), self.read(share)
-        coefficients, squares = np.zeros((self.columns, counts.max())), np.zeros((self.columns, 3))
+        coefficients, squares = np.zeros((self.columns, counts.max()), self._double), np.zeros((self.columns, 3))
         for j in np.flatnonzero(counts):
-            rows, contiguous = slice(counts[j]), basis[j, counts[j]]
+            contiguous = basis[j, counts[j]]
             contiguous[:] = w[:, j]
-            given = basis[j, rows], duals[j, rows], contiguous, shares[j], coefficients[j, rows]
-            squares[j] = bases.orthogonalise(board(counts[j] * len(w)), *given)
+            squares[j] = one_column(j, counts[j], contiguous, shares[j], coefficients[j, : counts[j]])
             w[:, j] = contiguous
             if not np.isfinite(squares[j, 2]):
                 contiguous[:] = 0
@@ -139,13 +139,23 @@ class CpuOps(InPlaceOps):
     def diagonal(self, entries: Array, *, conjugate: bool) -> Product:
         return Bands.diagonal(np.ascontiguousarray(entries)).bind(self, conjugate)
 
-    def matrix_product(
-        self, vector: Kernel, block: Kernel, arrays: tuple[Any, ...], work: int, conjugate: bool
-    ) -> Product:
-        """A storage form's product: by its kernel for one real vector, or by its kernel for everything else."""
+    def times_i(self, length: int) -> Product:
+        return self._product(vectors.turn, (), 0)
+
+    def matrix_product(self, kernels: Sequence[Kernel], arrays: tuple[Any, ...], work: int, conjugate: bool) -> Product:
+        """A storage form's product, by its kernel for one real vector, for one complex vector, or for several."""
+        real, one_complex, block = kernels
         if self.width == 1:
-            return self._product(vector, (arrays,), work)
-        return self._product(block, ((*arrays, self.width, conjugate),), work)
+            return self._product(real, (arrays,), work)
+        if self.columns > 1:
+            return self._product(block, ((*arrays, self.width, conjugate),), work)
+        matrix, flat = (*arrays, conjugate), self.flat
+
+        def product(a: Any, x: Vector, b: Any, y: Vector, partner: Vector | None = None) -> tuple[Vector, Scalar]:
+            summed = flat(y if partner is None else partner), flat(y)
+            return y, one_complex(self.team.board(work), matrix, float(a), x, float(b), y, summed, self._sums)
+
+        return product
 
     def _product(self, kernel: Kernel, matrix: Sequence[Any], work: int) -> Product:
         board, sums, flat, per_lane = self.team.board, self._sums, self.flat, self.per_lane

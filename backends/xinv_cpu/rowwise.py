@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from xinv_cpu.jit import Array, hot, kernel
-from xinv_cpu.lanes import LANES, fma, load, masked_fma, prefetch, splat, store
+from xinv_cpu.lanes import LANES, fma, is_complex, load, masked_fma, prefetch, splat, store
 from xinv_cpu.tasks import pack, run
 from xinv_cpu.team import TASK_SIZE
 from xinv_cpu.vectors import dot_range, partial_sums, run_and_sum, scale_range
@@ -73,6 +73,43 @@ def _vector_product(
 
 
 @hot
+def complex_sum(a: float, total: complex, b: float, old: complex) -> complex:
+    """``a total + b old``, in which a zero coefficient masks its operand."""
+    first = complex(a * total.real, a * total.imag) if a else 0j
+    return first + complex(b * old.real, b * old.imag) if b else first
+
+
+@hot
+def complex_term(values: Array, k: int, conjugate: bool, x: complex) -> complex:
+    """A stored value or its conjugate, times an entry of a vector. A real value takes half the work."""
+    real = np.float64(values[k].real)
+    if not is_complex(values):
+        return complex(real * x.real, real * x.imag)
+    imaginary = np.float64(-values[k].imag if conjugate else values[k].imag)
+    return complex(real * x.real - imaginary * x.imag, real * x.imag + imaginary * x.real)
+
+
+@hot
+def _complex_task(task: int, matrix: Any, a: float, x: Array, b: float, y: Array, flat: Any, sums: Array) -> None:
+    bounds, pointers, columns, values, conjugate = matrix
+    for row in range(np.uint64(bounds[task]), np.uint64(bounds[task + 1])):
+        total = 0j
+        for k in range(np.uint64(pointers[row]), np.uint64(pointers[row + np.uint64(1)])):
+            prefetch(values, k + np.uint64(AHEAD // 2))
+            total += complex_term(values, k, conjugate, x[columns[k]])
+        y[row] = complex_sum(a, total, b, y[row])
+    dot_range(flat[0], flat[1], 2 * bounds[task], 2 * bounds[task + 1], sums[task])
+
+
+@kernel
+def _complex_product(
+    board: Array, matrix: Any, a: float, x: Array, b: float, y: Array, flat: Any, sums: Array
+) -> float:
+    partials = partial_sums(len(matrix[0]) - 1, sums)
+    return run_and_sum(board, pack(_complex_task, (matrix, a, x, b, y, flat, partials)), partials, sums)
+
+
+@hot
 def _block_task(task: int, matrix: Any, a: Array, x: Array, b: Array, y: Array, partner: Array, sums: Array) -> None:
     bounds, pointers, columns, values, width, conjugate = matrix
     start, end = bounds[task] * width, bounds[task + 1] * width
@@ -107,7 +144,9 @@ class Rows:
         self.is_one_task = len(bounds) == 2 and max(rows.shape) <= TASK_SIZE
 
     def bind(self, ops: Any, conjugate: bool) -> Product:
-        return ops.matrix_product(_vector_product, _block_product, self.arrays, self._work, conjugate)
+        return ops.matrix_product(
+            (_vector_product, _complex_product, _block_product), self.arrays, self._work, conjugate
+        )
 
 
 @hot

@@ -11,7 +11,7 @@ import numpy as np
 
 from xinv_cpu.jit import Array, hot, kernel
 from xinv_cpu.lanes import LANES, fma, gather, lane, load, prefetch, prefetch_far, splat
-from xinv_cpu.rowwise import AHEAD, add_lanes, entry
+from xinv_cpu.rowwise import AHEAD, add_lanes, complex_term, entry
 from xinv_cpu.tasks import pack
 from xinv_cpu.vectors import dot_range, partial_sums, run_and_sum, scale_range
 from xinv_portable.types import Product
@@ -57,6 +57,34 @@ def _vector_product(
 ) -> float:
     partials = partial_sums(len(matrix[0]) - 1, sums)
     return run_and_sum(board, pack(_vector_task, (matrix, a, x, b, y, partner, partials)), partials, sums)
+
+
+@hot
+def _complex_task(task: int, matrix: Any, a: float, x: Array, b: float, y: Array, flat: Any, sums: Array) -> None:
+    bounds, panel_width, tiles, starts, rows, columns, values, conjugate = matrix
+    first, last = bounds[task], bounds[task + 1]
+    scale_range(b, flat[1], 2 * first, 2 * last, LANES)
+    for panel in range(tiles.shape[1] if a else 0):
+        part, one = x[panel * panel_width :], np.uint64(1)
+        for piece in range(tiles[task, panel, 0], tiles[task, panel, 1]):
+            # Two rows at a time hide the latency of the additions.
+            for index in range(0, LANES, 2):
+                upper = lower = 0j
+                for k in range(np.uint64(starts[piece] + index), np.uint64(starts[piece + 1]), np.uint64(LANES)):
+                    prefetch(values, np.int64(k) + AHEAD // 2)
+                    upper += complex_term(values, k, conjugate, part[columns[k]])
+                    lower += complex_term(values, k + one, conjugate, part[columns[k + one]])
+                y[np.uint64(first + rows[piece, index])] += complex(a * upper.real, a * upper.imag)
+                y[np.uint64(first + rows[piece, index + 1])] += complex(a * lower.real, a * lower.imag)
+    dot_range(flat[0], flat[1], 2 * first, 2 * last, sums[task])
+
+
+@kernel
+def _complex_product(
+    board: Array, matrix: Any, a: float, x: Array, b: float, y: Array, flat: Any, sums: Array
+) -> float:
+    partials = partial_sums(len(matrix[0]) - 1, sums)
+    return run_and_sum(board, pack(_complex_task, (matrix, a, x, b, y, flat, partials)), partials, sums)
 
 
 @hot
@@ -113,4 +141,6 @@ class Slices:
         self._arrays = (bounds, panel_width, tiles, starts, rows, columns, values)
 
     def bind(self, ops: Any, conjugate: bool) -> Product:
-        return ops.matrix_product(_vector_product, _block_product, self._arrays, len(self._arrays[-1]), conjugate)
+        return ops.matrix_product(
+            (_vector_product, _complex_product, _block_product), self._arrays, len(self._arrays[-1]), conjugate
+        )

@@ -45,6 +45,11 @@ class Team:
             self._wake()
         return self._board
 
+    def serve_until(self, done: threading.Event) -> None:
+        """Work for a team whose own workers are never started, without falling asleep between long tasks."""
+        while THREADED and not done.is_set():
+            serve(self._board)
+
     def dismiss(self) -> None:
         for alarm in self._alarms:
             alarm.put(False)

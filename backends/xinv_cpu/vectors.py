@@ -125,3 +125,26 @@ def advance(board: Array, alpha: Array, x: Array, a: Array, z: Array, b: Array, 
     """``x <- x + alpha p`` and ``p <- a z + b p``, summing ``x^2``. Reads three vectors and writes two."""
     partials = _partial_sums_over(x, sums)
     return run_and_sum(board, pack(advance_task, (alpha, x, a, z, b, p, partials)), partials, sums)
+
+
+@hot
+def _turn_task(task: int, a: Array, x: Array, b: Array, y: Array, partner: Array, partials: Array) -> None:
+    period = partials.shape[1]
+    start, end = task_range(task, _task_length(period), len(y))
+    for phase in range(0, period, LANES):
+        of_x, of_y, total = load(a, phase, period), load(b, phase, period), splat(0.0)
+        for i in range(start + phase, end, period):
+            prefetch(x, i + _AHEAD)
+            prefetch(y, i + _AHEAD)
+            turned = fma(1j, load(x, i, end), splat(0.0))
+            updated = masked_fma(of_x, turned, masked_fma(of_y, load(y, i, end), splat(0.0)))
+            store(y, i, end, updated)
+            total = fma(load(partner, i, end), updated, total)
+        store(partials[task], phase, period, total)
+
+
+@kernel
+def turn(board: Array, a: Array, x: Array, b: Array, y: Array, partner: Array, sums: Array) -> float:
+    """As `axpby`, with complex x times the imaginary unit."""
+    partials = _partial_sums_over(y, sums)
+    return run_and_sum(board, pack(_turn_task, (a, x, b, y, partner, partials)), partials, sums)

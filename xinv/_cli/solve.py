@@ -12,16 +12,16 @@ import click
 import numpy as np
 import scipy.linalg
 
-from xinv._cli.choosing import methods_for
+from xinv._choice.calls import Solver
 from xinv._cli.common import EXIT_CODES, FILE, INTERRUPTED, NOT_CONVERGED, accept_option, device_option, report
 from xinv._cli.memory import is_short, load_matrix, within_memory
 from xinv._core import interruption
 from xinv._core.checks import finite_peak
-from xinv._core.result import ConvergenceWarning, Result
+from xinv._core.options import Options
+from xinv._core.result import ConvergenceWarning, Result, Status, statuses_of
 from xinv._io.doubts import Accepted
 from xinv._io.readers import vector_of_length
 from xinv._io.writers import check_writable, unused_path, vector_writer
-from xinv._operators.queries import entries
 from xinv._solvers.bicgstab import bicgstab
 from xinv._solvers.cg import cg
 from xinv._solvers.cgls import cgls
@@ -49,9 +49,9 @@ _METHODS = _LEAST_SQUARES | {solver.__name__: solver for solver in _EXACT}
 @click.option(
     "--method",
     type=click.Choice([*_METHODS, "auto"]),
-    default="lsqr",
+    default="auto",
     show_default=True,
-    help=f"{', '.join(_LEAST_SQUARES)} solve least squares, and the others Ax = b. auto picks by the matrix.",
+    help=f"{', '.join(_LEAST_SQUARES)} solve least squares, and the others Ax = b. auto picks the quickest.",
 )
 @click.option("--damp", type=float, default=0.0, help="Minimise |Ax - b|^2 + damp^2 |x|^2.")
 @click.option("--rtol", "--tol", type=float, help="Relative tolerance.  [default: 1e-8 in double precision]")
@@ -78,7 +78,7 @@ def solve(
     """
     if damp and method not in (*_LEAST_SQUARES, "auto"):
         raise ValueError(f"--damp applies to least squares, not to --method {method}")
-    if restart is not None and method not in ("gmres", "auto"):
+    if restart is not None and method != "gmres":
         raise ValueError(f"--restart applies to gmres, not to --method {method}")
     if output:
         vector_writer(output)
@@ -93,18 +93,12 @@ def solve(
     is_short(8 * vectors * max(A.shape) * b[:1].size, "the solver's vectors", "solve for fewer columns at once")
 
     started = time.perf_counter()
-    (methods, reason), failed = methods_for(entries(A), damp) if method == "auto" else ([method], ""), ""
     with interruption.deferred() as request:
-        for method in methods:
-            own = {"damp": damp} if method in _LEAST_SQUARES else {"restart": restart} if method == "gmres" else {}
-            given = options | {name: value for name, value in own.items() if value is not None}
-            with warnings.catch_warnings():
-                if method != methods[-1]:
-                    warnings.simplefilter("ignore", ConvergenceWarning)
-                result = _METHODS[method](A, b, progress=sys.stderr.isatty(), **given)
-            if result.converged or request.obeyed or method == methods[-1]:
-                break
-            failed += f"; {method} ended as {_listed(result.status, '')}"
+        if method == "auto":
+            result = _by_choice(A, b, damp, **options)
+        else:
+            own = {"damp": damp} if method in _LEAST_SQUARES else {} if restart is None else {"restart": restart}
+            result = _METHODS[method](A, b, progress=sys.stderr.isatty(), **options, **own)
     seconds = time.perf_counter() - started
     if request.obeyed and not output:
         output = unused_path("interrupted", ".npy")
@@ -113,7 +107,7 @@ def solve(
     report(
         {
             "matrix": f"{A.shape[0]} x {A.shape[1]}, {A.dtype}",
-            "method": method + f" ({reason}{failed})" * bool(reason),
+            "method": f"{result.method}, chosen for the matrix" if method == "auto" else method,
             "status": _listed(result.status, ""),
             "iterations": _listed(result.iterations, "d"),
             "|b - Ax|": _listed(result.residual_norm, ".10g"),
@@ -126,6 +120,18 @@ def solve(
         sys.exit(INTERRUPTED)
     if not result.converged:
         sys.exit(NOT_CONVERGED)
+
+
+def _by_choice(A: Any, b: Any, damp: float, rtol: Any, atol: Any, maxiter: Any, device: Any) -> Result:
+    """A square system that has no solution gets that of least squares."""
+    options = Options.checked(rtol, atol, maxiter, None, sys.stderr.isatty())
+    solver = partial(Solver, A, options, solves=1, near_null=None, method="auto", device=device)
+    if A.shape[0] == A.shape[1] and not damp:
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            result = solver(damp=None).solve(b)
+        if result.converged or Status.INTERRUPTED in statuses_of(result):
+            return result
+    return solver(damp=damp).solve(b)
 
 
 def _listed(values: Any, style: str) -> str:

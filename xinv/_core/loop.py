@@ -12,7 +12,7 @@ from xinv._core.journal import Journal, Observers
 from xinv._core.options import Options
 from xinv._core.plan import Kept, Setting
 from xinv._core.protocols import HostArray, LinearMap, Ops, Preconditioner, Scalar, Stepper, Vector
-from xinv._core.result import Result, Status, warn_caller
+from xinv._core.result import Result, Status, statuses_of, warn_caller
 from xinv._core.stopping import Log, Stop
 from xinv._core.system import Point, System, unpreconditioned
 from xinv._core.verdict import ConvergenceTest, Rule
@@ -88,7 +88,7 @@ def solve(method: Method, system: System, x0: Vector | None, options: Options) -
             test.name_divergence(journal.history().residual_norm)
         result = _result(method, system, point.x, [status for status in test.statuses if status], journal)
     if not options.quiet:
-        _warn(method, options, result)
+        warn_of_failure(method, options, result)
     return result
 
 
@@ -192,15 +192,17 @@ def _result(method: Method, system: System, x: Vector, statuses: list[Status], j
         residual_norm=system.by_column(np.atleast_1d(history.residual_norm[-1]).copy()),
         history=history,
         products=system.products,
+        method=method.name,
         _factor=journal.factor() if method.lanczos else None,
     )
 
 
-def _warn(method: Method, options: Options, result: Result) -> None:
+def warn_of_failure(method: Method, options: Options, result: Result) -> None:
+    """Unless every column has ended as the caller asked."""
     expected = {Status.CONVERGED, Status.STOPPED_BY_CALLBACK, Status.INTERRUPTED}
     if options.fixed_count:
         expected |= {Status.MAX_ITERATIONS, Status.STAGNATED, Status.INCONSISTENT}
-    statuses = result.status if isinstance(result.status, tuple) else (result.status,)
+    statuses = statuses_of(result)
     failed = [column for column, status in enumerate(statuses) if status not in expected]
     if failed:
         first = failed[0]

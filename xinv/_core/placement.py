@@ -34,7 +34,7 @@ class Residence(NamedTuple):
 
 @contextmanager
 def portable_only() -> Iterator[None]:
-    """Use no tuned kernels on the host. Tests and benchmarks compare those with the portable back end."""
+    """Use no tuned kernels on the host. Tests compare those with the portable back end, and small solves skip them."""
     token = _is_portable.set(True)
     try:
         yield

@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import Any, NamedTuple
 
@@ -135,6 +135,8 @@ class Result:
         The norms at every step.
     products : int
         Applications of ``A`` or its adjoint to one vector, checks included.
+    method : str
+        The method that gave x.
     omega : float or None
         The relaxation factor that was used, for the methods that have one.
 
@@ -153,6 +155,7 @@ class Result:
     residual_norm: Any
     history: History = field(repr=False)
     products: int
+    method: str = field(default="", repr=False)
     omega: float | None = field(default=None, repr=False)
     _factor: LanczosFactor | None = field(default=None, repr=False)
 
@@ -201,6 +204,16 @@ class StepInfo:
 
 STATUS_CODES = {status: float(code) for code, status in enumerate(Status)}
 """Each status as a number, for arrays."""
+
+
+def statuses_of(result: Result) -> tuple[Status, ...]:
+    """One for each column."""
+    return result.status if isinstance(result.status, tuple) else (result.status,)
+
+
+def without_factor(result: Result) -> Result:
+    """For a run whose Lanczos matrix says nothing of the caller's own problem."""
+    return replace(result, _factor=None)
 
 
 def lanczos_factor(result: Any) -> LanczosFactor | None:

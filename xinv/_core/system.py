@@ -79,6 +79,8 @@ class System:
     replay: Callable[[Any, Sequence[Any], Any], Stepper] | None = None
     """For a small matrix alone: a faster stepper for ``step(ops, A, *settings, state)``, its settings and a state."""
 
+    M_may_vary: bool = False
+    """Whether it calls a function of the caller's, which need not be linear."""
     shelf: Shelf | None = None
     """Where a planned step waits for the next solve of the same kind."""
     spent: Any = None

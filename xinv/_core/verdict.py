@@ -16,6 +16,7 @@ _GAIN = 0.7  # A run must shrink the true residual by this factor to earn a rest
 _LEAST_GAIN = 1 - 1e-6  # The same where the method itself asks for one.
 _RESTART_AIM = 0.25  # A restart aims below the tolerance, or it would end at once and gain nothing.
 _FLOOR = 10.0
+_DOUBLE_EPS = float(np.finfo(np.float64).eps)
 _TRANSIENT_STEPS = 20
 _STATIONARY_ROUNDING = 2.0  # In units of eps. Past it, a rank-deficient problem starts to grow along its null space.
 
@@ -83,6 +84,10 @@ class Rule(NamedTuple):
             # Where x grew until rounding swamped b, A is singular to working precision.
             is_singular = (now.residual > before.residual) & (now.residual > b_norm) & (not self.least_squares)
             cases += [(at_floor & (now.residual <= self.default_rtol * b_norm), Status.CONVERGED)]
+            if self.options.rtol is None and not self.least_squares and self.eps > _DOUBLE_EPS:
+                # Rounding x to single precision can alone exceed the default. The system's largest entry is near one.
+                is_best = (now.residual <= self.eps * now.x) & (now.residual <= _FLOOR * self.default_rtol * b_norm)
+                cases += [(is_best, Status.CONVERGED)]
             if self.is_definite:
                 cases += [(is_singular, Status.NOT_POSITIVE_DEFINITE)]
             else:

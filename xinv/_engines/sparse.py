@@ -8,12 +8,17 @@ import scipy.sparse
 
 from xinv._core.protocols import Array, HostArray
 from xinv._engines.engine import Exact, Kind
-from xinv._engines.frontal import Factor, Ordering
 from xinv._engines.linear import Linear
+from xinv._factors.frontal import Factor, Pivots
+from xinv._factors.ordering import Ordering, symmetric_pattern
+from xinv._factors.selected import selected_inverse
 from xinv._objective.terms import Roughness
+from xinv._operators.host_matrices import canonical
 from xinv._operators.queries import stored_entries
 
 _MOST_UNKNOWNS, _MOST_NONZEROS, _MOST_WORK, _MOST_ENTRIES = 500_000, 3e7, 4e9, 1e8
+_MOST_FLOPS, _MOST_FILL, _LARGEST_FRONT = 3e11, 150_000_000, 8000  # About a minute, and a few GB.
+_LEAST_PIVOT = 1e-9  # Of a unit diagonal. Below it too few digits of the inverse are right.
 _STEP = 1e-30
 _ROWS_AT_ONCE = 2048
 
@@ -24,7 +29,9 @@ class Sparse(Exact):
     def __init__(self, linear: Linear, A: Any, gram: Any, H: Any, units: HostArray, ordering: Ordering) -> None:
         super().__init__(linear)
         self._A, self._gram, self._H, self._units, self._ordering = A, gram, H, units, ordering
-        self._factor = Factor(ordering, H)
+        self._factor = self._factored(H)
+        if self._factor.pivots.min(initial=1) < _LEAST_PIVOT:
+            raise np.linalg.LinAlgError("the matrix is nearly singular")
 
     @classmethod
     def affordable(cls, linear: Linear) -> Self | None:
@@ -47,8 +54,16 @@ class Sparse(Exact):
         if (A.data < 0).any() or (L.data < 0).any():
             # SciPy drops the entries that cancel, but the inverse is needed there too.
             H = H + np.finfo(float).eps ** 2 * (abs(A).T @ abs(A))
+        H = canonical(H.tocsr())
+        ordering = Ordering(symmetric_pattern(H, H.T.tocsr()))
+        if (
+            ordering.flops > _MOST_FLOPS
+            or ordering.entries > _MOST_FILL
+            or ordering.heights.max(initial=0) > _LARGEST_FRONT
+        ):
+            return None
         try:
-            return cls(linear, A, gram, H, 1 / lengths, ordering) if (ordering := Ordering.affordable(H)) else None
+            return cls(linear, A, gram, H, 1 / lengths, ordering)
         except np.linalg.LinAlgError:
             return None
 
@@ -63,11 +78,14 @@ class Sparse(Exact):
             return (self._inverse * self._gram).sum(axis=1)
         if kind == "noise":
             # H^-1 A'A H^-1 is the slope of -(H + t A'A)^-1, which an imaginary step gives without cancellation.
-            moved = Factor(self._ordering, self._H + 1j * _STEP * self._gram).selected_inverse()
+            moved = selected_inverse(self._factored(self._H + 1j * _STEP * self._gram), self._H)
             return self._units**2 * np.maximum(-moved.diagonal().imag / _STEP, 0)
         parts = (self._A[first : first + _ROWS_AT_ONCE] for first in range(0, self.rows, _ROWS_AT_ONCE))
         return np.concatenate([((part @ self._inverse) * part).sum(axis=1) for part in parts])
 
     @cached_property
     def _inverse(self) -> Any:
-        return self._factor.selected_inverse()
+        return selected_inverse(self._factor, self._H)
+
+    def _factored(self, H: Any) -> Factor:
+        return Factor(self._ordering, H, "symmetric", Pivots(np.ones(H.shape[0]), 0.0, _LEAST_PIVOT / 2))

@@ -3,8 +3,6 @@
 The hierarchy is that of the prior's Hessian, plus a diagonal that stands for the data.
 """
 
-from importlib.util import find_spec
-
 import numpy as np
 import scipy.sparse
 
@@ -12,7 +10,8 @@ from xinv._core.protocols import Product
 from xinv._minimise.path import UNDAMPED
 from xinv._objective.objective import Objective
 from xinv._objective.terms import Roughness
-from xinv._operators.multigrid import aggregated, v_cycle
+from xinv._operators.aggregation import aggregated
+from xinv._operators.multigrid import v_cycle
 from xinv._operators.queries import has_entries_on_host, product_cost, product_with, stored_entries
 from xinv_portable.arrays import to_numpy
 
@@ -27,7 +26,7 @@ def patience(objective: Objective, weight: float) -> float:
         return np.inf
     L = penalty.prior.L.local
     is_stencil = has_entries_on_host(L) and L.shape[0] < stored_entries(L) <= _WIDEST_STENCIL * L.shape[0]
-    if A.range.ranks or weight <= (UNDAMPED * objective.balance[0]) ** 2 or not is_stencil or not find_spec("pyamg"):
+    if A.range.ranks or weight <= (UNDAMPED * objective.balance[0]) ** 2 or not is_stencil:
         return np.inf
     step = 2 * (product_cost(A.local) + product_cost(L)) + 10 * A.shape[1]
     return max(_FEWEST_STEPS, _SETUP * stored_entries(L) / step)
@@ -44,4 +43,4 @@ def preconditioner(objective: Objective, weight: float) -> Product | None:
         return None
     matrix = scipy.sparse.csr_array(stiffness + scipy.sparse.diags_array(diagonal))
     dtype = A.ops.dtype if np.iscomplexobj(matrix) else A.domain.real
-    return product_with(v_cycle(aggregated(matrix, None, None), dtype), A.ops)
+    return product_with(v_cycle(aggregated(matrix, None, 1), dtype, is_hermitian=True), A.ops)

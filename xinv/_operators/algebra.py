@@ -1,6 +1,7 @@
 """Transposes, multiples, sums and products of operators."""
 
 import cmath
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -35,6 +36,10 @@ class Transposed(Operator):
     def _matrix(self) -> Any:
         matrix = self._parts[0]._matrix().T.tocsr()
         return matrix.conj() if self._conjugate else matrix
+
+    def _dense_array(self) -> Any:
+        array = self._parts[0]._dense_array()
+        return None if array is None or (self._conjugate and self.dtype.kind == "c") else array.T
 
     def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
         return self._parts[0]._bind(ops, transpose=not transpose, conjugate=conjugate != self._conjugate)
@@ -138,6 +143,10 @@ class Chain(Operator):
 
     def _matrix(self) -> Any:
         return self._parts[0]._matrix() @ self._parts[1]._matrix()
+
+    def _formed_nonzeros(self) -> float:
+        left, right = self._parts
+        return min(left._formed_nonzeros() * right._formed_nonzeros() / max(right.shape[0], 1), math.prod(self.shape))
 
     def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
         parts = self._parts[::-1] if transpose else self._parts

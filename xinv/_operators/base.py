@@ -110,6 +110,13 @@ class Operator(Distributed, ABC):
         """The entries that its matrices store."""
         return sum(part._nonzeros() for part in self._parts)
 
+    def _formed_nonzeros(self) -> float:
+        """Roughly those of `_matrix`."""
+        return sum(part._formed_nonzeros() for part in self._parts) or max(self._nonzeros(), self.shape[0])
+
+    def _dense_array(self) -> Array | None:
+        return None
+
     def _cost(self) -> float:
         """Of a product, in entries. A function is taken to cost what a wide stencil does."""
         if self._parts:

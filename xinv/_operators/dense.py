@@ -55,6 +55,9 @@ class ArrayOperator(Operator):
     def _nonzeros(self) -> int:
         return math.prod(self._array.shape)
 
+    def _dense_array(self) -> Array | None:
+        return self._array if self._array.ndim == 2 else None
+
     def _squared(self) -> Operator:
         return ArrayOperator(abs(self._array) ** 2, "the squares of a matrix")
 

@@ -37,6 +37,26 @@ def stored_entries(operator: Operator) -> int:
     return operator._nonzeros()
 
 
+def entries_when_formed(operator: Operator) -> float:
+    """Roughly how many `entries` would have. A product of matrices can have far more than they store."""
+    return operator._formed_nonzeros()
+
+
+def dense_array(operator: Operator) -> Any:
+    """Its own 2-D array, if it is just that, and otherwise None."""
+    return operator._dense_array()
+
+
+def largest_entry(operator: Operator) -> float:
+    """Of a plain matrix, as a real or an imaginary part."""
+    return operator._magnitude or 0.0
+
+
+def inputs_of(operator: Operator) -> tuple[Any, ...]:
+    """The caller's tensors or tracers in it."""
+    return operator._inputs
+
+
 def product_cost(operator: Operator) -> float:
     """Roughly, as the entries of a sparse matrix that would take as long."""
     return operator._cost()

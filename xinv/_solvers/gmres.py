@@ -1,7 +1,8 @@
-"""Restarted GMRES (Saad and Schultz, 1986). A cycle is one run of the loop, which forms x only at its end.
+"""Restarted and flexible GMRES (Saad and Schultz, 1986; Saad, 1993).
 
-A step needs no rotations of the Hessenberg matrix. It keeps the direction of the residual as a vector, and the inner
-product of that with ``A v`` is the entry that the next rotation would act on.
+A cycle is one run of the loop, which forms x only at its end. A step needs no rotations of the Hessenberg matrix. It
+keeps the direction of the residual as a vector, and the inner product of that with ``A v`` is the entry that the next
+rotation would act on.
 """
 
 from functools import cache, partial
@@ -37,13 +38,16 @@ class State(NamedTuple):
     rows: Scalar
     """Of the basis, that are in use."""
     cycle: Cycle
+    images: Cycle | None
+    """Of the basis under M, from their second row on. A function may differ from call to call, so they are kept."""
     log: Log
 
 
 def step(at_end: float, field: Field, ops: Ops, A: LinearMap, M: Preconditioner, stop: Stop, s: State) -> State:
     """Orthogonalise the next product against the whole basis, and find the least residual over that."""
     where, is_running = ops.where, s.log.outcome == RUNNING
-    w, real_part = A.apply(1.0, M(s.v, 1.0)[0], 0.0, s.w, s.direction)
+    z, _ = M(s.v, 1.0)
+    w, real_part = A.apply(1.0, z, 0.0, s.w, s.direction)
     diagonal = field.inner(s.direction, w, real_part)
     # One pass magnifies the loss by as much as it shortens w. A second follows if that could exceed sqrt(eps).
     risky_share = 2.0 if w.shape[0] <= _SHORT else (s.loss + stop.eps) * (s.loss + stop.eps) * (1 / stop.eps)
@@ -51,7 +55,10 @@ def step(at_end: float, field: Field, ops: Ops, A: LinearMap, M: Preconditioner,
     whole, below = ops.sqrt(found.before), ops.sqrt(found.square)
     pivot = ops.hypot(field.size(diagonal), below)
     is_sound = is_running & (pivot > 4 * stop.eps * whole) & ops.isfinite(whole)  # A lesser pivot would blow x up.
-    cycle, v, overlap = ops.extend(s.cycle, where(is_sound, s.rows, 0.0), found, s.v, s.direction)
+    place, images, v = where(is_sound, s.rows, 0.0), s.images, s.v
+    if images is not None:
+        images, v, _ = ops.extend(images, place, found._replace(vector=z, square=1.0), v, z)
+    cycle, v, overlap = ops.extend(s.cycle, place, found, v, s.direction)
     cosine, sine = diagonal.scaled(ops.div(1.0, pivot)), ops.div(below, pivot)
     direction = field.combine(cosine.conjugate(), v, -sine, s.direction)
     share = where(is_sound, where(below > stop.eps * whole, sine * s.share, 0.0), s.share)
@@ -59,7 +66,7 @@ def step(at_end: float, field: Field, ops: Ops, A: LinearMap, M: Preconditioner,
     trouble = where(is_sound, where(is_over, at_end, RUNNING), SINGULAR if at_end == PAUSED else at_end)
     log = record_square(ops, s.log, stop, share * s.beta, share <= stop.eps, trouble, whole)
     loss = ops.maximum(s.loss, abs(overlap))
-    return State(s.x, s.beta, v, found.vector, direction, share, loss, s.rows + 1.0, cycle, log)
+    return State(s.x, s.beta, v, found.vector, direction, share, loss, s.rows + 1.0, cycle, images, log)
 
 
 @cache
@@ -74,12 +81,18 @@ def method_with(restart: int, at_end: float = PAUSED) -> Method:
             beta, one = ops.sqrt(point.r2), ops.scalar(1.0)
             v, _ = ops.axpby(0.0, point.r, ops.div(1.0, beta), point.r)
             cycle = Cycle.begun(ops, v, size, system.spent and system.spent.cycle)
-            return State(point.x, beta, v, ops.zeros(length), ops.vector(v, length), one, 0 * one, one, cycle, log)
+            images = Cycle.begun(ops, v, size, system.spent and system.spent.images) if system.M_may_vary else None
+            return State(
+                point.x, beta, v, ops.zeros(length), ops.vector(v, length), one, 0 * one, one, cycle, images, log
+            )
 
         def iterate(s: State) -> Vector:
             knows_count = ops.backend.on_host and not ops.in_graph
             steps = min(int(ops.read(s.rows).max()), size) if knows_count else size
-            move, _ = system.M(s.cycle.combination(ops, steps), 1.0)
+            if s.images is None:
+                move, _ = system.M(s.cycle.combination(ops, steps), 1.0)
+            else:
+                move = s.cycle._replace(basis=s.images.basis[:, 1:, :]).combination(ops, steps)
             return ops.axpby(s.beta, move, 1.0, ops.vector(s.x, length))[0]
 
         return method._replace(start=start, step=partial(step, at_end, Field(ops, length)), iterate=iterate)
@@ -126,6 +139,7 @@ def gmres(
         The most steps to take.
     M : matrix or operator, optional
         An approximate inverse of ``A``, of any kind. It is applied on the right, and does not change the stopping rule.
+        A function need not be linear, so it can be an inner solve. The cycle then stores twice the vectors.
     callback : callable, optional
         Called with a `StepInfo` after each step. A true return stops the run.
     device : {"cpu", "cuda", "auto"}, optional

@@ -119,6 +119,7 @@ def _scaled(graph: Graph, ops: Any, method: Method, equation: Equation, tests_ad
         rows,
         float(not equation.is_undamped),
         *(0, 0, np.zeros(ops.columns, np.int64), ops.backend, b.ndim == 1, 0, ops.dtype),
+        M_may_vary=M is not None and method.bind is not None,
     )
     start = None if x0 is None else ops.view(x0) * (peak > 0) * (A_unit / b_unit)
     return system, start, b_unit, b_unit / A_unit, reduce(jnp.logical_or, faults)

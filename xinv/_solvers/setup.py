@@ -201,6 +201,7 @@ def _scaled_system(
         flat=flat,
         products=products,
         precision=precision_of(A, ops.dtype),
+        M_may_vary=M is not None and not all(home.movable for _, home in residences(M, "M")),
     )
     if isinstance(method, Method) and M is None and not damp:
         system.replay = small_stepper(A, ops, method.least_squares, A_exponent)

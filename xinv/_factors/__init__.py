@@ -1,0 +1,1 @@
+"""Factorisations: exact, incomplete and of low rank."""
