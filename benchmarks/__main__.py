@@ -21,6 +21,7 @@ SECTIONS = {
     "preconditioners": "spectral.preconditioned",
     "square": "square.steps",
     "small-gmres": "square.small_gmres",
+    "dtypes": "square.other_dtypes",
     "multigrid": "square.multigrid",
     "multigrid-uses": "square.uses_of_multigrid",
     "australia": "inversion.australia",

@@ -134,3 +134,44 @@ def uses_of_multigrid():
             {"Call": name, "With": figure(seconds["ours"]), "Without": versus(seconds["plain"], seconds["ours"], 1)}
         )
     table("Seconds with multigrid and without, set-up included", rows)
+
+
+def other_dtypes():
+    """Complex steps beside SciPy's, and single precision beside double. The mesh is a stencil in no good order."""
+    rows, steps = [], 90
+    for name in ("stencil", "mesh"):
+        A = _plane(362, name) - (0.001 - 0.0005j) * scipy.sparse.eye_array(362**2)
+        b = right_hand_side(A) + 0j
+        for solver, limit in (("bicgstab", {"maxiter": steps}), ("gmres", {"restart": 30, "maxiter": steps // 30})):
+            ours = partial(getattr(xinv, solver), A, b, rtol=0, maxiter=steps)
+            assert ours().iterations == steps
+            seconds = side_by_side(
+                {"ours": ours, "peer": partial(getattr(scipy.sparse.linalg, solver), A, b, rtol=0, **limit)}
+            )
+            each = {who: total / steps for who, total in seconds.items()}
+            rows.append(
+                {
+                    "Matrix": name,
+                    "Solver": solver,
+                    "xinv": figure(1e3 * each["ours"]),
+                    "SciPy": versus(each["peer"], each["ours"]),
+                }
+            )
+    table("Milliseconds a complex step, on 362² points", rows)
+    rows = []
+    for name in ("stencil", "mesh"):
+        A = _plane(2000, name)
+        calls = {
+            dtype: partial(xinv.cg, xinv.asoperator(A.astype(dtype)), np.ones(A.shape[0], dtype), rtol=0, maxiter=steps)
+            for dtype in "fd"
+        }
+        assert all(call().iterations == steps for call in calls.values())
+        each = {dtype: total / steps for dtype, total in side_by_side(calls).items()}
+        rows.append({"Matrix": name, "float32": figure(1e3 * each["f"]), "float64": versus(each["d"], each["f"])})
+    table("Milliseconds a step of CG, on 2000² points", rows)
+
+
+def _plane(side, kind):
+    A = scipy.sparse.csr_array(laplacian(side, 2))
+    order = np.argsort(np.arange(side**2) + np.random.default_rng(0).uniform(0, 500, side**2))
+    return A if kind == "stencil" else A[order][:, order]

@@ -400,7 +400,7 @@ def test_ctrl_c_saves_a_solve_beside_what_is_there(ctrl_c, data):
     Path("interrupted.npy").write_text("older")
     ctrl_c(1)
     A, b = (data / "matrices" / f"illc1033{part}.mtx.gz" for part in ("", "_rhs1"))
-    result = command("solve", A, b)
+    result = command("solve", A, b, "--method", "lsqr")
     assert (result.exit_code, "saved in interrupted-1.npy" in result.stdout) == (130, True)
     expected = xinv.lsqr(xinv.read_matrix(A), xinv.read_vector(b), rtol=0, maxiter=128).x
     assert np.array_equal(np.load("interrupted-1.npy"), expected)

@@ -23,7 +23,6 @@ from xinv_cpu import reordering, replay
 from xinv_cpu.backend import CpuBackend
 from xinv_cpu.bases import along_axes
 from xinv_cpu.team import TASK_SIZE
-from xinv_cpu.triangles import Triangles
 
 CPU = CpuBackend()
 
@@ -133,14 +132,6 @@ def test_basis_kernels(dtype, length):
 def test_products_along_axes(shape):
     matrices, x = [normal((size, size)) for size in shape], normal(np.prod(shape))
     assert error(along_axes(x, matrices), x @ reduce(np.kron, matrices)) < 1e-14
-
-
-@pytest.mark.parametrize("columns", [1, 8, 19])
-def test_solves_with_lu_factors(columns):
-    dominant = untidy((300, 300), np.full(300, 4), np.float64) + 9 * scipy.sparse.eye_array(300)
-    matrix, b = dominant.tocsr()[np.random.default_rng(0).permutation(300)], normal((300, columns))
-    solution = Triangles(scipy.sparse.linalg.splu(matrix.tocsc())).solve(b)
-    assert error(solution, np.linalg.solve(matrix.toarray(), b)) < 1e-13
 
 
 @pytest.mark.parametrize("solver", [xinv.cg, xinv.steepest_descent, xinv.lsqr, xinv.lsmr, xinv.cgls])

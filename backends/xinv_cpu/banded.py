@@ -5,16 +5,34 @@ from typing import Any
 import numpy as np
 
 from xinv_cpu.jit import Array, hot, kernel
-from xinv_cpu.lanes import LANES, fma, load, masked_fma, prefetch, splat, store
-from xinv_cpu.rowwise import add_lanes, complex_sum, complex_term, entry, unsigned
+from xinv_cpu.lanes import (
+    LANES,
+    fma,
+    is_double,
+    load,
+    masked_fma,
+    prefetch,
+    splat,
+    store,
+)
+from xinv_cpu.rowwise import add_four_terms, add_lanes, entry, unsigned
 from xinv_cpu.tasks import pack, run, task_range
 from xinv_cpu.team import TASK_SIZE, current_team
-from xinv_cpu.vectors import dot_range, partial_sums, run_and_sum, scale_range
+from xinv_cpu.vectors import dot_range, partial_sums, partner_of, run_and_sum, scale_range
 from xinv_portable.structure import BandLayout, band_layout, band_stride, most_diagonals
 from xinv_portable.types import Product
 
 _TASK_ROWS = TASK_SIZE // 2
-_AHEAD = 128
+_AHEAD, _AHEAD_OF_DOUBLES = 384, 128
+
+
+@hot
+def _finish(product: Any, a: float, b: float, y: Array, partner: Array, start: int, end: int, total: Any) -> Any:
+    """Store ``a product + b y`` for one set of lanes, and add their terms to the sum."""
+    prefetch(y, start + _AHEAD)
+    updated = masked_fma(splat(a), product, masked_fma(splat(b), load(y, start, end), splat(0.0)))
+    store(y, start, end, updated)
+    return fma(partner_of(updated, partner, y, start, end), updated, total)
 
 
 @hot
@@ -22,17 +40,21 @@ def _vector_task(task: int, matrix: Any, a: float, x: Array, b: float, y: Array,
     offsets, starts, values = matrix
     first, last = task_range(task, _TASK_ROWS, len(y))
     total = splat(0.0)
-    for row in range(first, last, LANES):
-        prefetch(y, row + _AHEAD)
-        product = splat(0.0)
+    ahead = _AHEAD_OF_DOUBLES if is_double(x) else _AHEAD
+    # Two sets of lanes share the work on the offsets, which in single precision would take longer than the memory.
+    for row in range(first, last, 2 * LANES):
+        upper = lower = splat(0.0)
         for band in range(len(offsets)):
             column, place = row + offsets[band], row + starts[band]
-            prefetch(values, place + _AHEAD)
-            prefetch(x, column + _AHEAD)
-            product = fma(load(values, place, len(values)), load(x, column, len(x)), product)
-        updated = masked_fma(splat(a), product, masked_fma(splat(b), load(y, row, last), splat(0.0)))
-        store(y, row, last, updated)
-        total = fma(load(partner, row, last), load(y, row, last), total)
+            prefetch(values, place + ahead)
+            prefetch(x, column + ahead)
+            if is_double(x):  # Sixteen floats are one cache line, and as many doubles are two.
+                prefetch(values, place + LANES + ahead)
+                prefetch(x, column + LANES + ahead)
+            upper = fma(load(values, place, len(values)), load(x, column, len(x)), upper)
+            lower = fma(load(values, place + LANES, len(values)), load(x, column + LANES, len(x)), lower)
+        total = _finish(upper, a, b, y, partner, row, last, total)
+        total = _finish(lower, a, b, y, partner, row + LANES, last, total)
     store(sums[task], 0, LANES, total)
 
 
@@ -47,15 +69,19 @@ def _vector_product(
 @hot
 def _complex_task(task: int, matrix: Any, a: float, x: Array, b: float, y: Array, flat: Any, sums: Array) -> None:
     offsets, starts, values, conjugate = matrix
+    partner, flat_y, flat_x, flat_values = flat
     first, last = task_range(task, _TASK_ROWS, len(y))
-    for row in range(first, last):
-        total = 0j
+    total, turn = splat(0.0), -1j if conjugate else 1j
+    for row in range(first, last, LANES // 2):
+        direct = crossed = splat(0.0)
         for band in range(len(offsets)):
-            column = np.uint64(row + offsets[band])
-            if column < np.uint64(len(x)):
-                total += complex_term(values, np.uint64(row + starts[band]), conjugate, x[column])
-        y[np.uint64(row)] = complex_sum(a, total, b, y[np.uint64(row)])
-    dot_range(flat[0], flat[1], 2 * first, 2 * last, sums[task])
+            column, place = 2 * (row + offsets[band]), row + starts[band]
+            prefetch(values, place + _AHEAD)
+            prefetch(flat_x, column + _AHEAD)
+            operand = load(flat_x, column, len(flat_x))
+            direct, crossed = add_four_terms(values, flat_values, place, operand, direct, crossed)
+        total = _finish(fma(turn, crossed, direct), a, b, flat_y, partner, 2 * row, 2 * last, total)
+    store(sums[task], 0, LANES, total)
 
 
 @kernel

@@ -60,9 +60,9 @@ def _access(context: Any, builder: Any, kind: Any, arguments: Any, whole: Callab
     array, start, end = arguments[:3]
     stored = ir.VectorType(context.get_data_type(kind.dtype), LANES)
     pointer = builder.bitcast(address(context, builder, kind, array, start), stored.as_pointer())
-    inside = builder.and_(
-        builder.icmp_signed(">=", start, _I64(0)), builder.icmp_signed("<=", builder.add(start, _I64(LANES)), end)
-    )
+    # Read as unsigned, a negative start is greater than any other, so one comparison tests both ends.
+    room = builder.select(builder.icmp_signed("<", end, _I64(LANES)), _I64(0), builder.sub(end, _I64(LANES - 1)))
+    inside = builder.icmp_unsigned("<", start, room)
     with builder.if_else(inside, likely=True) as (then, otherwise):
         with then:
             whole(pointer, stored)
@@ -136,6 +136,26 @@ def gather(typing: Any, array: Any, origin: Any, indices: Any, start: Any) -> An
 
 
 @intrinsic
+def gather_pairs(typing: Any, array: Any, origin: Any, indices: Any, start: Any) -> Any:
+    """The same for four complex numbers, from a flat array of their parts."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pair = ir.VectorType(context.get_data_type(array.dtype), 2)
+        base = builder.bitcast(address(context, builder, array, arguments[0], _I64(0)), pair.as_pointer())
+        first = address(context, builder, indices, arguments[2], arguments[3])
+        parts = []
+        for number in range(LANES // 2):
+            index = builder.add(builder.zext(builder.load(builder.gep(first, [_I64(number)])), _I64), arguments[1])
+            parts.append(builder.load(builder.gep(base, [index]), align=1, typ=pair))
+        while len(parts) > 1:
+            order = ir.Constant(ir.VectorType(_I32, 2 * parts[0].type.count), list(range(2 * parts[0].type.count)))
+            parts = [builder.shuffle_vector(*halves, order) for halves in zip(parts[::2], parts[1::2], strict=True)]
+        return _widen(builder, parts[0])
+
+    return _lanes(array, types.int64, indices, types.int64), emit
+
+
+@intrinsic
 def lane(typing: Any, lanes: Any, index: Any) -> Any:
     """One lane's value."""
     return types.float64(_lanes, types.int64), lambda context, builder, _, values: builder.extract_element(*values)
@@ -185,12 +205,40 @@ def choose(typing: Any, condition: Any, first: Any, second: Any) -> Any:
     return types.int64(types.boolean, types.int64, types.int64), emit
 
 
+def _picking(order: list[int]) -> Any:
+    return _lanes(_lanes), lambda context, builder, signature, arguments: _shuffle(builder, arguments[0], order)
+
+
+@intrinsic
+def real_parts(typing: Any, lanes: Any) -> Any:
+    """Of four complex numbers, each twice."""
+    return _picking([index & ~1 for index in range(LANES)])
+
+
+@intrinsic
+def imaginary_parts(typing: Any, lanes: Any) -> Any:
+    """Of four complex numbers, each twice."""
+    return _picking([index | 1 for index in range(LANES)])
+
+
+@intrinsic
+def first_half(typing: Any, lanes: Any) -> Any:
+    """The first four lanes, each twice."""
+    return _picking([index // 2 for index in range(LANES)])
+
+
 @intrinsic
 def is_complex(typing: Any, array: Any) -> Any:
     """Whether an array's entries are, as a constant for the compiler."""
     return types.boolean(array), lambda context, *_: context.get_constant(
         types.boolean, array.dtype in types.complex_domain
     )
+
+
+@intrinsic
+def is_double(typing: Any, array: Any) -> Any:
+    """Whether an array's entries are real doubles, as a constant for the compiler."""
+    return types.boolean(array), lambda context, *_: context.get_constant(types.boolean, array.dtype == types.float64)
 
 
 def _prefetching(array: Any, locality: int) -> Any:

@@ -83,7 +83,7 @@ class CpuOps(InPlaceOps):
             return Remainder(w, coefficients, *one_column(0, int(count), w, share, coefficients[0]))
         counts, shares = self.read(count).astype(int), self.read(share)
         coefficients, squares = np.zeros((self.columns, counts.max()), self._double), np.zeros((self.columns, 3))
-        for j in np.flatnonzero(counts):
+        for j in np.flatnonzero(counts).tolist():
             contiguous = basis[j, counts[j]]
             contiguous[:] = w[:, j]
             squares[j] = one_column(j, counts[j], contiguous, shares[j], coefficients[j, : counts[j]])
@@ -149,11 +149,11 @@ class CpuOps(InPlaceOps):
             return self._product(real, (arrays,), work)
         if self.columns > 1:
             return self._product(block, ((*arrays, self.width, conjugate),), work)
-        matrix, flat = (*arrays, conjugate), self.flat
+        matrix, flat, stored = (*arrays, conjugate), self.flat, arrays[-1].view(np.finfo(arrays[-1].dtype).dtype)
 
         def product(a: Any, x: Vector, b: Any, y: Vector, partner: Vector | None = None) -> tuple[Vector, Scalar]:
-            summed = flat(y if partner is None else partner), flat(y)
-            return y, one_complex(self.team.board(work), matrix, float(a), x, float(b), y, summed, self._sums)
+            reals = flat(y if partner is None else partner), flat(y), flat(x), stored
+            return y, one_complex(self.team.board(work), matrix, float(a), x, float(b), y, reals, self._sums)
 
         return product
 

@@ -5,7 +5,19 @@ from typing import Any
 import numpy as np
 
 from xinv_cpu.jit import Array, hot, kernel
-from xinv_cpu.lanes import LANES, fma, is_complex, load, masked_fma, prefetch, splat, store
+from xinv_cpu.lanes import (
+    LANES,
+    first_half,
+    fma,
+    imaginary_parts,
+    is_complex,
+    load,
+    masked_fma,
+    prefetch,
+    real_parts,
+    splat,
+    store,
+)
 from xinv_cpu.tasks import pack, run
 from xinv_cpu.team import TASK_SIZE
 from xinv_cpu.vectors import dot_range, partial_sums, run_and_sum, scale_range
@@ -73,14 +85,26 @@ def _vector_product(
 
 
 @hot
-def complex_sum(a: float, total: complex, b: float, old: complex) -> complex:
+def add_four_terms(values: Array, parts: Array, place: int, operands: Any, direct: Any, crossed: Any) -> Any:
+    """Add four stored values times four complex numbers. ``crossed`` still lacks its factor of i or -i.
+
+    ``parts`` are the same values as a flat real array.
+    """
+    if not is_complex(values):
+        return fma(first_half(load(parts, place, len(parts))), operands, direct), crossed
+    entries = load(parts, 2 * place, len(parts))
+    return fma(real_parts(entries), operands, direct), fma(imaginary_parts(entries), operands, crossed)
+
+
+@hot
+def _complex_sum(a: float, total: complex, b: float, old: complex) -> complex:
     """``a total + b old``, in which a zero coefficient masks its operand."""
     first = complex(a * total.real, a * total.imag) if a else 0j
     return first + complex(b * old.real, b * old.imag) if b else first
 
 
 @hot
-def complex_term(values: Array, k: int, conjugate: bool, x: complex) -> complex:
+def _complex_term(values: Array, k: int, conjugate: bool, x: complex) -> complex:
     """A stored value or its conjugate, times an entry of a vector. A real value takes half the work."""
     real = np.float64(values[k].real)
     if not is_complex(values):
@@ -96,8 +120,8 @@ def _complex_task(task: int, matrix: Any, a: float, x: Array, b: float, y: Array
         total = 0j
         for k in range(np.uint64(pointers[row]), np.uint64(pointers[row + np.uint64(1)])):
             prefetch(values, k + np.uint64(AHEAD // 2))
-            total += complex_term(values, k, conjugate, x[columns[k]])
-        y[row] = complex_sum(a, total, b, y[row])
+            total += _complex_term(values, k, conjugate, x[columns[k]])
+        y[row] = _complex_sum(a, total, b, y[row])
     dot_range(flat[0], flat[1], 2 * bounds[task], 2 * bounds[task + 1], sums[task])
 
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from xinv_cpu.jit import Array, hot, kernel
-from xinv_cpu.lanes import LANES, fma, gather, lane, load, prefetch, prefetch_far, splat
-from xinv_cpu.rowwise import AHEAD, add_lanes, complex_term, entry
+from xinv_cpu.lanes import LANES, fma, gather, gather_pairs, lane, load, prefetch, prefetch_far, splat
+from xinv_cpu.rowwise import AHEAD, add_four_terms, add_lanes, entry
 from xinv_cpu.tasks import pack
 from xinv_cpu.vectors import dot_range, partial_sums, run_and_sum, scale_range
 from xinv_portable.types import Product
@@ -63,19 +63,29 @@ def _vector_product(
 def _complex_task(task: int, matrix: Any, a: float, x: Array, b: float, y: Array, flat: Any, sums: Array) -> None:
     bounds, panel_width, tiles, starts, rows, columns, values, conjugate = matrix
     first, last = bounds[task], bounds[task + 1]
-    scale_range(b, flat[1], 2 * first, 2 * last, LANES)
+    _, flat_y, flat_x, parts = flat
+    turn, half = -1j if conjugate else 1j, LANES // 2
+    scale_range(b, flat_y, 2 * first, 2 * last, LANES)
     for panel in range(tiles.shape[1] if a else 0):
-        part, one = x[panel * panel_width :], np.uint64(1)
-        for piece in range(tiles[task, panel, 0], tiles[task, panel, 1]):
-            # Two rows at a time hide the latency of the additions.
-            for index in range(0, LANES, 2):
-                upper = lower = 0j
-                for k in range(np.uint64(starts[piece] + index), np.uint64(starts[piece + 1]), np.uint64(LANES)):
-                    prefetch(values, np.int64(k) + AHEAD // 2)
-                    upper += complex_term(values, k, conjugate, part[columns[k]])
-                    lower += complex_term(values, k + one, conjugate, part[columns[k + one]])
-                y[np.uint64(first + rows[piece, index])] += complex(a * upper.real, a * upper.imag)
-                y[np.uint64(first + rows[piece, index + 1])] += complex(a * lower.real, a * lower.imag)
+        for piece in range(np.uint64(tiles[task, panel, 0]), np.uint64(tiles[task, panel, 1])):
+            upper = upper_crossed = lower = lower_crossed = splat(0.0)
+            for k in range(starts[piece], starts[piece + np.uint64(1)], LANES):
+                prefetch(values, k + AHEAD // 2)
+                prefetch(values, k + AHEAD // 2 + half)
+                prefetch(columns, k + AHEAD // 2)
+                operands = gather_pairs(flat_x, panel * panel_width, columns, k)
+                upper, upper_crossed = add_four_terms(values, parts, k, operands, upper, upper_crossed)
+                operands = gather_pairs(flat_x, panel * panel_width, columns, k + half)
+                lower, lower_crossed = add_four_terms(values, parts, k + half, operands, lower, lower_crossed)
+            upper, lower = (
+                fma(a, fma(turn, upper_crossed, upper), splat(0.0)),
+                fma(a, fma(turn, lower_crossed, lower), splat(0.0)),
+            )
+            for index in range(half):
+                y[np.uint64(first + rows[piece, index])] += complex(lane(upper, 2 * index), lane(upper, 2 * index + 1))
+                y[np.uint64(first + rows[piece, half + index])] += complex(
+                    lane(lower, 2 * index), lane(lower, 2 * index + 1)
+                )
     dot_range(flat[0], flat[1], 2 * first, 2 * last, sums[task])
 
 

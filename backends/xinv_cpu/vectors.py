@@ -45,6 +45,14 @@ def run_and_sum(board: Array, job: tuple[int, int], partials: Array, sums: Array
 
 
 @hot
+def partner_of(updated: Array, partner: Array, y: Array, start: int, end: int) -> Array:
+    """The lanes of ``partner``. If that is y they are at hand, and loading floats that were just stored would stall."""
+    if partner.ctypes.data == y.ctypes.data and start + LANES <= end:
+        return updated
+    return load(partner, start, end)
+
+
+@hot
 def scale_range(b: Array, y: Array, start: int, end: int, period: int) -> None:
     """``y <- b y`` on a range that starts a row."""
     for phase in range(0, period, LANES):
@@ -89,7 +97,7 @@ def axpby_task(task: int, a: Array, x: Array, b: Array, y: Array, partner: Array
             prefetch(y, i + _AHEAD)
             updated = masked_fma(of_x, load(x, i, end), masked_fma(of_y, load(y, i, end), splat(0.0)))
             store(y, i, end, updated)
-            total = fma(load(partner, i, end), updated, total)
+            total = fma(partner_of(updated, partner, y, i, end), updated, total)
         store(partials[task], phase, period, total)
 
 
@@ -139,7 +147,7 @@ def _turn_task(task: int, a: Array, x: Array, b: Array, y: Array, partner: Array
             turned = fma(1j, load(x, i, end), splat(0.0))
             updated = masked_fma(of_x, turned, masked_fma(of_y, load(y, i, end), splat(0.0)))
             store(y, i, end, updated)
-            total = fma(load(partner, i, end), updated, total)
+            total = fma(partner_of(updated, partner, y, i, end), updated, total)
         store(partials[task], phase, period, total)
 
 

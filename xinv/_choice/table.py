@@ -78,7 +78,7 @@ def _normal_equations(p: Profile) -> Cost | None:
         )
     if p.is_small and long * short <= _DENSE_IS_SOONER:
         return None
-    forming = 5e-9 * p.gram_terms
+    forming = 5e-9 * p.gram_terms + 40e-9 * min(p.gram_terms / 2, short**2)
     if not fits(40 * min(p.gram_terms, short**2)):
         return None
     if not p.is_formed:  # Until it is formed, it is taken for that of a mesh.

@@ -44,7 +44,8 @@ class Way:
         home = profile.home_of_factors if self.direct else profile.backend
         device = profile.device if home is profile.backend else None
         if profile.has_entries:
-            b, x0 = (None if part is None else home.asarray(part, dtype) for part in (b, x0))
+            b = home.asarray(b, dtype)
+            x0 = None if x0 is None else home.asarray(x0, dtype)
         if self.direct:
             with home.activate(), np.errstate(all="ignore"):
                 try:

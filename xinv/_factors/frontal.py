@@ -70,8 +70,8 @@ class Factor:
         """How many pivots were."""
         self._reciprocals = 1 / self.pivots
 
-    def solve(self, vectors: HostArray, *, transpose: bool = False) -> HostArray:
-        """With the matrix or its transpose, for a vector or a block of any dtype. The result is in double precision."""
+    def solve(self, vectors: Any, *, transpose: bool = False) -> Any:
+        """With the matrix or its transpose, for NumPy's vector or block of any dtype. It gives double precision."""
         from xinv_cpu import substitution
         from xinv_cpu.lanes import LANES
         from xinv_cpu.team import current_team

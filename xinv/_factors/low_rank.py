@@ -67,7 +67,7 @@ def _factored(
     most = min(max(size // 6, _BLOCK) if rank is None else rank, size)
     factor, left, generator = matrix[:0, :], diagonal - nugget, stream(0, "pivots")
     while factor.shape[0] < most and left.sum() > _ENOUGH * floor * (rank is None):
-        count = min(_BLOCK, most - factor.shape[0], np.count_nonzero(left))
+        count = min(_BLOCK, most - factor.shape[0], int(np.count_nonzero(left)))
         pivots = np.sort(generator.choice(size, count, replace=False, p=left / left.sum()))
         chosen = xp.asarray(pivots, device=compat.device(matrix))
         rows = xp.take(matrix, chosen, axis=0) - conjugate(xp, xp.take(factor, chosen, axis=1)).T @ factor

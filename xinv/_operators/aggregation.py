@@ -44,7 +44,8 @@ def block_size(matrix: Any) -> int:
 
 def aggregated(matrix: Any, near_null: HostArray | None, block: int | None = None) -> list[Level]:
     """Without ``near_null``, the vectors are a constant in each unknown of a node."""
-    A, levels = canonical(matrix), []
+    A = canonical(matrix)
+    levels: list[Level] = []
     block = block or block_size(A)
     if near_null is None:
         vectors = np.tile(np.eye(block), (A.shape[0] // block, 1))

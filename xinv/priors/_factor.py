@@ -1,7 +1,6 @@
 """The covariance form of a sparse L, from a factorisation of L'L."""
 
 import math
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,8 +9,11 @@ import scipy.sparse
 
 from xinv._core.protocols import HostArray, Ops, Vector
 from xinv._core.random import stream
+from xinv._factors.frontal import Factor, Pivots
+from xinv._factors.ordering import Ordering, symmetric_pattern
 from xinv._objective.prior import Inverse
 from xinv._operators.convert import coerce
+from xinv._operators.host_matrices import canonical
 from xinv.priors._symmetric import Function, Symmetric
 from xinv_portable.arrays import to_numpy
 
@@ -22,7 +24,6 @@ _WIDEST_BAND, _MOST_CELLS = 1200, 2_000_000  # A factor costs about the cube of 
 _SHIFT = 2e-15
 _NULL = 1e-7  # Below this |L v|, with unit columns, L'L cannot tell v from its null space.
 _INVERSE_STEPS = 3
-_MANY_VECTORS = 8
 
 
 def factor_cost(size: int) -> tuple[float, float]:
@@ -47,35 +48,29 @@ def factored(L: Any, on_host: bool) -> Inverse | None:
     ranks, pattern = np.argsort(reverse_cuthill_mckee(gram, symmetric_mode=True)), gram.tocoo()
     if np.abs(ranks[pattern.row] - ranks[pattern.col]).max() > _WIDEST_BAND:
         return None
-    lu = _factorise(gram, np.full(size, _SHIFT))
-    if (null := _null_space(L, lu.solve)) is None:
+    gram = canonical(gram)
+    ordering = Ordering(symmetric_pattern(gram, gram.T.tocsr()))
+    factor = _factorise(ordering, gram, np.full(size, _SHIFT))
+    if (null := _null_space(L, factor.solve)) is None:
         return None
     if null.shape[1]:
         # Pinning one well-chosen cell for each null vector leaves a regular matrix with the same solutions.
         pins = np.zeros(size)
         pins[scipy.linalg.qr(null.T, mode="r", pivoting=True)[1][: null.shape[1]]] = 1
-        lu = _factorise(gram, pins)
-    C = _Solver(lu, scales[:, None] / peak)
+        factor = _factorise(ordering, gram, pins)
+    C = _Solver(factor, scales[:, None] / peak)
     return Inverse(C if on_host else coerce(C.solve(np.eye(size)), "C"), np.linalg.qr(scales[:, None] * null)[0])
 
 
 class _Solver(Symmetric):
     """For back ends whose arrays NumPy can share."""
 
-    def __init__(self, lu: Any, factors: HostArray) -> None:
+    def __init__(self, factor: Factor, factors: HostArray) -> None:
         super().__init__(len(factors), float(factors.max()) ** 2)
-        self._lu, self._factors = lu, factors
-
-    @cached_property
-    def _for_many(self) -> Any:
-        """A second copy of the factors, which only the appraisal needs."""
-        from xinv_cpu.triangles import Triangles
-
-        return Triangles(self._lu)
+        self._factor, self._factors = factor, factors
 
     def solve(self, vectors: HostArray) -> HostArray:
-        solver = self._for_many if vectors.shape[1] >= _MANY_VECTORS else self._lu
-        return self._factors * solver.solve(self._factors * vectors)
+        return self._factors * self._factor.solve(self._factors * vectors)
 
     def _function(self, ops: Ops) -> Function:
         def apply(x: Vector) -> Vector:
@@ -84,11 +79,9 @@ class _Solver(Symmetric):
         return apply
 
 
-def _factorise(gram: Any, shifts: HostArray) -> Any:
-    from scipy.sparse.linalg import splu
-
-    matrix = (gram + scipy.sparse.diags_array(shifts)).tocsc()
-    return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+def _factorise(ordering: Ordering, gram: Any, shifts: HostArray) -> Factor:
+    matrix = gram + scipy.sparse.diags_array(shifts, format="csr")
+    return Factor(ordering, matrix, "Hermitian", Pivots(np.ones(len(shifts)), _SHIFT / 2, _SHIFT))
 
 
 def _null_space(L: Any, solve: Any) -> HostArray | None:
