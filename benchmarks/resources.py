@@ -16,13 +16,12 @@ from benchmarks.problems import csr_bytes, matrix, right_hand_side, survey
 from xinv.tomography import ray_matrix
 
 FIRST_SOLVE = """
-import time, numpy, scipy.sparse, xinv
-A = scipy.sparse.random_array((20_000, 2000), density=0.01, format="csr", rng=0)
-def solve():
-    started = time.perf_counter()
-    xinv.lsqr(A, numpy.ones(20_000))
-    return time.perf_counter() - started
-print(solve() - solve())
+import time
+started = time.perf_counter()
+import numpy, scipy.sparse, xinv
+line = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=({side}, {side}))
+assert xinv.{call}(scipy.sparse.kronsum(line, line, "csr"), numpy.ones({side} ** 2)).converged
+print(time.perf_counter() - started)
 """
 
 
@@ -78,14 +77,23 @@ def growth():
 
 
 def startup():
-    with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-        first, later = (
-            float(subprocess.check_output([sys.executable, "-c", FIRST_SOLVE], env=environment)) for _ in range(2)
+    rows = []
+    for call, side in (("solve", 30), ("solve", 200), ("cg", 30)):
+        with tempfile.TemporaryDirectory() as cache:
+            # An installed package has its bytecode, so a run before the timed ones writes that.
+            environment = os.environ | {"PYTHONPYCACHEPREFIX": cache, "PYTHONDONTWRITEBYTECODE": ""}
+            command = [sys.executable, "-c", FIRST_SOLVE.format(call=call, side=side)]
+            subprocess.check_output(command, env=environment)
+            environment["NUMBA_CACHE_DIR"] = cache
+            first, *later = (float(subprocess.check_output(command, env=environment)) for _ in range(4))
+        rows.append(
+            {
+                "Call": f"{call}, {side}² points",
+                "First ever": figure(first),
+                "Later processes": figure(sorted(later)[1]),
+            }
         )
-    table(
-        "Extra seconds for a process's first solve", [{"First ever": figure(first), "Later processes": figure(later)}]
-    )
+    table("Seconds for the imports and a process's first solve", rows)
 
 
 def files():

@@ -10,12 +10,14 @@ from xinv_cpu import bases, vectors
 from xinv_cpu.banded import Bands
 from xinv_cpu.jit import Array, Kernel
 from xinv_cpu.lanes import LANES
-from xinv_cpu.team import current_team
+from xinv_cpu.team import Team, current_team
 from xinv_portable.arnoldi import Cycle
 from xinv_portable.host import InPlaceOps
 from xinv_portable.types import Product, Remainder, Scalar, Totals, Vector
 
 _CACHE_LINE = 64
+_LEAST_SHARED_BASIS = 100_000  # Entries. A smaller one stays in one core's cache, which waking another would spoil.
+_ALONE = Team(1).board(0)
 
 
 class CpuOps(InPlaceOps):
@@ -72,10 +74,16 @@ class CpuOps(InPlaceOps):
         if totals is not None:
             return super().orthogonalise(basis, duals, count, w, share, totals)
 
+        if self.dtype.kind == "c":
+            rows, duals = basis.view(self._real), duals.view(self._real)
+        else:
+            rows = basis
+
         def one_column(j: int, used: int, vector: Array, share: float, coefficients: Array) -> Any:
-            rows = basis[j, :used].view(self._real), duals[j, :used].view(self._real)
+            work = used * len(vector)
+            board = self.team.board(work) if work > _LEAST_SHARED_BASIS else _ALONE
             return bases.orthogonalise(
-                self.team.board(used * len(w)), *rows, vector.view(self._real), share, coefficients
+                board, rows[j, :used], duals[j, :used], vector.view(self._real), share, coefficients
             )
 
         if self.columns == 1:
@@ -139,8 +147,11 @@ class CpuOps(InPlaceOps):
     def diagonal(self, entries: Array, *, conjugate: bool) -> Product:
         return Bands.diagonal(np.ascontiguousarray(entries)).bind(self, conjugate)
 
-    def times_i(self, length: int) -> Product:
-        return self._product(vectors.turn, (), 0)
+    def complex_axpby(self, length: int) -> Callable[..., tuple[Vector, Scalar]]:
+        def product(real: Scalar, *others: Any) -> tuple[Vector, Scalar]:
+            return self._product(vectors.complex_axpby, (self.per_lane(real),), 0)(*others)
+
+        return product
 
     def matrix_product(self, kernels: Sequence[Kernel], arrays: tuple[Any, ...], work: int, conjugate: bool) -> Product:
         """A storage form's product, by its kernel for one real vector, for one complex vector, or for several."""

@@ -136,7 +136,9 @@ def advance(board: Array, alpha: Array, x: Array, a: Array, z: Array, b: Array, 
 
 
 @hot
-def _turn_task(task: int, a: Array, x: Array, b: Array, y: Array, partner: Array, partials: Array) -> None:
+def _complex_task(
+    task: int, real: Array, a: Array, x: Array, b: Array, y: Array, partner: Array, partials: Array
+) -> None:
     period = partials.shape[1]
     start, end = task_range(task, _task_length(period), len(y))
     for phase in range(0, period, LANES):
@@ -144,15 +146,18 @@ def _turn_task(task: int, a: Array, x: Array, b: Array, y: Array, partner: Array
         for i in range(start + phase, end, period):
             prefetch(x, i + _AHEAD)
             prefetch(y, i + _AHEAD)
-            turned = fma(1j, load(x, i, end), splat(0.0))
-            updated = masked_fma(of_x, turned, masked_fma(of_y, load(y, i, end), splat(0.0)))
+            entries = load(x, i, end)
+            direct = masked_fma(load(real, phase, period), entries, masked_fma(of_y, load(y, i, end), splat(0.0)))
+            updated = masked_fma(of_x, fma(1j, entries, splat(0.0)), direct)
             store(y, i, end, updated)
             total = fma(partner_of(updated, partner, y, i, end), updated, total)
         store(partials[task], phase, period, total)
 
 
 @kernel
-def turn(board: Array, a: Array, x: Array, b: Array, y: Array, partner: Array, sums: Array) -> float:
-    """As `axpby`, with complex x times the imaginary unit."""
+def complex_axpby(
+    board: Array, real: Array, a: Array, x: Array, b: Array, y: Array, partner: Array, sums: Array
+) -> float:
+    """As `axpby`, for complex vectors and the coefficient ``real + i a``."""
     partials = _partial_sums_over(y, sums)
-    return run_and_sum(board, pack(_turn_task, (a, x, b, y, partner, partials)), partials, sums)
+    return run_and_sum(board, pack(_complex_task, (real, a, x, b, y, partner, partials)), partials, sums)

@@ -109,7 +109,7 @@ class CudaOps(InPlaceOps):
         self.reduce(self._vector_kernel("exchange"), len(x), (len(x), x, y), (), sums=0)
         return x, y
 
-    def times_i(self, length: int) -> Product:
+    def _times_i(self, length: int) -> Product:
         return self.diagonal(cupy.full(length, 1j, np.complex64), conjugate=False)
 
     def orthogonalise(

@@ -111,7 +111,19 @@ class HostOps(ABC):
     def swap(self, x: Vector, y: Vector) -> tuple[Vector, Vector]:
         return y, x
 
-    def times_i(self, length: int) -> Product:
+    def complex_axpby(self, length: int) -> Callable[..., tuple[Vector, Scalar]]:
+        times_i = self._times_i(length)
+
+        def product(
+            real: Scalar, a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector | None = None
+        ) -> tuple[Vector, Scalar]:
+            if isinstance(real, float) and not real:
+                return times_i(a, x, b, y, partner)
+            return self.axpby(real, x, 1.0, times_i(a, x, b, y)[0], partner)
+
+        return product
+
+    def _times_i(self, length: int) -> Product:
         return self.function(lambda x: 1j * x, length)
 
     def orthogonalise(

@@ -144,8 +144,8 @@ class Ops(Protocol):
     def swap(self, x: Vector, y: Vector) -> tuple[Vector, Vector]:
         """``y, x``. Where a step must return each vector in its place, their entries change places."""
 
-    def times_i(self, length: int) -> Product:
-        """The product with the imaginary unit, for methods whose coefficients are complex."""
+    def complex_axpby(self, length: int) -> Callable[..., tuple[Vector, Scalar]]:
+        """The function of ``real`` and the arguments of `axpby`, whose first coefficient is then ``real + i a``."""
 
     def orthogonalise(
         self, basis: Array, duals: Array, count: Scalar, w: Vector, share: Scalar, totals: Totals | None = None

@@ -29,7 +29,7 @@ class Field:
     def __init__(self, ops: Ops, length: int) -> None:
         self._ops, self._is_complex = ops, ops.dtype.kind == "c"
         if self._is_complex:
-            self._times_i, self._work = ops.times_i(length), ops.zeros(length)
+            self._axpby, self._work = ops.complex_axpby(length), ops.zeros(length)
 
     def number(self, value: float) -> Number:
         return Number(self._ops.scalar(value), self._ops.scalar(0.0) if self._is_complex else None)
@@ -50,21 +50,23 @@ class Field:
 
     def inner(self, x: Vector, y: Vector, real: Scalar) -> Number:
         """``<x, y>``, given the real part that a primitive has summed."""
-        return Number(real, self._times_i(1.0, x, 0.0, self._work, y)[1] if self._is_complex else None)
+        return Number(real, self._axpby(0.0, 1.0, x, 0.0, self._work, y)[1] if self._is_complex else None)
 
     def add(self, a: Number, x: Vector, y: Vector, partner: Vector | None = None) -> tuple[Vector, Scalar]:
         """``y + a x``, and its sum as for a `Product`."""
-        y = y if a.imag is None else self._times_i(a.imag, x, 1.0, y)[0]
-        return self._ops.axpby(a.real, x, 1.0, y, partner)
+        return self.combine(a, x, 1.0, y, partner)
 
-    def combine(self, a: Number, x: Vector, b: Scalar, y: Vector) -> Vector:
-        """``a x + b y``."""
-        y, _ = self._ops.axpby(a.real, x, b, y)
-        return y if a.imag is None else self._times_i(a.imag, x, 1.0, y)[0]
+    def combine(
+        self, a: Number, x: Vector, b: Scalar, y: Vector, partner: Vector | None = None
+    ) -> tuple[Vector, Scalar]:
+        """``a x + b y``, and its sum as for a `Product`."""
+        if a.imag is None:
+            return self._ops.axpby(a.real, x, b, y, partner)
+        return self._axpby(a.real, a.imag, x, b, y, partner)
 
     def add_to_multiple(self, x: Vector, b: Number, y: Vector) -> Vector:
         """``x + b y``."""
         if b.imag is None:
             return self._ops.axpby(1.0, x, b.real, y)[0]
-        turned, _ = self._times_i(b.imag, y, 0.0, self._work)
+        turned, _ = self._axpby(0.0, b.imag, y, 0.0, self._work)
         return self._ops.axpby(1.0, turned, 1.0, self._ops.axpby(1.0, x, b.real, y)[0])[0]

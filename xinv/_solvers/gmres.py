@@ -60,7 +60,7 @@ def step(at_end: float, field: Field, ops: Ops, A: LinearMap, M: Preconditioner,
         images, v, _ = ops.extend(images, place, found._replace(vector=z, square=1.0), v, z)
     cycle, v, overlap = ops.extend(s.cycle, place, found, v, s.direction)
     cosine, sine = diagonal.scaled(ops.div(1.0, pivot)), ops.div(below, pivot)
-    direction = field.combine(cosine.conjugate(), v, -sine, s.direction)
+    direction, _ = field.combine(cosine.conjugate(), v, -sine, s.direction)
     share = where(is_sound, where(below > stop.eps * whole, sine * s.share, 0.0), s.share)
     is_over = (s.rows >= cycle.hessenberg.shape[1]) & (s.log.remaining > 1.0)
     trouble = where(is_sound, where(is_over, at_end, RUNNING), SINGULAR if at_end == PAUSED else at_end)
