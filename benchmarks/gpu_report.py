@@ -36,6 +36,7 @@ SECTIONS = {
     **{f"products {name}": Section("Products", partial(gpu_times.products, name), 2) for name in gpu_times.SIZES},
     **{f"solvers {name}": Section("Solvers", partial(gpu_times.solvers, name), 2) for name in gpu_times.SIZES},
     "steps": Section("Small steps and short solves", gpu_times.other_steps, 2),
+    "answers": Section("The call that chooses, beside the same on the host", gpu_times.answers, 3),
     "rays": Section("The ray operator", gpu_times.rays, 2),
     "inversion": Section("A whole inversion of rays2d", gpu_times.inversion, 4),
 }

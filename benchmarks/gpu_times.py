@@ -14,6 +14,7 @@ from benchmarks.krylov import ours, pylopss
 from benchmarks.measure import figure, side_by_side
 from benchmarks.problems import laplacian, right_hand_side, survey
 from benchmarks.routes import differences
+from benchmarks.systems import dense_tall, gaussian_kernel
 from xinv._cli.kernel_check import verdicts
 from xinv.tomography import ray_matrix, ray_operator
 from xinv_cuda import devices
@@ -207,6 +208,31 @@ def other_steps(toy):
         rows = {label: attempt({"Call": label}, lambda call=call: {"x": call()}) for label, call in waited.items()}
         ready = {label: waited[label] for label, row in rows.items() if row.pop("x", None) is not None}
         yield from _raced(rows, ready, "ms a step", 1e3 / count, toy)
+
+
+def answers(toy):
+    """From a matrix that is on the device already. The host's answer also checks it."""
+    import cupy
+
+    stencil, tall = laplacian(6 if toy else 100, 3), dense_tall(*((80, 6) if toy else (40_000, 500)))
+    cases = {
+        "A stencil in 3-D": (xinv.solve, stencil, right_hand_side(stencil), _on_device),
+        "A Gaussian kernel": (xinv.solve, *gaussian_kernel(40 if toy else 5000)[:2], cupy.asarray),
+        "Dense least squares": (xinv.lstsq, tall.A, tall.b, cupy.asarray),
+    }
+    for name, (call, A, b, upload) in cases.items():
+        calls = {"GPU": partial(call, upload(A), cupy.asarray(b)), "CPU": partial(call, A, b)}
+        expected = calls["CPU"]().x
+
+        def checked(solve, expected=expected):
+            result = solve()
+            error = np.linalg.norm(cupy.asnumpy(result.x) - expected) / np.linalg.norm(expected)
+            return {"Method": result.method} | ({} if error < 1e-4 else {"Status": f"FAILED: an error of {error:.1e}"})
+
+        rows = {
+            label: attempt({"Matrix": name, "On": label}, partial(checked, solve)) for label, solve in calls.items()
+        }
+        yield from _raced(rows, {label: calls[label] for label in rows if "Status" not in rows[label]}, "s", 1, toy)
 
 
 def rays(toy):

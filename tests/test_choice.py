@@ -169,6 +169,21 @@ def test_sparse_least_squares(any_size, flaw, wide):
     assert error(result.x, lapack(A, b)) < 1e-6
 
 
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("condition", [1, 1e8])
+@pytest.mark.parametrize("shape", [(40, 6), (3000, 30), (6, 40)])
+def test_no_unit_hides_an_unknown(any_size, shape, condition, form):
+    """In a wide matrix it is the rows that have odd units."""
+    rows, columns = max(shape), min(shape)
+    B = normal((rows, columns)) * (normal((rows, columns), seed=1) > 0.9) + np.eye(rows, columns)
+    B[:, 0] = B[:, 1] + B[:, 0] / condition
+    units, x = 10.0 ** np.linspace(-12, 12, columns), normal(columns, seed=2)
+    if shape[0] > shape[1]:
+        assert error(units * xinv.lstsq(form(B * units), B @ x).x, x) < 1e-8 + 1e-13 * condition
+    else:
+        assert error(xinv.lstsq(form((B * units).T), units * (B.T @ (B @ x))).x, B @ x) < 1e-8 + 1e-13 * condition
+
+
 @pytest.mark.parametrize(
     "name", ["1138_bus.mtx", "west0479.mtx", "young1c.mtx", "bcsstk01.rb", "illc1033.mtx.gz", "ash219.mtx"]
 )

@@ -8,7 +8,7 @@ import numpy as np
 
 from xinv._choice.profile import Profile
 from xinv._choice.ways import Way, checked
-from xinv._core.checks import peak
+from xinv._core.checks import peak, working_dtype
 from xinv._core.loop import Method
 from xinv._core.protocols import Array, Backend, Maps
 from xinv._core.random import stream
@@ -18,10 +18,13 @@ from xinv._factors.inverse import adjoint_times, conjugate, in_dtype_of
 from xinv._factors.sketch import inverse_root, sketched
 from xinv._operators.convert import coerce
 from xinv._operators.dense import diags
-from xinv._operators.norms import column_squares
 from xinv._solvers import lsqr
 from xinv_portable.arrays import to_numpy
 
+EVEN_ENOUGH = 100.0
+"""The ratio of the columns' lengths up to which their units need no care."""
+
+_FURTHER_DIGITS = 1e-4
 _LEAST_EIGENVALUE = 2000.0  # In units of eps, with a unit diagonal. Below it the rank is in doubt.
 _MOST_CORRECTIONS, _SETTLED, _UNSETTLED = 12, 1e-11, 1e-3
 _LEAST_PIVOT, _SUBSTITUTE = 1e-14, 1e-14
@@ -123,11 +126,22 @@ def svd(profile: Profile) -> Way:
     """Singular values at the level of rounding count as zero, as they do in NumPy."""
     backend, damp = profile.home_of_factors, profile.damp or 0.0
     xp, matrix = backend.xp, profile.array if profile.is_dense else profile.matrix.toarray()
-    left, values, right = xp.linalg.svd(matrix, full_matrices=False)
-    values = to_numpy(values).astype(np.float64)
-    level = np.finfo(profile.dtype).eps * max(matrix.shape) ** (1 if profile.dtype.char in "dD" else 0.5) * values[0]
-    lengths = np.where(values > level, np.hypot(values, damp), np.inf)
-    gains = backend.asarray(values / lengths / lengths, profile.dtype if profile.is_dense else matrix.dtype)
+    dtype = working_dtype(matrix.dtype, "A")
+    rounding = np.finfo(profile.dtype).eps * max(matrix.shape) ** (1 if profile.dtype.char in "dD" else 0.5)
+    # With full rank the solution is unique, so it can be found in units in which no column is lost to rounding.
+    may_scale = not damp and profile.unevenness > EVEN_ENOUGH and profile.lengths.all()
+    unscaled = np.ones(min(matrix.shape))
+    for scales in [profile.lengths.max() / profile.lengths, unscaled] if may_scale else [unscaled]:
+        factors = backend.asarray(scales, dtype)
+        left, values, right = xp.linalg.svd(
+            matrix * (factors[:, None] if profile.is_wide else factors), full_matrices=False
+        )
+        values = to_numpy(values).astype(np.float64)
+        if values[-1] > rounding * values[0]:
+            break
+    left, right = (factors[:, None] * left, right) if profile.is_wide else (left, right * factors)
+    lengths = np.where(values > rounding * values[0], np.hypot(values, damp), np.inf)
+    gains = backend.asarray(values / lengths / lengths, dtype)
 
     def direct(b: Array) -> Array:
         return adjoint_times(xp, right, (gains if b.ndim == 1 else gains[:, None]) * adjoint_times(xp, left, b))
@@ -136,8 +150,9 @@ def svd(profile: Profile) -> Way:
 
 
 def sketch(profile: Profile) -> Way:
+    """Its steps gain digits quickly, so it takes some more, which an ill-conditioned x needs."""
     M = inverse_root(profile.backend, sketched(profile.backend, profile.array), profile.damp or 0.0, profile.dtype)
-    return Way(profile, profile.stored, lsqr.METHOD, coerce(M, "the sketch"))
+    return Way(profile, profile.stored, lsqr.METHOD, coerce(M, "the sketch"), tightening=_FURTHER_DIGITS)
 
 
 def plain(method: Method) -> Callable[[Profile], Way]:
@@ -145,10 +160,9 @@ def plain(method: Method) -> Callable[[Profile], Way]:
 
     def build(profile: Profile) -> Way:
         M = None
-        if profile.damp and profile.is_sparse and not profile.is_wide:
-            lengths = np.hypot(np.sqrt(column_squares(profile.tall)) / profile.unit, profile.damp)
-            if profile.damp > 1e-4 * lengths.max():
-                M = diags(profile.backend.asarray(1 / lengths, np.finfo(profile.dtype).dtype))
-        return Way(profile, profile.stored, method, M)
+        if profile.damp and profile.is_sparse and not profile.is_wide and profile.damp > 1e-4 * profile.lengths.max():
+            M = diags(profile.backend.asarray(1 / profile.lengths, np.finfo(profile.dtype).dtype))
+        # The gradient of a short column is small long before its unknown is right.
+        return Way(profile, profile.stored, method, M, tightening=min(EVEN_ENOUGH / profile.unevenness, 1.0))
 
     return build

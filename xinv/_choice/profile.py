@@ -15,6 +15,7 @@ from xinv._operators.base import Operator
 from xinv._operators.binding import BoundOperator
 from xinv._operators.convert import asoperator, coerce
 from xinv._operators.host_matrices import Symmetry, canonical, index_arrays, sparse_product, symmetry_of
+from xinv._operators.norms import column_squares
 from xinv_cpu.machine import free_bytes
 from xinv_portable.arrays import to_numpy
 
@@ -97,11 +98,8 @@ class Profile:
     @cached_property
     def stored(self) -> Operator:
         """The operator for many products."""
-        return (
-            coerce(self.array, "A")
-            if self.is_dense and self.array is not queries.dense_array(self.operator)
-            else self.operator
-        )
+        is_new = self.is_dense and self.array is not queries.dense_array(self.operator)
+        return coerce(self.array, "A") if is_new else self.operator
 
     @cached_property
     def on_host(self) -> Operator:
@@ -140,9 +138,8 @@ class Profile:
     @cached_property
     def condition(self) -> float:
         """Of the scaled matrix, if a term like a mass keeps nearly all row sums away from zero. Otherwise infinite."""
-        shares = (self.matrix @ np.ones(self.size)).real[:: self.size // 1000 + 1] / self.diagonal.real[
-            :: self.size // 1000 + 1
-        ]
+        sample = slice(None, None, self.size // 1000 + 1)
+        shares = (self.matrix @ np.ones(self.size)).real[sample] / self.diagonal.real[sample]
         least = float(np.quantile(shares, 0.1))
         return 2 + 2 / least if least > 1e-9 else np.inf
 
@@ -163,6 +160,24 @@ class Profile:
             np.frexp(max(queries.largest_entry(self.stored if self.is_dense else self.on_host), self.damp or 0))[1]
         )
         return 1.0 if abs(exponent) < 20 else 2.0 ** -max(min(exponent, 1000), -1000)
+
+    @cached_property
+    def lengths(self) -> HostArray:
+        """Of the columns, or of the rows if it is wide, with the damping."""
+        if self.is_dense:
+            xp = self.backend.xp
+            squares = xp.abs(self.unit * (self.array.T if self.is_wide else self.array)) ** 2
+            squares = to_numpy(xp.ones_like(squares[:, 0]) @ squares).astype(np.float64)
+        else:
+            squares = column_squares(self.tall)
+        return np.hypot(np.sqrt(squares) / self.unit, self.damp or 0.0)
+
+    @property
+    def unevenness(self) -> float:
+        """The longest of those over the shortest that is not zero, where that is known."""
+        if not self.has_entries or not self.lengths.any():
+            return 1.0
+        return float(self.lengths.max() / self.lengths[self.lengths > 0].min())
 
     @cached_property
     def gram_terms(self) -> float:

@@ -7,10 +7,12 @@ from xinv._choice import costs, least_squares, square
 from xinv._choice.costs import Cost, diffusion_steps, iteration
 from xinv._choice.profile import Profile, fits
 from xinv._choice.ways import Way
+from xinv._core.options import DEFAULT_MAXITER
 from xinv._solvers import bicgstab, cg, cgls, gmres, lsmr, lsqr, minres
 
 _LEAST_LOW_RANK = 1500  # Rows, below which Cholesky is done as soon.
 _DENSE_IS_SOONER = 50_000  # Entries, up to which an SVD is done before our kernels would be loaded.
+_SETUP_FOR_AN_ENTRY, _BYTES_FOR_AN_ENTRY = 220e-9, 120  # Of multigrid or an incomplete factor.
 _ORDERED = frozenset(("sparse_factor", "superlu", "normal_equations"))
 _WORTH_ORDERING = 0.3  # Of the best cost. An ordering tells a factor's cost exactly, where a guess may be far off.
 
@@ -40,15 +42,20 @@ def _low_rank(p: Profile) -> Cost | None:
 
 def _multigrid(p: Profile) -> Cost | None:
     steps = 20 * (1 if p.block == 1 else 2 if p.near_null is not None else 5)
-    return iteration(p, 6 * _sides(p), 3, steps * _hardness(p), 220e-9) if fits(120 * p.entries) else None
+    return (
+        iteration(p, 6 * _sides(p), 3, steps * _hardness(p), _SETUP_FOR_AN_ENTRY)
+        if fits(_BYTES_FOR_AN_ENTRY * p.entries)
+        else None
+    )
 
 
 def _incomplete(p: Profile, products: float) -> Cost | None:
     """The sweeps are sequential, and on a GPU they are slower still."""
     slowness = 1 if p.backend.on_host else 20
+    steps = diffusion_steps(p) / 3 * _hardness(p)
     return (
-        iteration(p, products * slowness, 2, diffusion_steps(p) / 3 * _hardness(p), 200e-9)
-        if fits(100 * p.entries)
+        iteration(p, products * slowness, 2, steps, _SETUP_FOR_AN_ENTRY)
+        if fits(_BYTES_FOR_AN_ENTRY * p.entries)
         else None
     )
 
@@ -73,9 +80,8 @@ def _krylov(products: float, vectors: float, slowness: float = 1.0) -> Callable[
 def _normal_equations(p: Profile) -> Cost | None:
     short, long = sorted((p.rows, p.size))
     if p.is_dense:
-        return costs.dense_factor(
-            p, long * short**2 + short**3 / 3, 3 * short**2 + long * short * (p.dtype.itemsize < 8) * 2, 8
-        )
+        copy_in_double = 2 * long * short if p.dtype.char in "fF" else 0
+        return costs.dense_factor(p, long * short**2 + short**3 / 3, 3 * short**2 + copy_in_double, passes=8)
     if p.is_small and long * short <= _DENSE_IS_SOONER:
         return None
     forming = 5e-9 * p.gram_terms + 40e-9 * min(p.gram_terms / 2, short**2)
@@ -94,7 +100,9 @@ def _svd(p: Profile) -> Cost | None:
 
 def _lsqr(p: Profile) -> Cost:
     short = min(p.rows, p.size)
-    return iteration(p, 2, 1.5, 10 * short + 1000 if p.is_dense or p.is_small else 200)
+    if p.is_dense or p.is_small:
+        return iteration(p, 2, 1.5, 10 * short + 1000)
+    return iteration(p, 2, 1.5, min(200 * max(p.unevenness / least_squares.EVEN_ENOUGH, 1.0), DEFAULT_MAXITER))
 
 
 def _is_sparse(p: Profile) -> bool:

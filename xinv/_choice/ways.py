@@ -20,7 +20,6 @@ from xinv._solvers import gmres, lsqr, setup
 
 _REFINING = gmres.method_with(10)
 _REFINING_STEPS = 40
-_FURTHER_DIGITS = 1e-4
 _OTHER_ROUNDING = 0.7310585786  # Any factor whose multiples round differently.
 
 
@@ -37,6 +36,8 @@ class Way:
     sign: int = 1
     is_stable: bool = False
     """Whether its failure shows that the matrix is singular to working precision."""
+    tightening: float = 1.0
+    """Of the tolerance, where a small gradient would say too little of x."""
 
     def attempt(self, b: Array, x0: Array | None, options: Options) -> Result | None:
         """The result is in the arrays of wherever the work was done. None if the direct solve has broken down."""
@@ -54,14 +55,13 @@ class Way:
                     return None
                 x0 = x0 if np.isfinite(peak(x0)) else None
             options = replace(options, maxiter=min(options.maxiter, _REFINING_STEPS))
+        if self.tightening < 1:
+            rtol = default_rtol(dtype, profile.is_least_squares) if options.rtol is None else options.rtol
+            options = replace(options, rtol=rtol * self.tightening)
         # With a dense or a small matrix our kernels would gain nothing, and loading them takes longer than the solve.
         is_plain = home.on_host and (profile.is_dense or (profile.is_small and self.direct is not None))
         A, b = (self.A, b) if self.sign > 0 else (-self.A, -b)
         with portable_only() if is_plain else nullcontext():
-            if profile.is_least_squares and self.M is not None and profile.is_dense:
-                # A small gradient says little of an ill-conditioned x, and these steps gain digits quickly.
-                rtol = (options.rtol or default_rtol(dtype, least_squares=True)) * _FURTHER_DIGITS
-                x0 = setup.run(self.method, A, b, x0, self.M, profile.damp, device, replace(options, rtol=rtol)).x
             result = setup.run(self.method, A, b, x0, self.M, profile.damp or 0.0, device, options)
             return _unless_by_chance(result, A, b, options) if self.direct and not profile.is_least_squares else result
 

@@ -50,6 +50,7 @@ def _eigenvalues(ops: Ops) -> list[Array]:
 def _solves(ops: Ops) -> list[Array]:
     xp, matrix = ops.backend.xp, _definite(ops)
     return [
+        xp.linalg.cholesky(matrix),
         xp.linalg.inv(matrix),
         xp.linalg.solve(xp.stack([matrix] * ops.columns), _sample(ops, ops.columns, _SIDE, 1)),
     ]

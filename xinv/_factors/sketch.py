@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from xinv._core.checks import working_dtype
+from xinv._core.checks import peak, working_dtype
 from xinv._core.protocols import Array, Backend, Dtype
 from xinv._core.random import stream
 from xinv._factors.inverse import conjugate
@@ -17,6 +17,7 @@ from xinv._operators.queries import placed
 from xinv_portable.arrays import to_numpy
 
 ROWS_FOR_A_COLUMN = 8
+_UNEVEN = 100.0
 _SIGNS = 4  # For each row of the matrix. With one alone, two rows that each hold up a column could cancel.
 
 
@@ -38,12 +39,22 @@ def sketched(backend: Backend, matrix: Any) -> Array:
 
 
 def inverse_root(backend: Backend, sketch: Array, damp: float, dtype: Dtype) -> Array:
-    """Of the sketch's Gram matrix plus ``damp^2``. It is zero on the null space, so solutions have the least norm."""
-    xp, eps = backend.xp, float(np.finfo(dtype).eps)
+    """An M for which ``M M'`` inverts the sketch's Gram matrix plus ``damp^2``.
+
+    It is zero on the null space, so solutions have the least norm. With full rank it is found with the columns scaled,
+    so that none is lost to rounding.
+    """
+    xp, real = backend.xp, np.finfo(dtype).dtype
+    rounding = 10 * float(np.finfo(dtype).eps) * max(sketch.shape) ** 0.5
     triangle = np.linalg.qr(sketch, mode="r") if isinstance(sketch, np.ndarray) else xp.linalg.qr(sketch)[1]
-    _, values, right = xp.linalg.svd(triangle, full_matrices=False)
-    is_kept = values > eps * max(sketch.shape) ** 0.5 * 10 * values[0]
-    gains = xp.astype(is_kept, values.dtype) / xp.hypot(
-        xp.where(is_kept, values, xp.ones_like(values)), xp.full_like(values, damp)
-    )
-    return (conjugate(xp, right).T * gains) @ right
+    peaks = peak(triangle, 0)
+    may_scale = not damp and triangle.shape[0] == len(peaks) and peaks.max() > _UNEVEN * peaks.min() > 0
+    unscaled = np.ones(len(peaks))
+    for scales in [peaks.max() / peaks, unscaled] if may_scale else [unscaled]:
+        factors = backend.asarray(scales, real)
+        _, values, right = xp.linalg.svd(triangle * factors, full_matrices=False)
+        values = to_numpy(values).astype(np.float64)
+        if values[-1] > rounding * values[0]:
+            break
+    gains = 1 / np.where(values > rounding * values[0], np.hypot(values, damp), np.inf)
+    return (factors[:, None] * conjugate(xp, right).T * backend.asarray(gains, real)) @ right
