@@ -153,12 +153,15 @@ class CpuOps(InPlaceOps):
 
         return product
 
-    def matrix_product(self, kernels: Sequence[Kernel], arrays: tuple[Any, ...], work: int, conjugate: bool) -> Product:
-        """A storage form's product, by its kernel for one real vector, for one complex vector, or for several."""
+    def matrix_product(self, kernels: Sequence[Any], arrays: tuple[Any, ...], work: int, conjugate: bool) -> Product:
+        """A storage form's product, by its kernel for one real vector, for one complex vector, or for several.
+
+        The last also serves where the second is None.
+        """
         real, one_complex, block = kernels
         if self.width == 1:
             return self._product(real, (arrays,), work)
-        if self.columns > 1:
+        if self.columns > 1 or one_complex is None:
             return self._product(block, ((*arrays, self.width, conjugate),), work)
         matrix, flat, stored = (*arrays, conjugate), self.flat, arrays[-1].view(np.finfo(arrays[-1].dtype).dtype)
 

@@ -74,7 +74,7 @@ class Reordered:
         self._picks = (sources.astype(np.uint32 if len(order) < 2**32 else np.uint64),)
 
     def bind(self, ops: Any, conjugate: bool) -> Product:
-        permute = ops.matrix_product(_vector_pick, _block_pick, self._picks, self._length, False)
+        permute = ops.matrix_product((_vector_pick, None, _block_pick), self._picks, self._length, False)
         multiply, between = self._slices.bind(ops, conjugate), ops.zeros(self._length)
         first, second = (permute, multiply) if self._transpose else (multiply, permute)
         return lambda a, x, b, y, partner=None: second(a, first(1.0, x, 0.0, between)[0], b, y, partner)
