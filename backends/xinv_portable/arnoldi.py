@@ -40,12 +40,12 @@ class Cycle(NamedTuple):
         alike = {"dtype": filled.dtype, "device": None if ops.in_graph else compat.device(filled)}
         # A step that was not taken stands in as a unit vector beyond all that were, and so gets no weight.
         is_unused = xp.max(xp.abs(filled), axis=2, keepdims=True) == 0
-        orthogonal, triangle = xp.linalg.qr(
-            _transposed(xp, xp.where(is_unused, xp.eye(steps, steps + 1, k=1, **alike), filled))
-        )
+        columns = xp.where(is_unused, xp.eye(steps, steps + 1, k=1, **alike), filled)
+        # The first row goes last. In its own place, Householder's method would round a tiny cosine to zero.
+        orthogonal, triangle = xp.linalg.qr(_transposed(xp, xp.concat([columns[:, :, 1:], columns[:, :, :1]], axis=2)))
         identity = xp.eye(steps, **alike)
         triangle = xp.where((triangle == 0) & (identity == 1), identity, triangle)  # Rounding may cancel a tiny pivot.
-        first_row = orthogonal[:, 0, :, None]
+        first_row = orthogonal[:, steps, :, None]
         return xp.linalg.solve(triangle, xp.conj(first_row) if ops.dtype.kind == "c" else first_row)[:, :, 0]
 
 
