@@ -46,7 +46,7 @@ def inverse_root(backend: Backend, sketch: Array, damp: float, dtype: Dtype) -> 
     """
     xp, real = backend.xp, np.finfo(dtype).dtype
     rounding = 10 * float(np.finfo(dtype).eps) * max(sketch.shape) ** 0.5
-    triangle = np.linalg.qr(sketch, mode="r") if isinstance(sketch, np.ndarray) else xp.linalg.qr(sketch)[1]
+    triangle: Any = np.linalg.qr(sketch, mode="r") if isinstance(sketch, np.ndarray) else xp.linalg.qr(sketch)[1]
     peaks = peak(triangle, 0)
     may_scale = not damp and triangle.shape[0] == len(peaks) and peaks.max() > _UNEVEN * peaks.min() > 0
     unscaled = np.ones(len(peaks))
