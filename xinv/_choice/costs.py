@@ -9,7 +9,7 @@ from xinv._factors.sketch import ROWS_FOR_A_COLUMN
 _SPARSE_ENTRY, _DENSE_ENTRY, _VECTOR_ENTRY, _STEP = 0.35e-9, 0.3e-9, 1.5e-9, 3e-5
 _FLOP = 1 / 60e9
 _LOADING = 0.02  # Of our kernels, as a share of what a process pays once.
-_CARD_SPEED, _TRIP_BYTE = 15.0, 1 / 10e9  # A GPU over two cores, and its link to the host. Both are from data sheets.
+_CARD_SPEED, _TRIP_BYTE = 15.0, 1 / 10e9  # A GPU over two cores, and its link to the host. Neither is measured.
 _DOUBT = 1.5  # An iteration's steps are a guess, and a factor's cost is nearly certain.
 _UNKNOWN_STEPS = 300.0
 
