@@ -6,9 +6,6 @@ import numpy as np
 import scipy.sparse
 
 from xinv._core.checks import (
-    as_array,
-    check_vectors,
-    finite_peak,
     real_number,
     relaxation_factor,
     whole_number,
@@ -20,7 +17,7 @@ from xinv._factors.incomplete import incomplete_factors
 from xinv._factors.low_rank import as_operator, low_rank_inverse
 from xinv._factors.sketch import inverse_root, sketched
 from xinv._operators import splitting
-from xinv._operators.aggregation import aggregated
+from xinv._operators.aggregation import aggregated, checked_near_null
 from xinv._operators.algebra import Chain
 from xinv._operators.base import Operator
 from xinv._operators.binding import bound
@@ -287,12 +284,7 @@ def multigrid(A: Any, *, near_null: Any = None) -> Operator:
         return v_cycle(levels_of(A), working_dtype(A.levels[0].A.dtype, "A"))
     operator = coerce(A, "A")
     splitting.nonzero_diagonal(operator, "multigrid")
-    if near_null is not None:
-        check_vectors(
-            near_null := to_numpy(as_array(near_null, "near_null")), "near_null", operator.shape[0], "to match A"
-        )
-        if not np.all(finite_peak(near_null, "near_null", axis=0)) or not near_null.size:
-            raise ValueError("near_null must have at least one vector, and none that is zero")
+    near_null = checked_near_null(near_null, operator.shape[0], operator.dtype)
     matrix, (rows, columns) = entries(operator), getattr(A, "blocksize", (0, 0))
     levels = aggregated(matrix, near_null, rows if rows == columns else None)
     cycle = v_cycle(levels, operator.dtype, symmetry_of(matrix, operator.dtype) == "Hermitian")

@@ -10,21 +10,21 @@ from xinv._choice.chooser import Chooser
 from xinv._choice.profile import Profile
 from xinv._choice.table import LEAST_SQUARES, SQUARE
 from xinv._core import loop
-from xinv._core.checks import as_array, check_vectors, finite_peak, one_of, real_number, whole_number, working_dtype
+from xinv._core.checks import as_array, finite_peak, one_of, real_number, whole_number, working_dtype
 from xinv._core.images import flattened, shaped
 from xinv._core.loop import Method
 from xinv._core.options import Options
 from xinv._core.placement import backend_of
-from xinv._core.protocols import Array, Backend, CallerArray, Dtype, HostArray
+from xinv._core.protocols import Backend, CallerArray, Dtype
 from xinv._core.ranks import ranks_holding
 from xinv._core.result import Result, without_factor
 from xinv._core.tracking import bare
 from xinv._operators import queries
+from xinv._operators.aggregation import checked_near_null
 from xinv._operators.base import NOT_PARTITIONED, Operator
 from xinv._operators.convert import coerce_tracked
 from xinv._operators.graph import maps_in
 from xinv._solvers import differentiable, gmres, lsqr, setup
-from xinv_portable.arrays import to_numpy
 from xinv_portable.tracers import is_tracer
 
 _LARGEST_INVERTED_IN_A_GRAPH = 4000
@@ -47,13 +47,11 @@ class Solver:
         self, A: Any, options: Options, *, damp: Any, solves: int, near_null: Any, method: str, device: Any
     ) -> None:
         """``damp`` is None for a square system."""
-        self._A, self._options, self._damp, self._solves, self._device = (
-            coerce_tracked(A, "A"),
-            options,
-            damp,
-            solves,
-            device,
-        )
+        self._A = coerce_tracked(A, "A")
+        self._options = options
+        self._damp = damp
+        self._solves = solves
+        self._device = device
         self._method = one_of(method, "method", ["auto", *(SQUARE if damp is None else ()), *LEAST_SQUARES])
         self._krylov = (
             gmres.method_with(50)._replace(name="solve") if damp is None else lsqr.METHOD._replace(name="lstsq")
@@ -63,7 +61,7 @@ class Solver:
             raise ValueError(f"A must be square for solve, not {rows}x{columns}; for least squares use lstsq")
         if damp is None and ranks_holding(self._A):
             raise TypeError(NOT_PARTITIONED)
-        self._near_null = _checked_near_null(near_null, self._A)
+        self._near_null = checked_near_null(near_null, self._A.shape[1], self._A.dtype)
         self._choosers: dict[tuple[Any, ...], Chooser] = {}
 
     @property
@@ -134,10 +132,8 @@ class Solver:
                 method="lsqr" if method.least_squares else "gmres",
             )
         setup.check_shapes(method, A, b, x0, M)
-        origin, dtype = (
-            backend_of(b),
-            np.result_type(A.dtype, *(working_dtype(v.dtype, "b") for v in (b, x0) if v is not None)),
-        )
+        origin = backend_of(b)
+        dtype = np.result_type(A.dtype, *(working_dtype(v.dtype, "b") for v in (b, x0) if v is not None))
         with origin.activate():
             finite_peak(b := origin.asarray(b, dtype), "b")
         if x0 is not None:
@@ -160,18 +156,6 @@ class Solver:
             return None
         matrix = bare(maps_in(graph, A, dtype).forward(graph.array(np.eye(A.shape[0]), dtype)))
         return coerce_tracked(graph.xp.nan_to_num(graph.xp.linalg.inv(matrix), posinf=0, neginf=0), "the inverse")
-
-
-def _checked_near_null(near_null: Any, A: Operator) -> HostArray | None:
-    if near_null is None:
-        return None
-    vectors: Array = to_numpy(as_array(near_null, "near_null"))
-    check_vectors(vectors, "near_null", A.shape[1], "to match A")
-    if 0 in vectors.shape or not np.all(finite_peak(vectors, "near_null", axis=0)):
-        raise ValueError("near_null must have at least one vector, and none that is zero")
-    if np.iscomplexobj(vectors) and A.dtype.kind != "c":
-        raise TypeError("near_null must be real, as A is")
-    return np.array(vectors)
 
 
 def solve(

@@ -15,14 +15,11 @@ from xinv._core.random import stream
 from xinv._factors import inverse
 from xinv._factors.frontal import Factor, Pivots
 from xinv._factors.inverse import adjoint_times, conjugate, in_dtype_of
-from xinv._factors.sketch import inverse_root, sketched
+from xinv._factors.sketch import EVEN_ENOUGH, inverse_root, sketched
 from xinv._operators.convert import coerce
 from xinv._operators.dense import diags
 from xinv._solvers import lsqr
 from xinv_portable.arrays import to_numpy
-
-EVEN_ENOUGH = 100.0
-"""The ratio of the columns' lengths up to which their units need no care."""
 
 _FURTHER_DIGITS = 1e-4
 _LEAST_EIGENVALUE = 2000.0  # In units of eps, with a unit diagonal. Below it the rank is in doubt.
@@ -65,7 +62,7 @@ def normal_equations(profile: Profile) -> Way | None:
         return unit * (tall.forward(z) if profile.is_wide else z)
 
     template = backend.asarray(np.zeros(1), wide)
-    return checked(profile, profile.stored if profile.is_dense else profile.on_host, in_dtype_of(xp, template, direct))
+    return checked(profile, profile.beside_factors, in_dtype_of(xp, template, direct))
 
 
 def _dense_gram(profile: Profile, dtype: Any) -> tuple[Maps, Callable[[Array], Array], Any] | None:
@@ -146,7 +143,7 @@ def svd(profile: Profile) -> Way:
     def direct(b: Array) -> Array:
         return adjoint_times(xp, right, (gains if b.ndim == 1 else gains[:, None]) * adjoint_times(xp, left, b))
 
-    return checked(profile, profile.stored if profile.is_dense else profile.on_host, in_dtype_of(xp, matrix, direct))
+    return checked(profile, profile.beside_factors, in_dtype_of(xp, matrix, direct))
 
 
 def sketch(profile: Profile) -> Way:

@@ -156,9 +156,7 @@ class Profile:
     @cached_property
     def unit(self) -> float:
         """The power of two that brings the largest entry or the damping near one, so that squares stay in range."""
-        exponent = int(
-            np.frexp(max(queries.largest_entry(self.stored if self.is_dense else self.on_host), self.damp or 0))[1]
-        )
+        exponent = int(np.frexp(max(queries.largest_entry(self.beside_factors), self.damp or 0))[1])
         return 1.0 if abs(exponent) < 20 else 2.0 ** -max(min(exponent, 1000), -1000)
 
     @cached_property
@@ -234,6 +232,11 @@ class Profile:
             found = search_levels(*graph, start, levels, queue)
             start = int(queue[found - 1])
         return Extent(int(levels[start]) + 1, int(np.count_nonzero(levels == levels[queue[found // 2]])))
+
+    @property
+    def beside_factors(self) -> Operator:
+        """The operator with which a direct solve is checked."""
+        return self.stored if self.is_dense else self.on_host
 
     @property
     def home_of_factors(self) -> Backend:

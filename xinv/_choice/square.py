@@ -34,7 +34,7 @@ _STEPS_FOR_A_ROOT = 1.4  # Of CG, for the root of the share that a low-rank fact
 def _by_factor(profile: Profile, solves: Solves | None, *, is_stable: bool) -> Way | None:
     if solves is None:
         return None
-    A = profile.stored if profile.is_dense else profile.on_host
+    A = profile.beside_factors
     M = Inverse(solves, profile.size, profile.dtype, profile.home_of_factors, 1 / (largest_entry(A) or 1.0))
     return refined(profile, A, M, solves.plain, is_stable=is_stable)
 

@@ -8,6 +8,7 @@ from xinv._choice.costs import Cost, diffusion_steps, iteration
 from xinv._choice.profile import Profile, fits
 from xinv._choice.ways import Way
 from xinv._core.options import DEFAULT_MAXITER
+from xinv._factors.sketch import EVEN_ENOUGH
 from xinv._solvers import bicgstab, cg, cgls, gmres, lsmr, lsqr, minres
 
 _LEAST_LOW_RANK = 1500  # Rows, below which Cholesky is done as soon.
@@ -102,7 +103,7 @@ def _lsqr(p: Profile) -> Cost:
     short = min(p.rows, p.size)
     if p.is_dense or p.is_small:
         return iteration(p, 2, 1.5, 10 * short + 1000)
-    return iteration(p, 2, 1.5, min(200 * max(p.unevenness / least_squares.EVEN_ENOUGH, 1.0), DEFAULT_MAXITER))
+    return iteration(p, 2, 1.5, min(200 * max(p.unevenness / EVEN_ENOUGH, 1.0), DEFAULT_MAXITER))
 
 
 def _is_sparse(p: Profile) -> bool:

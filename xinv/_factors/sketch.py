@@ -17,7 +17,8 @@ from xinv._operators.queries import placed
 from xinv_portable.arrays import to_numpy
 
 ROWS_FOR_A_COLUMN = 8
-_UNEVEN = 100.0
+EVEN_ENOUGH = 100.0
+"""The ratio of the columns' lengths up to which their units need no care."""
 _SIGNS = 4  # For each row of the matrix. With one alone, two rows that each hold up a column could cancel.
 
 
@@ -48,7 +49,7 @@ def inverse_root(backend: Backend, sketch: Array, damp: float, dtype: Dtype) -> 
     rounding = 10 * float(np.finfo(dtype).eps) * max(sketch.shape) ** 0.5
     triangle: Any = np.linalg.qr(sketch, mode="r") if isinstance(sketch, np.ndarray) else xp.linalg.qr(sketch)[1]
     peaks = peak(triangle, 0)
-    may_scale = not damp and triangle.shape[0] == len(peaks) and peaks.max() > _UNEVEN * peaks.min() > 0
+    may_scale = not damp and triangle.shape[0] == len(peaks) and peaks.max() > EVEN_ENOUGH * peaks.min() > 0
     unscaled = np.ones(len(peaks))
     for scales in [peaks.max() / peaks, unscaled] if may_scale else [unscaled]:
         factors = backend.asarray(scales, real)

@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from xinv._core.protocols import HostArray
+from xinv._core.checks import as_array, check_vectors, finite_peak
+from xinv._core.protocols import Dtype, HostArray
 from xinv._operators.host_matrices import canonical, csr_arrays, scaled_rows, sparse_product
 from xinv._operators.norms import reciprocal
+from xinv_portable.arrays import to_numpy
 
 _STRONG = 0.02  # A weaker coupling joins no aggregate, which keeps those from straddling a jump.
 _SMOOTHING = 1.6  # Over a bound on the largest eigenvalue, which exceeds that by about a fifth.
@@ -28,6 +30,19 @@ class Level(NamedTuple):
     R: Any = None
     AP: Any = None
     """The product of the first two, if it is at hand."""
+
+
+def checked_near_null(near_null: Any, size: int, dtype: Dtype) -> HostArray | None:
+    """A copy of the caller's vectors on the host, for a matrix of this size and dtype."""
+    if near_null is None:
+        return None
+    vectors = to_numpy(as_array(near_null, "near_null"))
+    check_vectors(vectors, "near_null", size, "to match A")
+    if not vectors.size or not np.all(finite_peak(vectors, "near_null", axis=0)):
+        raise ValueError("near_null must have at least one vector, and none that is zero")
+    if np.iscomplexobj(vectors) and dtype.kind != "c":
+        raise TypeError("near_null must be real, as A is")
+    return vectors.copy()
 
 
 def block_size(matrix: Any) -> int:
@@ -49,8 +64,6 @@ def aggregated(matrix: Any, near_null: HostArray | None, block: int | None = Non
     block = block or block_size(A)
     if near_null is None:
         vectors = np.tile(np.eye(block), (A.shape[0] // block, 1))
-    elif np.iscomplexobj(near_null) and not np.iscomplexobj(A):
-        raise TypeError("near_null must be real, as A is")
     else:
         vectors = near_null.reshape(len(near_null), -1)
         vectors = (vectors / abs(vectors).max(axis=0)).astype(np.result_type(vectors, np.float64))
