@@ -15,7 +15,7 @@ from benchmarks.measure import figure, side_by_side
 from benchmarks.problems import laplacian, right_hand_side, survey
 from benchmarks.routes import differences
 from benchmarks.systems import dense_tall, gaussian_kernel
-from xinv._cli.kernel_check import verdicts
+from xinv._selftest.kernels import verdicts
 from xinv.tomography import ray_matrix, ray_operator
 from xinv_cuda import devices
 from xinv_portable.formats import least_seconds, product_seconds

@@ -1,7 +1,6 @@
 """Systems of the kinds that people solve. Those of finite elements need scikit-fem, and are kept in build/bench."""
 
 import pickle
-from functools import wraps
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +20,7 @@ class Case(NamedTuple):
 
 
 def kept(build):
-    @wraps(build)
+    @build.wraps()
     def load(*arguments):
         path = RESULTS / f"{'-'.join(map(str, (build.__name__, *arguments)))}.pickle"
         if not path.exists():

@@ -1,7 +1,6 @@
 """A pytest plugin that puts `xinv.compat` in SciPy's place, before SciPy's own tests import it."""
 
 from collections import Counter
-from functools import wraps
 
 import scipy.sparse.linalg
 from scipy._lib import _array_api
@@ -13,7 +12,7 @@ calls = Counter()
 
 
 def counted(solver):
-    @wraps(solver)
+    @solver.wraps()
     def solve(*arguments, **keywords):
         calls[solver.__name__] += 1
         return solver(*arguments, **keywords)

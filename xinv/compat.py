@@ -23,7 +23,6 @@ from xinv._operators.base import Operator
 from xinv._operators.binding import bound
 from xinv._operators.convert import trusted
 from xinv._operators.function import FunctionOperator
-from xinv._operators.queries import is_real_linear
 from xinv._solvers import bicgstab as _bicgstab
 from xinv._solvers import cg as _cg
 from xinv._solvers import gmres as _gmres
@@ -65,7 +64,7 @@ def _least_squares(method: Method, A: Any, b: Any, damp: Any, x0: Any, limits: t
             method, operator, b, damp, x0, (*limits[:3], default if limits[3] is None else limits[3]), show
         )
         xp = backend_of(ending.x).xp
-        has_real_model = is_real_linear(operator) and not any_of(xp.imag(ending.x) != 0)
+        has_real_model = operator.is_real_linear() and not any_of(xp.imag(ending.x) != 0)
         return ending._replace(x=xp.asarray(xp.real(ending.x), copy=True)) if has_real_model else ending
 
     return in_the_right_field(solve, b, x0)

@@ -26,7 +26,7 @@ from xinv._operators.dense import diags
 from xinv._operators.host_matrices import symmetry_of
 from xinv._operators.multigrid import levels_of, moved_to, v_cycle
 from xinv._operators.norms import reciprocal, row_norms
-from xinv._operators.queries import dense_array, entries, home_of, is_matrix_free
+from xinv._operators.vetting import home_of
 from xinv_portable.arrays import to_numpy
 
 __all__ = [
@@ -207,7 +207,7 @@ def low_rank(A: Any, rank: int | None = None) -> Operator:
     operator, rank = coerce(A, "A"), None if rank is None else whole_number(rank, "rank", least=1)
     if operator.shape[0] != operator.shape[1] or not operator.shape[0]:
         raise ValueError(f"A must be square and not empty for a low-rank factor, not of shape {operator.shape}")
-    backend, given = tuned(home_of(operator)), dense_array(operator)
+    backend, given = tuned(home_of(operator)), operator.dense_array()
     with backend.activate():
         matrix = backend.asarray(
             splitting.explicit(operator, "a low-rank factor").toarray() if given is None else given, operator.dtype
@@ -246,7 +246,7 @@ def sketch(A: Any, damp: float = 0.0) -> Operator:
     operator, damp = coerce(A, "A"), real_number(damp, "damp")
     if 0 in operator.shape:
         raise ValueError(f"A must not be empty for a sketch, not of shape {operator.shape}")
-    backend, given = tuned(home_of(operator)), dense_array(operator)
+    backend, given = tuned(home_of(operator)), operator.dense_array()
     with backend.activate():
         matrix = splitting.explicit(operator, "a sketch") if given is None else backend.asarray(given, operator.dtype)
         return coerce(inverse_root(backend, sketched(backend, matrix), damp, operator.dtype), "the sketch")
@@ -285,7 +285,7 @@ def multigrid(A: Any, *, near_null: Any = None) -> Operator:
     operator = coerce(A, "A")
     splitting.nonzero_diagonal(operator, "multigrid")
     near_null = checked_near_null(near_null, operator.shape[0], operator.dtype)
-    matrix, (rows, columns) = entries(operator), getattr(A, "blocksize", (0, 0))
+    matrix, (rows, columns) = operator.entries(), getattr(A, "blocksize", (0, 0))
     levels = aggregated(matrix, near_null, rows if rows == columns else None)
     cycle = v_cycle(levels, operator.dtype, symmetry_of(matrix, operator.dtype) == "Hermitian")
     return moved_to(cycle, tuned(home_of(operator)))
@@ -315,13 +315,13 @@ def column_scaling(A: Any, *, damp: float = 0.0, seed: int = 0, like: Any = None
     """
     operator, damp = coerce(A, "A"), real_number(damp, "damp")
     generator = stream(whole_number(seed, "seed"), "column scaling")
-    if is_matrix_free(operator):
+    if operator.is_matrix_free:
         with bound(operator, None, like, adjoint=True) as (A, _):
             squares = A.exact_column_squares()
             scaled = A.column_norms(generator, _NORM_PROBES) if squares is None else squares**0.5
             norms = np.ldexp(to_numpy(scaled).astype(float), A.exponent)
     else:
-        norms = row_norms(entries(operator).T.tocsr())
+        norms = row_norms(operator.entries().T.tocsr())
     norms = np.hypot(norms, damp)
     # An empty column takes no part in the solve, so any factor of the usual size will do.
     factors = reciprocal(norms, 1 / norms.max() if norms.any() else 1.0)

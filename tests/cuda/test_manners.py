@@ -20,7 +20,8 @@ from click.testing import CliRunner
 import xinv
 from cases import R, S, error, every_solver, lapack, laplacian, normal, tridiagonal
 from libraries import Library
-from xinv._cli import kernel_check, main
+from xinv._cli import main
+from xinv._selftest import kernels as kernel_check
 from xinv_cuda import devices, launcher, stepper, uploads
 from xinv_cuda.rows import device_rows
 

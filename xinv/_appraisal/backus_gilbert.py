@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from xinv._core.cells import cell_sides, distances_from
 from xinv._core.checks import host_reals, whole_number
 from xinv._core.protocols import CallerArray
 from xinv._core.result import Status
@@ -16,7 +15,7 @@ from xinv._objective.misfits import Misfit
 from xinv._objective.problem import Controls, Problem
 from xinv._operators.convert import coerce
 from xinv._operators.dense import diags
-from xinv._operators.queries import home_of
+from xinv._operators.vetting import home_of
 from xinv.priors import damping
 from xinv.tomography import Grid
 from xinv_portable.arrays import to_numpy
@@ -87,7 +86,7 @@ def backus_gilbert(
     if weights.ndim > 1 or not weights.size or (weights < 0).any():
         raise ValueError("weight must be a number or a sequence of numbers, none negative")
     sigma, home = checked_sigma(sigma, host_space(G.shape[0]))[0], home_of(G)
-    roots = np.sqrt((12 * distances_from(grid, index) ** 2 + np.sum(cell_sides(grid) ** 2, axis=1)) / grid.volumes)
+    roots = np.sqrt((12 * grid.distances_from(index) ** 2 + np.sum(grid.sides() ** 2, axis=1)) / grid.volumes)
     # Up to a factor, the coefficients solve this damped least-squares problem.
     real = np.dtype(float if home.has_double else np.float32)
     left, right, target = (home.asarray(vector, real) for vector in (roots, 1 / sigma, 1 / roots))

@@ -16,7 +16,7 @@ from xinv._objective.data import Errors
 from xinv._objective.problem import Controls, Problem
 from xinv._operators.binding import MOST_ENTRIES
 from xinv._operators.convert import coerce
-from xinv._operators.queries import home_of
+from xinv._operators.vetting import home_of
 from xinv._solvers import lsqr
 from xinv._solvers.setup import run_bound
 from xinv_portable.arrays import to_numpy

@@ -17,9 +17,9 @@ from xinv._core.options import Options
 from xinv._core.placement import backend_of
 from xinv._core.protocols import Backend, CallerArray, Dtype
 from xinv._core.ranks import ranks_holding
-from xinv._core.result import Result, without_factor
+from xinv._core.result import Result
 from xinv._core.tracking import bare
-from xinv._operators import queries
+from xinv._operators import vetting
 from xinv._operators.aggregation import checked_near_null
 from xinv._operators.base import NOT_PARTITIONED, Operator
 from xinv._operators.convert import coerce_tracked
@@ -100,11 +100,11 @@ class Solver:
         if (
             0 in self._A.shape
             or ranks_holding(self._A)
-            or any(is_tracer(bare(array)) for array in queries.inputs_of(self._A))
+            or any(is_tracer(bare(array)) for array in self._A.tracked_arrays)
         ):
             return None
         chooser = next(iter(self._choosers.values()), None)
-        return (chooser or self._chooser(self._A, queries.home_of(self._A), self._A.dtype, 1, self._damp)).prepared()
+        return (chooser or self._chooser(self._A, vetting.home_of(self._A), self._A.dtype, 1, self._damp)).prepared()
 
     def _chooser(self, A: Operator, origin: Backend, dtype: Dtype, columns: int, damp: Any) -> Chooser:
         profile = Profile(
@@ -124,7 +124,7 @@ class Solver:
     ) -> Result:
         """As `setup.run`."""
         given = b
-        b, shapes = queries.shapes_of(A).take(as_array(b, "b"))
+        b, shapes = A.image_shapes().take(as_array(b, "b"))
         x0 = None if x0 is None else as_array(flattened(x0, shapes.model), "x0")
         if ranks_holding(A) or 0 in A.shape or 0 in b.shape:
             return replace(
@@ -140,7 +140,7 @@ class Solver:
             finite_peak(x0, "x0")
         result = self._chooser(A, origin, dtype, 1 if b.ndim == 1 else b.shape[1], damp).solve(b, x0, options)
         x = origin.asarray(result.x, dtype)
-        result = replace(without_factor(result), x=shaped(x, shapes.model))
+        result = replace(result, x=shaped(x, shapes.model), lanczos_factor=None)
         if not options.quiet:
             loop.warn_of_failure(method._replace(name=f"{method.name}, by {result.method},"), options, result)
         return result
@@ -150,9 +150,9 @@ class Solver:
         A = self._A
         if self._damp is not None or 0 in A.shape:
             return None
-        if queries.dense_array(A) is None and not queries.is_matrix_free(A) and (found := self._first()):
+        if A.dense_array() is None and not A.is_matrix_free and (found := self._first()):
             return found[1].M
-        if A.shape[0] > _LARGEST_INVERTED_IN_A_GRAPH or queries.is_matrix_free(A):
+        if A.shape[0] > _LARGEST_INVERTED_IN_A_GRAPH or A.is_matrix_free:
             return None
         matrix = bare(maps_in(graph, A, dtype).forward(graph.array(np.eye(A.shape[0]), dtype)))
         return coerce_tracked(graph.xp.nan_to_num(graph.xp.linalg.inv(matrix), posinf=0, neginf=0), "the inverse")

@@ -9,7 +9,7 @@ import scipy.sparse
 from xinv._core.placement import choose_backend, host_backend
 from xinv._core.protocols import Array, Backend, Dtype, HostArray
 from xinv._factors.ordering import Ordering, symmetric_pattern
-from xinv._operators import queries
+from xinv._operators import vetting
 from xinv._operators.aggregation import block_size
 from xinv._operators.base import Operator
 from xinv._operators.binding import BoundOperator
@@ -43,7 +43,7 @@ class Profile:
     def __init__(self, operator: Operator, origin: Backend, dtype: Dtype, device: Any, *, damp: float | None) -> None:
         """``damp`` is None for a square system."""
         self.operator, self.origin, self.device, self.damp = operator, origin, device, damp
-        self.backend = choose_backend(device, ("b", origin), queries.residences(operator, "A"))
+        self.backend = choose_backend(device, ("b", origin), vetting.residences(operator, "A"))
         self.dtype = np.result_type(operator.dtype, np.finfo(dtype).dtype)
         self.rows, self.size = operator.shape
         self.solves = self.columns = 1
@@ -57,15 +57,15 @@ class Profile:
 
     @cached_property
     def has_entries(self) -> bool:
-        if queries.dense_array(self.operator) is not None:
+        if self.operator.dense_array() is not None:
             return True
-        count = queries.entries_when_formed(self.operator)
-        is_cheap = count <= max(4 * queries.stored_entries(self.operator), 1 << 22)
-        return not queries.is_matrix_free(self.operator) and is_cheap and fits(_BYTES_FOR_AN_ENTRY * count)
+        count = self.operator.entries_when_formed()
+        is_cheap = count <= max(4 * self.operator.stored_entries(), 1 << 22)
+        return not self.operator.is_matrix_free and is_cheap and fits(_BYTES_FOR_AN_ENTRY * count)
 
     @cached_property
     def is_dense(self) -> bool:
-        if queries.dense_array(self.operator) is not None:
+        if self.operator.dense_array() is not None:
             return True
         return self.has_entries and self.matrix.nnz > _DENSE_SHARE * self.rows * self.size
 
@@ -78,7 +78,7 @@ class Profile:
         """That a product reads."""
         if self.is_dense:
             return self.rows * self.size
-        return self.matrix.nnz if self.has_entries else queries.product_cost(self.operator)
+        return self.matrix.nnz if self.has_entries else self.operator.product_cost()
 
     @property
     def is_small(self) -> bool:
@@ -87,18 +87,18 @@ class Profile:
     @cached_property
     def matrix(self) -> Any:
         """On the host, as canonical CSR in double precision."""
-        return canonical(queries.entries(self.operator))
+        return canonical(self.operator.entries())
 
     @cached_property
     def array(self) -> Array:
         """Dense, on the back end."""
-        given = queries.dense_array(self.operator)
+        given = self.operator.dense_array()
         return self.backend.asarray(self.matrix.toarray() if given is None else given, self.dtype)
 
     @cached_property
     def stored(self) -> Operator:
         """The operator for many products."""
-        is_new = self.is_dense and self.array is not queries.dense_array(self.operator)
+        is_new = self.is_dense and self.array is not self.operator.dense_array()
         return coerce(self.array, "A") if is_new else self.operator
 
     @cached_property
@@ -156,7 +156,7 @@ class Profile:
     @cached_property
     def unit(self) -> float:
         """The power of two that brings the largest entry or the damping near one, so that squares stay in range."""
-        exponent = int(np.frexp(max(queries.largest_entry(self.beside_factors), self.damp or 0))[1])
+        exponent = int(np.frexp(max(self.beside_factors.largest_entry(), self.damp or 0))[1])
         return 1.0 if abs(exponent) < 20 else 2.0 ** -max(min(exponent, 1000), -1000)
 
     @cached_property

@@ -22,7 +22,7 @@ from xinv._operators.base import Operator
 from xinv._operators.convert import coerce
 from xinv._operators.dense import diags
 from xinv._operators.norms import reciprocal
-from xinv._operators.queries import largest_entry, placed
+from xinv._operators.vetting import placed
 from xinv._solvers import bicgstab, cg
 
 _LEAST_DEFINITE_PIVOT, _SUBSTITUTE = 1e-14, 1e-8
@@ -35,7 +35,7 @@ def _by_factor(profile: Profile, solves: Solves | None, *, is_stable: bool) -> W
     if solves is None:
         return None
     A = profile.beside_factors
-    M = Inverse(solves, profile.size, profile.dtype, profile.home_of_factors, 1 / (largest_entry(A) or 1.0))
+    M = Inverse(solves, profile.size, profile.dtype, profile.home_of_factors, 1 / (A.largest_entry() or 1.0))
     return refined(profile, A, M, solves.plain, is_stable=is_stable)
 
 

@@ -15,7 +15,6 @@ from xinv._core.placement import backend_of, portable_only
 from xinv._core.protocols import Array
 from xinv._core.result import Result, Status, statuses_of
 from xinv._operators.base import Operator
-from xinv._operators.queries import largest_entry
 from xinv._solvers import gmres, lsqr, setup
 
 _REFINING = gmres.method_with(10)
@@ -84,7 +83,7 @@ def _unless_by_chance(result: Result, A: Operator, b: Array, options: Options) -
     """A singular matrix can give so huge an x that its residual is all rounding, which may happen to cancel."""
     dtype, x = _dtype(result.x), result.x
     allowed = np.maximum(max(options.rtol or 0, default_rtol(dtype, least_squares=False)) * peak(b, 0), options.atol)
-    if not (np.finfo(dtype).eps * largest_entry(A) * peak(x, 0) > allowed).any() or not np.isfinite(peak(x)):
+    if not (np.finfo(dtype).eps * A.largest_entry() * peak(x, 0) > allowed).any() or not np.isfinite(peak(x)):
         return result
     with backend_of(x).activate(), np.errstate(all="ignore"):
         is_chance = np.atleast_1d(peak(_OTHER_ROUNDING * b - A @ (_OTHER_ROUNDING * x), 0) > 1000 * allowed)

@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse
 
 from xinv._cli.common import report
-from xinv._cli.kernel_check import verdicts
 from xinv._core.threads import get_num_threads
+from xinv._selftest.kernels import verdicts
 from xinv._solvers.lsqr import lsqr
 from xinv_cuda import devices
 

@@ -11,12 +11,12 @@ import numpy as np
 
 from xinv import priors
 from xinv._cli.memory import STORED_ENTRY, check_cells, check_file, gigabytes, is_short, load_matrix, ray_entries
-from xinv._core.arcs import distances
-from xinv._core.cells import RaysOutsideError, check_cell_count, masked
 from xinv._core.checks import host_vector
 from xinv._core.protocols import HostArray
 from xinv._core.ranks import Ranks
 from xinv._core.space import host_space
+from xinv._geometry.arcs import distances
+from xinv._geometry.limits import RaysOutsideError, check_cell_count
 from xinv._inversion.ground import Ground, grid_for_bent_rays, ground_of, sensors_of
 from xinv._io.columns import Columns
 from xinv._io.data import read_data, stated_unit
@@ -311,4 +311,4 @@ def _masked(grid: Grid, path: Path | None, accepted: Accepted) -> Grid:
     columns.table.require(valid, f"the indices must be whole numbers from 0, within the grid's shape {grid.shape}")
     mask = np.zeros(grid.shape, bool)
     mask[tuple(cells.astype(int).T)] = True
-    return masked(grid, mask)
+    return grid.masked(mask)

@@ -14,8 +14,7 @@ import numpy as np
 
 import xinv
 from xinv._cli.findings import Findings
-from xinv._core.cells import in_model
-from xinv._core.stations import stations_of
+from xinv._geometry.stations import stations_of
 from xinv._io.writers import replacing
 from xinv.tomography import Grid
 
@@ -114,9 +113,7 @@ def _maps(found: Findings) -> Iterator[Picture]:
     from xinv import plot
 
     grid, views = _views(found)
-    near = in_model(grid, maximum_filter(grid.unravel(found.hits) > 0, 2 * _REACH + 1, mode="constant")) | (
-        grid.ndim == 1
-    )
+    near = grid.ravel(maximum_filter(grid.unravel(found.hits) > 0, 2 * _REACH + 1, mode="constant")) | (grid.ndim == 1)
     near = found.hits > 0 if found.inputs.paths else near
     caption = "The model, real part." if found.fit.model.dtype.kind == "c" else "The model."
     caption += (

@@ -12,7 +12,7 @@ from xinv._cli.common import repeat_warnings
 from xinv._cli.inputs import Inputs
 from xinv._core.protocols import HostArray
 from xinv._core.ranks import Ranks
-from xinv._core.stations import stations_of
+from xinv._geometry.stations import stations_of
 
 _MOST_FITS, _SETTLED = 6, 1.1
 _SMOOTH = 1e-3  # A contrast between neighbouring cells that no rule's damping should go below.

@@ -193,7 +193,7 @@ def _result(method: Method, system: System, x: Vector, statuses: list[Status], j
         history=history,
         products=system.products,
         method=method.name,
-        _factor=journal.factor() if method.lanczos else None,
+        lanczos_factor=journal.factor() if method.lanczos else None,
     )
 
 

@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, NamedTuple
 
@@ -157,7 +157,8 @@ class Result:
     products: int
     method: str = field(default="", repr=False)
     omega: float | None = field(default=None, repr=False)
-    _factor: LanczosFactor | None = field(default=None, repr=False)
+    lanczos_factor: LanczosFactor | None = field(default=None, repr=False)
+    """What the run has learnt of the spectrum, for `ritz_values`."""
 
     @property
     def convergence_rate(self) -> Any:
@@ -209,16 +210,6 @@ STATUS_CODES = {status: float(code) for code, status in enumerate(Status)}
 def statuses_of(result: Result) -> tuple[Status, ...]:
     """One for each column."""
     return result.status if isinstance(result.status, tuple) else (result.status,)
-
-
-def without_factor(result: Result) -> Result:
-    """For a run whose Lanczos matrix says nothing of the caller's own problem."""
-    return replace(result, _factor=None)
-
-
-def lanczos_factor(result: Any) -> LanczosFactor | None:
-    """What a solver's run has learnt of the spectrum, if anything."""
-    return result._factor if isinstance(result, Result) else None
 
 
 def warn_caller(message: str, category: type[Warning] = ConvergenceWarning) -> None:

@@ -6,7 +6,6 @@ from xinv._engines.few_data import FewData
 from xinv._engines.iterative import Iterative
 from xinv._engines.linear import Linear
 from xinv._engines.sparse import Sparse
-from xinv._operators.queries import stored_entries
 
 _SMALL, _LARGEST_DENSE = 1000, 3000
 
@@ -30,7 +29,7 @@ def engine_for(linear: Linear, vectors: int = 1) -> Engine:
 
 def _factorised(linear: Linear) -> Exact | None:
     (rows, size), is_small = linear.problem.A.shape, _is_small(linear)
-    is_wide_and_full = rows < size and 4 * stored_entries(linear.problem.A.local) > rows * size
+    is_wide_and_full = rows < size and 4 * linear.problem.A.local.stored_entries() > rows * size
     for kind in () if is_small else (FewData, Sparse) if is_wide_and_full else (Sparse, FewData):
         if engine := kind.affordable(linear):
             return engine

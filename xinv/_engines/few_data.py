@@ -9,7 +9,6 @@ from xinv._core.protocols import Array, HostArray
 from xinv._engines.engine import Exact, Kind, squares
 from xinv._engines.linear import Linear
 from xinv._operators.binding import BoundOperator
-from xinv._operators.queries import known_diagonal
 
 _MOST_DATA, _MOST_ENTRIES, _LARGEST_UNKNOWN_DIAGONAL = 6000, 6e7, 20_000
 _BATCH = 256
@@ -40,7 +39,7 @@ class FewData(Exact):
         try:
             return (
                 cls(linear, prior.C)
-                if size <= _LARGEST_UNKNOWN_DIAGONAL or known_diagonal(prior.C.local) is not None
+                if size <= _LARGEST_UNKNOWN_DIAGONAL or prior.C.local.known_diagonal() is not None
                 else None
             )
         except np.linalg.LinAlgError:
@@ -69,7 +68,7 @@ class FewData(Exact):
         return self.fetched(self._C.forward(self._C.domain.array(block)))
 
     def _variances(self) -> HostArray:
-        if (known := known_diagonal(self._C.local)) is not None:
+        if (known := self._C.local.known_diagonal()) is not None:
             return np.ldexp(known.real, -self._C.exponent)
         blocks = (
             (first, np.eye(self.size, min(_BATCH, self.size - first), -first)) for first in range(0, self.size, _BATCH)

@@ -14,7 +14,6 @@ from xinv._factors.ordering import Ordering, symmetric_pattern
 from xinv._factors.selected import selected_inverse
 from xinv._objective.terms import Roughness
 from xinv._operators.host_matrices import canonical
-from xinv._operators.queries import stored_entries
 
 _MOST_UNKNOWNS, _MOST_NONZEROS, _MOST_WORK, _MOST_ENTRIES = 500_000, 3e7, 4e9, 1e8
 _MOST_FLOPS, _MOST_FILL, _LARGEST_FRONT = 3e11, 150_000_000, 8000  # About a minute, and a few GB.
@@ -41,7 +40,7 @@ class Sparse(Exact):
         both = linear.problem.A, objective.quadratic.prior.L
         if not all(part.has_entries and part.local.dtype.kind != "c" for part in both):
             return None
-        if sum(stored_entries(part.local) for part in both) > _MOST_NONZEROS:
+        if sum(part.local.stored_entries() for part in both) > _MOST_NONZEROS:
             return None
         A, L = both[0].entries(), objective.weight(linear.damp) ** 0.5 * both[1].entries()
         work = sum(float(np.sum(np.diff(matrix.indptr) ** 2.0)) for matrix in (A, L))

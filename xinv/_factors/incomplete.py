@@ -11,8 +11,8 @@ from xinv._core.protocols import Backend, Dtype, HostArray
 from xinv._operators.base import Operator
 from xinv._operators.convert import coerce
 from xinv._operators.host_matrices import canonical, index_arrays
-from xinv._operators.queries import placed
 from xinv._operators.splitting import Splitting, TriangularSolve
+from xinv._operators.vetting import placed
 
 _LEAST_PIVOT = 1e-3  # Of the row's own diagonal entry.
 _MOST_GROWTH = 1e6

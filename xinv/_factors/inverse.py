@@ -21,7 +21,7 @@ class Solves(NamedTuple):
 class Inverse(Operator):
     """Its solves take the arrays of one back end. ``magnitude`` is roughly that of its entries."""
 
-    _matrix_free = True
+    is_matrix_free = True
 
     def __init__(self, solves: Solves, size: int, dtype: Dtype, backend: Backend, magnitude: float) -> None:
         super().__init__((size, size), dtype)

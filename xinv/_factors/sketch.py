@@ -13,7 +13,7 @@ from xinv._core.protocols import Array, Backend, Dtype
 from xinv._core.random import stream
 from xinv._factors.inverse import conjugate
 from xinv._operators.convert import coerce
-from xinv._operators.queries import placed
+from xinv._operators.vetting import placed
 from xinv_portable.arrays import to_numpy
 
 ROWS_FOR_A_COLUMN = 8

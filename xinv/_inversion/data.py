@@ -11,7 +11,6 @@ from xinv._core.protocols import HostArray
 from xinv._core.space import host_space
 from xinv._objective.data import checked_sigma, labelled
 from xinv._operators.convert import coerce
-from xinv._operators.queries import entries
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +57,6 @@ def summary_rays(G: Any, d: Any, labels: Any, *, sigma: Any, sigma0: float = 0.0
     names, members = labelled(labels, "labels", space)
     mean = scipy.sparse.diags_array(1 / members.sum(axis=0)) @ members.T.tocsr()
     variances = (mean * mean) @ checked_sigma(sigma, space)[0] ** 2 + real_number(sigma0, "sigma0") ** 2
-    rows = mean @ (operator if hasattr(G, "matvec") else entries(operator))
+    rows = mean @ (operator if hasattr(G, "matvec") else operator.entries())
     rows = rows if hasattr(G, "matvec") or is_sparse(G) else rows.toarray()
     return SummaryRays(rows, mean @ host_vector(d, "d", space.length), np.sqrt(variances), names)

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from xinv._core.cells import check_cell_count, masked
 from xinv._core.checks import host_reals, real_number
 from xinv._core.protocols import HostArray
+from xinv._geometry.limits import check_cell_count
 from xinv.tomography import Grid, Survey
 
 _DEPTH = 0.4  # Of the longest offset. First arrivals seldom dive further.
@@ -55,7 +55,7 @@ class Ground:
         np.logical_or.at(mask, columns, tops <= self.up * sensors[:, -1:])
         if not mask.any():
             raise ValueError("grid lies wholly above the ground; check whether z is a depth or an elevation")
-        return grid if mask.all() else masked(grid, mask)
+        return grid if mask.all() else grid.masked(mask)
 
 
 def sensors_of(survey: Survey) -> HostArray:

@@ -14,13 +14,13 @@ from xinv._core.options import Callback
 from xinv._core.protocols import HostArray
 from xinv._core.result import Status, StepInfo, warn_caller
 from xinv._core.space import host_space
-from xinv._core.stations import stations_of
 from xinv._engines.linear import Linear
+from xinv._geometry.stations import stations_of
+from xinv._geometry.tracer import Arrivals, Tracer
 from xinv._inversion.fit import Fit, with_own_errors
 from xinv._inversion.ground import grid_for_bent_rays, ground_of, sensors_of, starting_slowness
 from xinv._inversion.nonlinear import invert_nonlinear
 from xinv._objective.data import checked_sigma
-from xinv._operators.arrivals import Arrivals, Tracer
 from xinv.priors import smoothness
 from xinv.tomography import Grid, Survey
 

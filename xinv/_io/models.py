@@ -8,9 +8,9 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from xinv._core.cells import check_cell_count
-from xinv._core.fields import Axis, axes_of, check_names, model_vectors
 from xinv._core.protocols import HostArray
+from xinv._geometry.axes import Axis, axes_of, check_names, model_vectors
+from xinv._geometry.limits import check_cell_count
 from xinv._io.streams import Path, checked_path
 from xinv._io.writers import replacing
 from xinv.tomography import Grid
@@ -75,7 +75,7 @@ def write_model(path: Path, grid: Grid, *, units: Mapping[str, str] | None = Non
         raise ValueError(f"a field's name must be an ASCII letter, then letters, digits or _, not {wrong[0]!r}")
     check_names(fields, axes := axes_of(grid))
     real: list[tuple[str, HostArray]] = []
-    for name, values in model_vectors(grid, grid.shape, fields).items():
+    for name, values in model_vectors(grid, fields).items():
         is_complex = values.dtype.kind == "c"
         real += [(f"{name}_real", values.real), (f"{name}_imaginary", values.imag)] if is_complex else [(name, values)]
     if len(dict(real)) < len(real):

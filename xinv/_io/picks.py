@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xinv._core.arcs import Arcs, distances
 from xinv._core.protocols import HostArray
+from xinv._geometry.arcs import Arcs, distances
 from xinv._io.columns import Columns
 from xinv._io.doubts import how_to_accept
 from xinv._io.marks import extent_without_fills, fill_values, marks_for_no_pick

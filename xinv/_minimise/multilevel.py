@@ -12,7 +12,6 @@ from xinv._objective.objective import Objective
 from xinv._objective.terms import Roughness
 from xinv._operators.aggregation import aggregated
 from xinv._operators.multigrid import v_cycle
-from xinv._operators.queries import has_entries_on_host, product_cost, product_with, stored_entries
 from xinv_portable.arrays import to_numpy
 
 _FEWEST_UNKNOWNS, _FEWEST_STEPS, _WIDEST_STENCIL = 20_000, 128, 4
@@ -25,11 +24,11 @@ def patience(objective: Objective, weight: float) -> float:
     if not (objective.is_quadratic and isinstance(penalty, Roughness)) or A.shape[1] < _FEWEST_UNKNOWNS:
         return np.inf
     L = penalty.prior.L.local
-    is_stencil = has_entries_on_host(L) and L.shape[0] < stored_entries(L) <= _WIDEST_STENCIL * L.shape[0]
+    is_stencil = L.has_entries_on_host() and L.shape[0] < L.stored_entries() <= _WIDEST_STENCIL * L.shape[0]
     if A.range.ranks or weight <= (UNDAMPED * objective.balance[0]) ** 2 or not is_stencil:
         return np.inf
-    step = 2 * (product_cost(A.local) + product_cost(L)) + 10 * A.shape[1]
-    return max(_FEWEST_STEPS, _SETUP * stored_entries(L) / step)
+    step = 2 * (A.local.product_cost() + L.product_cost()) + 10 * A.shape[1]
+    return max(_FEWEST_STEPS, _SETUP * L.stored_entries() / step)
 
 
 def preconditioner(objective: Objective, weight: float) -> Product | None:
@@ -43,4 +42,4 @@ def preconditioner(objective: Objective, weight: float) -> Product | None:
         return None
     matrix = scipy.sparse.csr_array(stiffness + scipy.sparse.diags_array(diagonal))
     dtype = A.ops.dtype if np.iscomplexobj(matrix) else A.domain.real
-    return product_with(v_cycle(aggregated(matrix, None, 1), dtype, is_hermitian=True), A.ops)
+    return v_cycle(aggregated(matrix, None, 1), dtype, is_hermitian=True).linear_map(A.ops).apply

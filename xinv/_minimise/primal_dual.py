@@ -22,7 +22,6 @@ from xinv._objective.hessian import Watch
 from xinv._objective.objective import Objective
 from xinv._objective.sparsity import Sparsity
 from xinv._operators.binding import MOST_ENTRIES
-from xinv._operators.queries import product_cost
 
 DEFAULT_ACCURACY = 1e-4
 """Of the objective."""
@@ -60,7 +59,10 @@ class PrimalDual:
         self._cells, self._data = Cells(objective, penalty), Data(objective)
         self._terms: list[Block] = [self._data, *map(Lengths, penalty.norms)]
         self._terms += [Squares(penalty.squares)] if penalty.squares else []
-        columns, cost = A.shape[1], A.range.ranks.max(product_cost(A.local)) if A.range.ranks else product_cost(A.local)
+        columns, cost = (
+            A.shape[1],
+            A.range.ranks.max(A.local.product_cost()) if A.range.ranks else A.local.product_cost(),
+        )
         fits = columns <= _LARGEST_DENSE and all(term.K.shape[0] * columns <= MOST_ENTRIES for term in self._terms)
         # The dense metric takes over once the steps have cost as much as its inversions will.
         self._dense_after = math.inf if not fits else (columns > SMALL) * columns**3 / (2 * cost + _STEP_OVERHEAD)

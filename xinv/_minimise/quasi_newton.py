@@ -15,7 +15,6 @@ from xinv._minimise.path import UNDAMPED, Solution
 from xinv._objective.hessian import Watch, jacobi_scaling
 from xinv._objective.objective import Gradient, Objective
 from xinv._objective.terms import Roughness
-from xinv._operators.queries import product_cost
 from xinv_portable.arrays import assign
 
 _FEWEST_UNKNOWNS, _FEWEST_PAIRS, _MOST_PAIRS = 50, 8, 60
@@ -59,7 +58,7 @@ class QuasiNewton:
 
     def __init__(self, objective: Objective) -> None:
         self._objective, self._newton, A = objective, Newton(objective), objective.problem.A
-        cost = A.range.ranks.max(product_cost(A.local)) if A.range.ranks else product_cost(A.local)
+        cost = A.range.ranks.max(A.local.product_cost()) if A.range.ranks else A.local.product_cost()
         room = objective.problem.context.memory // (2 * A.domain.length * A.ops.dtype.itemsize)
         self._memory = int(max(min(cost / (4 * A.domain.length), _MOST_PAIRS, room), _FEWEST_PAIRS))
         self._is_wide_and_full = A.shape[0] < A.shape[1] and 4 * cost >= A.shape[0] * A.shape[1]

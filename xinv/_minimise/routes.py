@@ -25,7 +25,6 @@ from xinv._objective.objective import Objective, Point
 from xinv._objective.sparsity import Sparsity
 from xinv._objective.terms import Covariance
 from xinv._objective.trace import Spectrum, spectrum_of
-from xinv._operators.queries import product_cost
 
 _KRYLOV_STEPS, _STACKED_STEPS = 150, 200  # What each is expected to take.
 _SOLVES: dict[float | str, float] = {"chi2": 1.5, "lcurve": 50.0, "gcv": 50.0}
@@ -198,12 +197,12 @@ class Routes:
     @cached_property
     def _data_cost(self) -> float:
         A = self.problem.A
-        cost = 2 * product_cost(A.local) + 4 * A.range.length
+        cost = 2 * A.local.product_cost() + 4 * A.range.length
         return _STEP_OVERHEAD + 10 * A.domain.length + (A.range.ranks.max(cost) if A.range.ranks else cost)
 
     @cached_property
     def _stacked_step(self) -> float:
-        return self._data_cost + 2 * product_cost(self.objective.quadratic.prior.L.local)
+        return self._data_cost + 2 * self.objective.quadratic.prior.L.local.product_cost()
 
     def _krylov_cost(self, steps: int) -> float:
         """With its set-up. Each step reads all the earlier vectors twice."""

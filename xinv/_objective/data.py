@@ -15,7 +15,6 @@ from xinv._operators.base import Operator
 from xinv._operators.binding import BoundOperator
 from xinv._operators.convert import coerce, kept
 from xinv._operators.partitioned import CoupledRows
-from xinv._operators.queries import entries, is_matrix_free
 from xinv_portable.arrays import to_numpy
 
 
@@ -87,9 +86,9 @@ class Weighting:
         self.mixing: BoundOperator | None = None
         if covariance is not None:
             operator = coerce(covariance, "data_covariance")
-            if operator.shape != (space.size, space.size) or is_matrix_free(operator):
+            if operator.shape != (space.size, space.size) or operator.is_matrix_free:
                 raise ValueError(f"data_covariance must be a matrix of shape {(space.size, space.size)}")
-            W = inverse_factor(entries(operator).toarray() * np.float64(1), "data_covariance")
+            W = inverse_factor(operator.entries().toarray() * np.float64(1), "data_covariance")
             self.unit = 1 / float(np.abs(W).max())
             W *= self.unit
             self.mixing = BoundOperator(CoupledRows(W, space) if space.ranks else coerce(W, "W"), space)

@@ -13,8 +13,8 @@ from xinv._operators.algebra import Identity
 from xinv._operators.base import Operator
 from xinv._operators.binding import BoundOperator
 from xinv._operators.fingerprint import Fingerprint
-from xinv._operators.queries import check_and_measure
 from xinv._operators.stacks import WithIdentity
+from xinv._operators.vetting import check_and_measure
 
 
 class Inverse(NamedTuple):

@@ -28,8 +28,8 @@ from xinv._operators.convert import kept
 from xinv._operators.dense import diags
 from xinv._operators.fingerprint import Fingerprint
 from xinv._operators.partitioned import own_rows, row_space
-from xinv._operators.queries import check_and_measure, placed, precision_of, residences, shapes_of
 from xinv._operators.stacks import Stack
+from xinv._operators.vetting import check_and_measure, placed, precision_of, residences
 from xinv._solvers import lsqr
 from xinv._solvers.setup import run_bound
 
@@ -48,7 +48,7 @@ class Context:
     """What a call shares with every fit that comes of it. The work is in double precision, if the back end has that."""
 
     def __init__(self, G: Operator, d: Array, reference: Any, controls: Controls, shapes: Shapes) -> None:
-        self.shapes, self.declared = shapes, shapes_of(G)
+        self.shapes, self.declared = shapes, G.image_shapes()
         """Those of the results, and those that the inputs may have."""
         self.has_rtol = controls.rtol is not None
         self.observer: Callable[[Callable[[], tuple[Vector, Vector]]], None] | None = None
@@ -174,7 +174,7 @@ class Problem:
         G: Any, d: Any, errors: Errors, reference: Any, controls: Controls, corrections: Any = None
     ) -> "Problem":
         G = kept(G, "G")
-        (d, shapes), (data_shape, model_shape) = shapes_of(G).take(as_array(d, "d")), shapes_of(G)
+        (d, shapes), (data_shape, model_shape) = G.image_shapes().take(as_array(d, "d")), G.image_shapes()
         reference = as_array(flattened(0 if reference is None else reference, model_shape), "reference")
         errors = errors._replace(sigma=flattened(errors.sigma, data_shape), groups=flattened(errors.groups, data_shape))
         context = Context(G, d, reference, controls, shapes)

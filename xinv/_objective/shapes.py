@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from xinv._core.cells import check_cell_count
+from xinv._geometry.limits import check_cell_count
 from xinv.tomography import Grid
 
 

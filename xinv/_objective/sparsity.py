@@ -11,8 +11,8 @@ from xinv._objective.problem import Problem
 from xinv._objective.terms import Penalty, Roughness
 from xinv._operators.binding import BoundOperator
 from xinv._operators.convert import coerce
-from xinv._operators.queries import check_and_measure
 from xinv._operators.stacks import Stack
+from xinv._operators.vetting import check_and_measure
 
 
 class Norms(NamedTuple):

@@ -11,7 +11,6 @@ from xinv._core.protocols import Array, Ops, Scalar, Vector
 from xinv._core.random import stream
 from xinv._objective.prior import BoundPrior
 from xinv._objective.problem import Problem
-from xinv._operators.queries import has_entries_on_host
 
 Curvature = Callable[[Scalar, Vector, Vector], tuple[Vector, Scalar]]
 """Maps a weight, p and q to q plus the weighted Hessian times p, and the inner product of that with p."""
@@ -88,7 +87,7 @@ class Roughness(Quadratic):
     def column_norms(self) -> Array:
         if self.prior.is_plain:
             return self.space.xp.ones_like(self.problem.column_norms)
-        if has_entries_on_host(self.prior.L.local) and (squares := self.prior.L.exact_column_squares()) is not None:
+        if self.prior.L.local.has_entries_on_host() and (squares := self.prior.L.exact_column_squares()) is not None:
             return self.space.xp.sqrt(squares)
         return self.prior.L.column_norms(stream(self.problem.context.seed, "columns of L"))
 

@@ -18,7 +18,7 @@ def adjoint_error(operator: Operator, ops: Ops, name: str, seed: int) -> tuple[f
     rows, columns = operator.shape
     generator = stream(seed, "dot test")
     v, u = random_vector(ops, columns, generator), random_vector(ops, rows, generator)
-    A = operator._linear_map(ops)
+    A = operator.linear_map(ops)
     Av, _ = A.apply(1.0, v, 0.0, ops.zeros(rows))
     Ahu, _ = A.adjoint(1.0, u, 0.0, ops.zeros(columns))
     magnitude = finite_magnitude(Av, name)

@@ -24,8 +24,8 @@ class Transposed(Operator):
         self._conjugate = conjugate
         self._magnitude = inner._magnitude
 
-    def _shapes(self) -> Shapes:
-        return self._parts[0]._shapes().flipped()
+    def image_shapes(self) -> Shapes:
+        return self._parts[0].image_shapes().flipped()
 
     def _in_graph(self, parts: Sequence[Maps], xp: Any) -> Maps:
         forward, adjoint = maps = parts[0].flipped()
@@ -33,12 +33,12 @@ class Transposed(Operator):
             return maps
         return Maps(lambda x: xp.conj(forward(xp.conj(x))), lambda y: xp.conj(adjoint(xp.conj(y))))
 
-    def _matrix(self) -> Any:
-        matrix = self._parts[0]._matrix().T.tocsr()
+    def entries(self) -> Any:
+        matrix = self._parts[0].entries().T.tocsr()
         return matrix.conj() if self._conjugate else matrix
 
-    def _dense_array(self) -> Any:
-        array = self._parts[0]._dense_array()
+    def dense_array(self) -> Any:
+        array = self._parts[0].dense_array()
         return None if array is None or (self._conjugate and self.dtype.kind == "c") else array.T
 
     def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
@@ -59,8 +59,8 @@ class Scaled(Operator):
     def _in_graph(self, parts: Sequence[Maps], xp: Any) -> Maps:
         return Maps(lambda x: self._factor * parts[0].forward(x), lambda y: self._factor * parts[0].adjoint(y))
 
-    def _matrix(self) -> Any:
-        return self._parts[0]._matrix() * self._factor
+    def entries(self) -> Any:
+        return self._parts[0].entries() * self._factor
 
     def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
         inner, factor = self._parts[0]._bind(ops, transpose=transpose, conjugate=conjugate), self._factor
@@ -78,7 +78,7 @@ class Identity(Operator):
     def _in_graph(self, parts: Sequence[Maps], xp: Any) -> Maps:
         return Maps(lambda x: self._phase * x, lambda y: self._phase.conjugate() * y)
 
-    def _matrix(self) -> Any:
+    def entries(self) -> Any:
         return scipy.sparse.eye_array(self.shape[0], format="csr") * self._phase
 
     def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
@@ -110,8 +110,8 @@ class Sum(Operator):
         first, second = parts
         return Maps(lambda x: first.forward(x) + second.forward(x), lambda y: first.adjoint(y) + second.adjoint(y))
 
-    def _matrix(self) -> Any:
-        return self._parts[0]._matrix() + self._parts[1]._matrix()
+    def entries(self) -> Any:
+        return self._parts[0].entries() + self._parts[1].entries()
 
     def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
         first, second = (part._bind(ops, transpose=transpose, conjugate=conjugate) for part in self._parts)
@@ -131,9 +131,9 @@ class Chain(Operator):
             raise ValueError(f"cannot multiply operators of shapes {left.shape} and {right.shape}")
         super().__init__((left.shape[0], right.shape[1]), np.result_type(left.dtype, right.dtype), left, right)
 
-    def _shapes(self) -> Shapes:
+    def image_shapes(self) -> Shapes:
         """A square factor without shapes, such as weights, keeps those of the other."""
-        (left, right), (outer, inner) = self._parts, (part._shapes() for part in self._parts)
+        (left, right), (outer, inner) = self._parts, (part.image_shapes() for part in self._parts)
         data = outer.data or (inner.data if left.shape[0] == left.shape[1] else None)
         return Shapes(data, inner.model or (outer.model if right.shape[0] == right.shape[1] else None))
 
@@ -141,12 +141,13 @@ class Chain(Operator):
         left, right = parts
         return Maps(lambda x: left.forward(right.forward(x)), lambda y: right.adjoint(left.adjoint(y)))
 
-    def _matrix(self) -> Any:
-        return self._parts[0]._matrix() @ self._parts[1]._matrix()
+    def entries(self) -> Any:
+        return self._parts[0].entries() @ self._parts[1].entries()
 
-    def _formed_nonzeros(self) -> float:
+    def entries_when_formed(self) -> float:
         left, right = self._parts
-        return min(left._formed_nonzeros() * right._formed_nonzeros() / max(right.shape[0], 1), math.prod(self.shape))
+        pairs = left.entries_when_formed() * right.entries_when_formed()
+        return min(pairs / max(right.shape[0], 1), math.prod(self.shape))
 
     def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
         parts = self._parts[::-1] if transpose else self._parts

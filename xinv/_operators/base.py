@@ -1,10 +1,13 @@
-"""What every operator offers."""
+"""What every operator offers.
+
+Its arithmetic gives operators again, whose classes build on this one. So its methods import those when they are called.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from numbers import Complex
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, Self
 
 import array_api_compat as compat
 import numpy as np
@@ -24,17 +27,6 @@ NOT_PARTITIONED = (
     "a RowPartitioned operator serves lsqr, lsmr, cgls, svds, the inversions and their appraisal; "
     "to stack or add operators, do so with each rank's own rows first"
 )
-
-
-class Algebra(NamedTuple):
-    """What the arithmetic of operators builds. Those are operators themselves, so `convert` supplies them."""
-
-    coerce: Callable[[Any, str], "Operator"]
-    transposed: Callable[..., "Operator"]
-    product: Callable[["Operator", "Operator"], "Operator"]
-    sum: Callable[["Operator", "Operator"], "Operator"]
-    scaled: Callable[["Operator", Any], "Operator"]
-    tracked_product: Callable[["Operator", Array], Array]
 
 
 class Operator(Distributed, ABC):
@@ -61,12 +53,12 @@ class Operator(Distributed, ABC):
 
     __array_ufunc__ = None  # Makes NumPy hand ``array @ operator`` over to us.
     ndim = 2
-    _matrix_free = False
-    _inputs: tuple[Any, ...] = ()
+    is_matrix_free = False
+    """Whether only its products are known."""
+    tracked_arrays: tuple[Any, ...] = ()
     """The caller's tensors or tracers whose derivatives it could carry."""
     _is_private = False
     """Whether its entries are a copy that the caller cannot reach."""
-    _algebra: ClassVar[Algebra]
 
     def __init__(self, shape: tuple[int, int], dtype: Dtype, *parts: "Operator") -> None:
         if any(part._ranks for part in parts):
@@ -76,18 +68,23 @@ class Operator(Distributed, ABC):
         self._parts = parts
         self._magnitude: float | None = None
         self._pinned: Backend | None = None
-        self._matrix_free = self._matrix_free or any(part._matrix_free for part in parts)
-        self._inputs = tuple(value for part in parts for value in part._inputs)
+        self.is_matrix_free = self.is_matrix_free or any(part.is_matrix_free for part in parts)
+        self.tracked_arrays = tuple(value for part in parts for value in part.tracked_arrays)
         self._derived: dict[Any, Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_derived": {}}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Also open a pickle of release 0.2, as within a prior."""
+        self.__dict__.update(state)
+        self.is_matrix_free = state.get("_matrix_free", self.is_matrix_free)
+
     @abstractmethod
     def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
         """The product for one caller's primitives, with work space of its own."""
 
-    def _stepper_for(self, ops: Ops, has_adjoint: bool, scale: float) -> Any:
+    def small_stepper(self, ops: Ops, has_adjoint: bool, exponent: int) -> Any:
         """For a matrix so small that its back end can run whole steps in one kernel, what `System.replay` is."""
         return None
 
@@ -95,7 +92,7 @@ class Operator(Distributed, ABC):
         """Its products in a library's own operations, given those of its parts, if it is made of them so simply."""
         return None
 
-    def _matrix(self) -> Any:
+    def entries(self) -> Any:
         """The entries as a SciPy CSR array, unless the operator is matrix-free. It may be the caller's own."""
         raise TypeError("the operator is matrix-free")
 
@@ -103,30 +100,40 @@ class Operator(Distributed, ABC):
         """The arrays through which the caller could change it, apart from those of its parts."""
         yield from ()
 
-    def _binds_without_copies(self, ops: Ops) -> bool:
-        return all(part._binds_without_copies(ops) for part in self._parts)
+    def binds_without_copies(self, ops: Ops) -> bool:
+        """Whether a product that was bound earlier is sure to equal a new one, whatever the caller has done since."""
+        return all(part.binds_without_copies(ops) for part in self._parts)
 
-    def _nonzeros(self) -> int:
+    def stored_entries(self) -> int:
         """The entries that its matrices store."""
-        return sum(part._nonzeros() for part in self._parts)
+        return sum(part.stored_entries() for part in self._parts)
 
-    def _formed_nonzeros(self) -> float:
-        """Roughly those of `_matrix`."""
-        return sum(part._formed_nonzeros() for part in self._parts) or max(self._nonzeros(), self.shape[0])
+    def entries_when_formed(self) -> float:
+        """Roughly how many `entries` would have. A product of matrices can have far more than they store."""
+        return sum(part.entries_when_formed() for part in self._parts) or max(self.stored_entries(), self.shape[0])
 
-    def _dense_array(self) -> Array | None:
+    def dense_array(self) -> Array | None:
+        """Its own 2-D array, if it is just that."""
         return None
 
-    def _cost(self) -> float:
+    def largest_entry(self) -> float:
+        """Of a plain matrix, as a real or an imaginary part."""
+        return self._magnitude or 0.0
+
+    def has_entries_on_host(self) -> bool:
+        """Whether `entries` would fetch nothing from a device."""
+        return not self.is_matrix_free and self._is_on_host()
+
+    def product_cost(self) -> float:
         """Of a product, in entries. A function is taken to cost what a wide stencil does."""
         if self._parts:
-            return sum(part._cost() for part in self._parts)
-        return _FUNCTION_COST * max(self.shape) if self._matrix_free else max(self._nonzeros(), self.shape[0])
+            return sum(part.product_cost() for part in self._parts)
+        return _FUNCTION_COST * max(self.shape) if self.is_matrix_free else max(self.stored_entries(), self.shape[0])
 
-    def _diagonal(self) -> HostArray | None:
+    def known_diagonal(self) -> HostArray | None:
         """The diagonal, if it is to be had cheaply."""
-        is_sparse = not self._matrix_free and self._nonzeros() <= _SPARSE_ROW * self.shape[0]
-        return self._matrix().diagonal() if is_sparse else None
+        is_sparse = not self.is_matrix_free and self.stored_entries() <= _SPARSE_ROW * self.shape[0]
+        return self.entries().diagonal() if is_sparse else None
 
     def _squared(self) -> "Operator | None":
         """The squared moduli of its entries, if a device that holds them can make that."""
@@ -136,7 +143,7 @@ class Operator(Distributed, ABC):
         """Of ``diags(factors()) @ self``, if it knows them although it is matrix-free."""
         return None
 
-    def _hits(self) -> HostArray | None:
+    def known_hits(self) -> HostArray | None:
         """The entries in each column that are not zero, if it knows them although it is matrix-free."""
         return None
 
@@ -144,14 +151,14 @@ class Operator(Distributed, ABC):
         """Whether the host has its entries, wherever its products run."""
         return all(part._is_on_host() for part in self._parts)
 
-    def _shapes(self) -> Shapes:
+    def image_shapes(self) -> Shapes:
         """Of its images. A part that is as large lends its own."""
-        alike = [part._shapes() for part in self._parts if part.shape == self.shape]
+        alike = [part.image_shapes() for part in self._parts if part.shape == self.shape]
         return next((shapes for shapes in alike if any(shapes)), Shapes())
 
-    def _is_real_linear(self) -> bool:
+    def is_real_linear(self) -> bool:
         """Whether `_vet` has found that it maps complex vectors to real ones, or the other way round."""
-        return any(part._is_real_linear() for part in self._parts)
+        return any(part.is_real_linear() for part in self._parts)
 
     def _rounds_to_single(self) -> bool:
         """Whether `_vet` has found that it works in single precision, even on doubles."""
@@ -163,7 +170,7 @@ class Operator(Distributed, ABC):
             self._derived[key] = derive()
         return self._derived[key]
 
-    def _linear_map(self, ops: Ops, scale: float = 1.0) -> LinearMap:
+    def linear_map(self, ops: Ops, scale: float = 1.0) -> LinearMap:
         """Both products, times ``scale``. The adjoint is bound on first use, as it may need storage of its own."""
         forward, backward = self._bind(ops), None
 
@@ -209,12 +216,16 @@ class Operator(Distributed, ABC):
         return self._magnitude, 1
 
     def _apply(self, x: Any, name: str, *, transpose: bool = False, conjugate: bool = False) -> Array:
-        x, shapes = (self._shapes() if transpose else self._shapes().flipped()).take(as_array(x, name, tracked=True))
+        x, shapes = (self.image_shapes() if transpose else self.image_shapes().flipped()).take(
+            as_array(x, name, tracked=True)
+        )
         rows, columns = self.shape[::-1] if transpose else self.shape
         check_vectors(x, name, columns, f"to match an operator of shape {(rows, columns)}")
-        if any(map(is_tracked, (x, *self._inputs))) or (compat.is_jax_array(x) and is_staging()):
-            oriented = self._algebra.transposed(self, conjugate=conjugate) if transpose else self
-            return shaped(self._algebra.tracked_product(oriented, x), shapes.model)
+        if any(map(is_tracked, (x, *self.tracked_arrays))) or (compat.is_jax_array(x) and is_staging()):
+            from xinv._operators.graph import tracked_product
+
+            adjoint_or_transpose = self.H if conjugate else self.T
+            return shaped(tracked_product(adjoint_or_transpose if transpose else self, x), shapes.model)
         return shaped(self._product(x, name, transpose=transpose, conjugate=conjugate), shapes.model)
 
     def _product(self, x: Array, name: str = "x", *, transpose: bool = False, conjugate: bool = False) -> Array:
@@ -245,35 +256,45 @@ class Operator(Distributed, ABC):
     @property
     def H(self) -> "Operator":
         """The adjoint, or conjugate transpose."""
-        return self._algebra.transposed(self, conjugate=True)
+        from xinv._operators.algebra import Transposed
+
+        return Transposed(self, conjugate=True)
 
     @property
     def T(self) -> "Operator":
         """The transpose."""
-        return self._algebra.transposed(self, conjugate=False)
+        from xinv._operators.algebra import Transposed
+
+        return Transposed(self, conjugate=False)
 
     def __matmul__(self, other: Any) -> Any:
+        from xinv._operators.algebra import Chain
+
         if isinstance(other, Operator) and other._ranks:
             return other.__rmatmul__(self)
         if is_operator_like(other):
-            return self._algebra.product(self, self._algebra.coerce(other, "the right operand"))
+            return Chain(self, _operand(other, "the right operand"))
         return self._apply(other, "the right operand")
 
     def __rmatmul__(self, other: Any) -> Any:
+        from xinv._operators.algebra import Chain
+
         if is_operator_like(other):
-            return self._algebra.product(self._algebra.coerce(other, "the left operand"), self)
+            return Chain(_operand(other, "the left operand"), self)
         other = as_array(other, "the left operand", tracked=True)
         if other.ndim == 2:
             return self._apply(other.T, "the left operand's transpose", transpose=True).T
         return self._apply(other, "the left operand", transpose=True)
 
     def __add__(self, other: Any) -> "Operator":
-        return self._algebra.sum(self, self._algebra.coerce(other, "the other term"))
+        from xinv._operators.algebra import Sum
+
+        return Sum(self, _operand(other, "the other term"))
 
     __radd__ = __add__
 
     def __sub__(self, other: Any) -> "Operator":
-        return self + -self._algebra.coerce(other, "the other term")
+        return self + -_operand(other, "the other term")
 
     def __rsub__(self, other: Any) -> "Operator":
         return -self + other
@@ -282,9 +303,11 @@ class Operator(Distributed, ABC):
         return self * -1.0
 
     def __mul__(self, factor: Any) -> "Operator":
+        from xinv._operators.algebra import scaled
+
         if not isinstance(factor, Complex) and getattr(factor, "shape", None) != ():
             raise TypeError(f"* scales an operator by a number, not by {type(factor).__name__}; use @ for products")
-        return self._algebra.scaled(self, factor)
+        return scaled(self, factor)
 
     __rmul__ = __mul__
 
@@ -295,6 +318,12 @@ class Operator(Distributed, ABC):
         return (
             "<" + "\n ".join([f"{self.shape[0]}x{self.shape[1]} xinv operator of {self.dtype}", *self._trials()]) + ">"
         )
+
+
+def _operand(value: Any, name: str) -> Operator:
+    from xinv._operators.convert import coerce_tracked
+
+    return coerce_tracked(value, name)
 
 
 def finite_magnitude(image: Array, name: str) -> float:

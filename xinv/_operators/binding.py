@@ -12,7 +12,7 @@ from xinv._core.progress import ProductCounter
 from xinv._core.protocols import Array, Backend, Dtype, HostArray, LinearMap, Ops, Product, Scalar, Vector
 from xinv._core.random import stream
 from xinv._core.space import Space
-from xinv._operators import queries
+from xinv._operators import vetting
 from xinv._operators.adjoint_check import adjoint_tolerance
 from xinv._operators.base import NOT_PARTITIONED, Operator
 from xinv._operators.norms import column_squares
@@ -44,14 +44,14 @@ class BoundOperator:
         """With the rows of all ranks."""
         self.batch = min(MOST_ENTRIES // max(*self.shape, 1), _MOST_COLUMNS) or 1
         """How many vectors to take at once."""
-        self.has_entries = not range.ranks and not queries.is_matrix_free(local)
+        self.has_entries = not range.ranks and not local.is_matrix_free
         self.counter = counter or ProductCounter()
         self._maps: dict[int, tuple[Ops, LinearMap, LinearMap]] = {}
 
     @classmethod
     def checked(cls, operator: Operator, ops: Ops, name: str, *, adjoint: bool) -> Self:
         """A caller's operator, scaled to order one."""
-        exponent, products = queries.check_and_measure(operator, ops, name, adjoint)
+        exponent, products = vetting.check_and_measure(operator, ops, name, adjoint)
         bound = cls(own_rows(operator), row_space(operator, ops), exponent)
         bound.counter.add(products)
         return bound
@@ -60,7 +60,7 @@ class BoundOperator:
         """The primitives for so many columns, the two products, and the same without their sums over the ranks."""
         if columns not in self._maps:
             ops = self.ops.with_columns(columns)
-            local = self.local._linear_map(ops, float(np.ldexp(1.0, -self.exponent)))
+            local = self.local.linear_map(ops, float(np.ldexp(1.0, -self.exponent)))
             local = local if self.row_factors is None else _weighted(local, ops, self.row_factors)
             self._maps[columns] = ops, summed(local, ops, self.range.ranks) if self.range.ranks else local, local
         return self._maps[columns]
@@ -101,9 +101,9 @@ class BoundOperator:
         """The squared lengths of the columns, unless that would take too large a copy, or one from a device."""
         if not self.range.ranks and (known := self.local._column_squares(self._host_factors)) is not None:
             return self.domain.reals(known)
-        if not self.has_entries or queries.stored_entries(self.local) > MOST_ENTRIES:
+        if not self.has_entries or self.local.stored_entries() > MOST_ENTRIES:
             return None
-        if queries.has_entries_on_host(self.local):
+        if self.local.has_entries_on_host():
             return self.domain.reals(column_squares(self.entries()))
         if (squares := self.local._squared()) is None:
             return None
@@ -112,7 +112,7 @@ class BoundOperator:
 
     def entries(self) -> Any:
         """If it `has_entries`, as a SciPy CSR array in double precision."""
-        matrix, scale = queries.entries(self.local), np.ldexp(1.0, -self.exponent)
+        matrix, scale = self.local.entries(), np.ldexp(1.0, -self.exponent)
         if self.row_factors is not None:
             scale = np.repeat(scale * to_numpy(self.row_factors).astype(float), np.diff(matrix.indptr))
         scaled = scipy.sparse.csr_array((matrix.data * scale, matrix.indices, matrix.indptr), shape=matrix.shape)
@@ -123,10 +123,10 @@ class BoundOperator:
     def dense(self, *, on_host: bool = False) -> Array:
         """The rank's own rows as a dense matrix: from its entries, or from products on its shorter side."""
         (rows, columns), space = self.shape, self.range
-        if self.has_entries and queries.has_entries_on_host(self.local):
+        if self.has_entries and self.local.has_entries_on_host():
             if on_host:
                 return self.entries().toarray()
-            matrix = space.array(queries.entries(self.local).toarray()) * float(np.ldexp(1.0, -self.exponent))
+            matrix = space.array(self.local.entries().toarray()) * float(np.ldexp(1.0, -self.exponent))
             return matrix if self.row_factors is None else self.row_factors[:, None] * matrix
         if columns <= rows:
             matrix = self.forward(space.array(np.eye(columns)))
@@ -179,7 +179,7 @@ def bound(
     """The ``A`` of a public function with its back end active, and where the results belong."""
     if operator._ranks and not partitioned:
         raise TypeError(NOT_PARTITIONED)
-    origin = queries.home_of(operator, like)
-    backend = choose_backend(device, ("the given vector", origin), queries.residences(operator, "A"))
+    origin = vetting.home_of(operator, like)
+    backend = choose_backend(device, ("the given vector", origin), vetting.residences(operator, "A"))
     with backend.activate(), np.errstate(all="ignore"):
         yield BoundOperator.checked(operator, backend.ops(dtype or operator.dtype, 1), "A", adjoint=adjoint), origin

@@ -8,12 +8,10 @@ import array_api_compat as compat
 from xinv._core.checks import as_array, is_sparse
 from xinv._core.placement import backend_of, choose_backend, host_backend
 from xinv._core.tracking import bare, untracked
-from xinv._operators.algebra import Chain, Sum, Transposed, scaled
-from xinv._operators.base import Algebra, Operator
+from xinv._operators.base import Operator
 from xinv._operators.dense import ArrayOperator
 from xinv._operators.foreign import ForeignOperator
 from xinv._operators.function import FunctionOperator
-from xinv._operators.graph import tracked_product
 from xinv._operators.sparse import SparseOperator
 
 _MOST_COPIED = 1 << 20  # Entries. Copying these takes a few milliseconds, and about 10 MB.
@@ -22,7 +20,7 @@ _MOST_COPIED = 1 << 20  # Entries. Copying these takes a few milliseconds, and a
 def coerce(value: Any, name: str) -> Operator:
     """Check a matrix or operator. Its storage is left until it is known where, and in which directions, it is used."""
     operator = coerce_tracked(value, name)
-    for given in operator._inputs:
+    for given in operator.tracked_arrays:
         untracked(given, name)
     return operator
 
@@ -30,7 +28,7 @@ def coerce(value: Any, name: str) -> Operator:
 def kept(value: Any, name: str) -> Operator:
     """As `coerce`, but for a result that will need it later: a small matrix is copied."""
     operator = coerce(value, name)
-    if operator is value or operator._matrix_free or operator._nonzeros() > _MOST_COPIED:
+    if operator is value or operator.is_matrix_free or operator.stored_entries() > _MOST_COPIED:
         return operator
     if compat.is_torch_array(value):
         operator = coerce(bare(value).clone(), name)
@@ -58,9 +56,6 @@ def coerce_tracked(value: Any, name: str) -> Operator:
         hint = "; for a diagonal matrix use xinv.diags" if array.ndim == 1 else ""
         raise ValueError(f"{name} must be 2-D, not of shape {tuple(array.shape)}{hint}")
     return ArrayOperator(array, name)
-
-
-Operator._algebra = Algebra(coerce_tracked, Transposed, Chain, Sum, scaled, tracked_product)
 
 
 def asoperator(
@@ -133,7 +128,7 @@ def asoperator(
 
 def trusted(operator: Operator) -> Operator:
     """An equal operator whose adjoints are not tested."""
-    if not operator._matrix_free:
+    if not operator.is_matrix_free:
         return operator
     operator = copy(operator)
     operator._parts = tuple(map(trusted, operator._parts))

@@ -22,7 +22,7 @@ class ArrayOperator(Operator):
 
     def __init__(self, array: Array, name: str) -> None:
         super().__init__((array.shape[0], array.shape[-1]), working_dtype(array.dtype, name))
-        self._inputs = (array,) * could_be_tracked(array)
+        self.tracked_arrays = (array,) * could_be_tracked(array)
         if is_tracer(array := bare(array)):
             self._array = array
             return
@@ -39,23 +39,23 @@ class ArrayOperator(Operator):
             prepared._array = backend.asarray(self._array, self.dtype)
         return prepared
 
-    def _matrix(self) -> Any:
+    def entries(self) -> Any:
         array = to_numpy(self._array)
         return scipy.sparse.csr_array(scipy.sparse.diags_array(array) if array.ndim == 1 else array)
 
     def _shared_arrays(self) -> Iterator[Array]:
         yield self._array
 
-    def _binds_without_copies(self, ops: Ops) -> bool:
+    def binds_without_copies(self, ops: Ops) -> bool:
         if tuned(backend_of(self._array)) != ops.backend or (self._array.ndim == 2 and self.dtype != ops.dtype):
             return False
         array: Any = ops.backend.asarray(self._array, self.dtype)
         return bool(array.flags.c_contiguous or array.flags.f_contiguous)
 
-    def _nonzeros(self) -> int:
+    def stored_entries(self) -> int:
         return math.prod(self._array.shape)
 
-    def _dense_array(self) -> Array | None:
+    def dense_array(self) -> Array | None:
         return self._array if self._array.ndim == 2 else None
 
     def _squared(self) -> Operator:
@@ -69,7 +69,7 @@ class ArrayOperator(Operator):
         if self._array.ndim == 1:
             dtype = self.dtype if ops.backend.has_double else ops.dtype
             return ops.diagonal(ops.backend.asarray(self._array, dtype), conjugate=conjugate)
-        if self.dtype == ops.dtype or self._nonzeros() <= _WIDENED_AT_ONCE:
+        if self.dtype == ops.dtype or self.stored_entries() <= _WIDENED_AT_ONCE:
             return ops.dense(ops.backend.asarray(self._array, ops.dtype), transpose=transpose, conjugate=conjugate)
         return ops.narrow_dense(
             ops.backend.asarray(self._array, self.dtype if ops.backend.has_double else ops.dtype),

@@ -8,7 +8,7 @@ import numpy as np
 from xinv._core.checks import real_number, whole_number
 from xinv._operators.adjoint_check import adjoint_error, adjoint_tolerance
 from xinv._operators.convert import coerce, trusted
-from xinv._operators.queries import home_of
+from xinv._operators.vetting import home_of
 
 
 @dataclass(frozen=True)

@@ -44,7 +44,7 @@ class ForeignOperator(FunctionOperator):
         elif "scipy" in libraries and "pylops" not in libraries:
             self._home = host_backend()
 
-    def _shapes(self) -> Shapes:
+    def image_shapes(self) -> Shapes:
         return self._dims
 
     def _residences(self) -> Iterator[Residence]:

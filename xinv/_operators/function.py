@@ -68,7 +68,7 @@ class FunctionOperator(Operator):
     array([1., 2., 3.])
     """
 
-    _matrix_free = _takes_any_library = True
+    is_matrix_free = _takes_any_library = True
     # Each is found by a trial, when a solve first needs it. The prefixes are those of the functions' names.
     _real_inputs: frozenset[str] | None = None
     _works_in_single: bool | None = None
@@ -95,17 +95,17 @@ class FunctionOperator(Operator):
         for name, function in self._functions.items():
             if not callable(function) and (function is not None or name == "matvec"):
                 raise TypeError(f"{name} must be callable, not {type(function).__name__}")
-        self._trusted, self._inputs = not check_adjoint, _checked_params(params)
+        self._trusted, self.tracked_arrays = not check_adjoint, _checked_params(params)
         self._given = Shapes(
             _checked_shape(data_shape, rows, "data_shape"), _checked_shape(model_shape, columns, "model_shape")
         )
         self._is_complex = True if self.dtype.kind == "c" else None
 
-    def _shapes(self) -> Shapes:
+    def image_shapes(self) -> Shapes:
         return self._given
 
     def _shared_arrays(self) -> Iterator[Array]:
-        yield from (parameter for parameter in self._inputs if not is_sparse(parameter))
+        yield from (parameter for parameter in self.tracked_arrays if not is_sparse(parameter))
 
     def _residences(self) -> Iterator[Residence]:
         yield Residence(self._pinned, movable=False, pinned=self._pinned is not None)
@@ -166,7 +166,7 @@ class FunctionOperator(Operator):
         probe, size = random_vector(ops, length, stream(0, "trial")), sum(self.shape) - length
         return self._bind(ops, transpose=bool(prefix), conjugate=bool(prefix))(1.0, probe, 0.0, ops.zeros(size))[0]
 
-    def _is_real_linear(self) -> bool:
+    def is_real_linear(self) -> bool:
         return bool(self._real_inputs)
 
     def _rounds_to_single(self) -> bool:

@@ -21,7 +21,7 @@ from xinv._operators.sparse import SparseOperator
 class MapsOperator(Operator):
     """Products that are in a graph already."""
 
-    _matrix_free = True
+    is_matrix_free = True
 
     def __init__(self, maps: Maps, shape: tuple[int, int], dtype: Dtype, trusted: bool = True) -> None:
         super().__init__(shape, dtype)
@@ -42,12 +42,12 @@ def is_trusted(operator: Operator) -> bool:
 
 def tracked_inputs(operator: Operator | None) -> list[Any]:
     """The arrays in it whose derivatives are being recorded. Closures are not among them."""
-    return [] if operator is None else list(filter(is_tracked, operator._inputs))
+    return [] if operator is None else list(filter(is_tracked, operator.tracked_arrays))
 
 
 def tracked_product(operator: Operator, x: Array) -> Array:
     """``operator @ x``."""
-    graph, dtype = graph_for([x, *operator._inputs]), np.result_type(operator.dtype, working_dtype(x.dtype, "x"))
+    graph, dtype = graph_for([x, *operator.tracked_arrays]), np.result_type(operator.dtype, working_dtype(x.dtype, "x"))
     y = maps_in(graph, operator, dtype).forward(graph.array(x, dtype))
     if graph.is_eager:
         refuse_changes_before_backward(y, operator, "the operator")
@@ -73,10 +73,10 @@ def maps_in(graph: Graph, operator: Operator, dtype: Dtype) -> Maps:
     """Both products, for vectors of the library that have this dtype."""
     plain = Maps(partial(_plain_product, operator, False), partial(_plain_product, operator, True))
     found: Maps | None
-    if graph.is_eager and not (operator._matrix_free or tracked_inputs(operator)):
+    if graph.is_eager and not (operator.is_matrix_free or tracked_inputs(operator)):
         found = None
     elif isinstance(operator, ArrayOperator):
-        found = _dense(graph, graph.array((*operator._inputs, operator._array)[0], dtype))
+        found = _dense(graph, graph.array((*operator.tracked_arrays, operator._array)[0], dtype))
     elif isinstance(operator, SparseOperator):
         found = graph.sparse(operator._given, plain, dtype)
     elif isinstance(operator, FunctionOperator) and operator._takes_any_library:

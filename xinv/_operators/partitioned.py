@@ -45,7 +45,7 @@ class RowPartitioned(Operator):
     array([1., 2.])
     """
 
-    _matrix_free = True
+    is_matrix_free = True
     _ranks: Ranks
 
     def __init__(self, local_rows: Any, comm: Any = None) -> None:
@@ -74,7 +74,7 @@ class RowPartitioned(Operator):
     def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
         raise TypeError(NOT_PARTITIONED)
 
-    def _matrix(self) -> Any:
+    def entries(self) -> Any:
         raise TypeError(NOT_PARTITIONED)
 
     def _vet(self, ops: Ops, name: str, *, forward: bool, adjoint: bool) -> int:
@@ -142,7 +142,7 @@ class _Flipped(Operator):
 class CoupledRows(Operator):
     """A dense square matrix on the data of all ranks, which each rank has. Its products need the whole of a vector."""
 
-    _matrix_free = True
+    is_matrix_free = True
 
     def __init__(self, matrix: HostArray, space: Space) -> None:
         super().__init__((space.length, space.length), matrix.dtype)

@@ -21,7 +21,7 @@ _CROSSING_COST = 1.5, 4.0  # In entries of a stored matrix, in a flat grid and i
 class RayOperator(Operator):
     """Straight rays through a grid. A few that running sums cannot serve may be stored, as its only part."""
 
-    _matrix_free = True
+    is_matrix_free = True
 
     def __init__(self, rays: Rays, columns: int, dtype: Dtype, stored: Any) -> None:
         parts = [] if stored is None else [SparseOperator(scipy.sparse.csr_array(stored, dtype=dtype), "G")]
@@ -62,19 +62,21 @@ class RayOperator(Operator):
 
         return self._in_model(tally(self._rays, weights))
 
-    def _hits(self) -> HostArray:
+    def known_hits(self) -> HostArray:
         hits = self._remember("hits", lambda: self._tally(None)).astype(np.intp)
-        return sum((np.bincount(part._matrix().indices, minlength=len(hits)) for part in self._parts), hits)
+        return sum((np.bincount(part.entries().indices, minlength=len(hits)) for part in self._parts), hits)
 
     def _column_squares(self, factors: Callable[[], HostArray]) -> HostArray:
         weights = factors()
-        stored = (column_squares(scipy.sparse.diags_array(weights) @ part._matrix()) for part in self._parts)
+        stored = (column_squares(scipy.sparse.diags_array(weights) @ part.entries()) for part in self._parts)
         return sum(stored, self._tally(weights))
 
-    def _cost(self) -> float:
+    def product_cost(self) -> float:
         ends, others = self._rays.cells[:: self.shape[0] // 4096 + 1, 2:], self._rays.rates.shape[1] - 1
         crossings = np.abs(ends[:, ::2] - ends[:, 1::2]).sum() / max(len(ends), 1) * _CROSSING_COST[others == 2]
-        return (crossings + 20) * self.shape[0] + 3 * (others + 1) * int(self._rays.shape.prod()) + self._nonzeros()
+        return (
+            (crossings + 20) * self.shape[0] + 3 * (others + 1) * int(self._rays.shape.prod()) + self.stored_entries()
+        )
 
     def _residences(self) -> Iterator[Residence]:
         yield Residence(self._pinned or host_backend(), pinned=self._pinned is not None)

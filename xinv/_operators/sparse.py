@@ -33,7 +33,7 @@ class SparseOperator(Operator):
         self._source = matrix = _without_derivatives(matrix) if inputs else matrix
         if any(is_tracer(bare(array)) for array in inputs):
             super().__init__(checked_shape(matrix, name), working_dtype(matrix.dtype, name))
-            self._inputs, self._home, self._count = inputs, host_backend(), int(matrix.nse)
+            self.tracked_arrays, self._home, self._count = inputs, host_backend(), int(matrix.nse)
             return
         # A matrix on disk may be larger than memory, so it is never stored again.
         self._kind: Storage = "lean" if _is_mapped(getattr(matrix, "data", None)) else "tuned"
@@ -43,7 +43,7 @@ class SparseOperator(Operator):
             super().__init__((int(matrix.shape[0]), int(matrix.shape[1])), self._compressed.dtype)
             self._count = int(self._compressed.data.shape[0])
             self._magnitude = finite_entries(self._compressed, self._transposed, name)
-        self._inputs = inputs
+        self.tracked_arrays = inputs
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_stored": {}, "_timings": ()}  # Storage suits one machine and one process.
@@ -70,7 +70,7 @@ class SparseOperator(Operator):
         prepared._kind = storage or self._kind
         if prepared._kind != self._kind:
             prepared._stored, prepared._timings = {}, ()
-        if any(is_tracer(bare(array)) for array in self._inputs):
+        if any(is_tracer(bare(array)) for array in self.tracked_arrays):
             return prepared
         target = prepared._pinned or tuned(self._home)
         with target.activate():
@@ -96,7 +96,7 @@ class SparseOperator(Operator):
         rounded.dtype, rounded._pinned = self.dtype, self._pinned or (None if self._home.on_host else self._home)
         return rounded
 
-    def _matrix(self) -> Any:
+    def entries(self) -> Any:
         rows = on_host(self._rows()).astype(self.dtype, copy=False)
         return rows.T.tocsr() if self._transposed else rows
 
@@ -108,7 +108,7 @@ class SparseOperator(Operator):
                 matrix = compress(matrix, self._name)[0]
         yield from (getattr(matrix, part) for part in _PARTS if hasattr(matrix, part))
 
-    def _nonzeros(self) -> int:
+    def stored_entries(self) -> int:
         return self._count
 
     def _squared(self) -> Operator | None:
@@ -123,9 +123,9 @@ class SparseOperator(Operator):
     def _is_on_host(self) -> bool:
         return self._home.on_host
 
-    def _stepper_for(self, ops: Ops, has_adjoint: bool, scale: float) -> Any:
+    def small_stepper(self, ops: Ops, has_adjoint: bool, exponent: int) -> Any:
         offer = getattr(self._storage(ops.backend), "stepper_for", None)
-        return offer and offer(ops, [self._transposed, not self._transposed][: 1 + has_adjoint], scale)
+        return offer and offer(ops, [self._transposed, not self._transposed][: 1 + has_adjoint], 2.0**-exponent)
 
     def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
         return self._storage(ops.backend).bind(

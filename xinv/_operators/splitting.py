@@ -12,16 +12,16 @@ from xinv._core.protocols import Backend, HostArray, Ops, Product, Schedule, Swe
 from xinv._operators.base import Operator
 from xinv._operators.dense import ArrayOperator
 from xinv._operators.norms import reciprocal, row_norms
-from xinv._operators.queries import home_of
+from xinv._operators.vetting import home_of
 
 ORDERINGS = ("natural", "colored")
 
 
 def explicit(operator: Operator, purpose: str) -> Any:
     """An operator's entries as a SciPy CSR array, which may be the caller's and so must stay unchanged."""
-    if operator._matrix_free:
+    if operator.is_matrix_free:
         raise TypeError(f"A is matrix-free, but {purpose} needs its entries")
-    return operator._matrix()
+    return operator.entries()
 
 
 def nonzero_diagonal(operator: Operator, purpose: str) -> HostArray:
@@ -101,7 +101,7 @@ class Splitting:
 class TriangularSolve(Operator):
     """``inv(diag(diagonal) + L)`` if ``forward``, else ``inv(diag(diagonal) + U)``."""
 
-    _matrix_free = True
+    is_matrix_free = True
 
     def __init__(self, splitting: Splitting, diagonal: HostArray, home: Backend, *, forward: bool) -> None:
         super().__init__(splitting.matrix.shape, splitting.matrix.dtype)

@@ -30,9 +30,9 @@ class Stack(Operator):
         )
         return maps if self._axis == 0 else maps.flipped()
 
-    def _matrix(self) -> Any:
+    def entries(self) -> Any:
         join = scipy.sparse.vstack if self._axis == 0 else scipy.sparse.hstack
-        return join([block._matrix() for block in self._parts], format="csr")
+        return join([block.entries() for block in self._parts], format="csr")
 
     def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
         blocks = [block._bind(ops, transpose=transpose, conjugate=conjugate) for block in self._parts]
@@ -62,8 +62,8 @@ class WithIdentity(Operator):
         super().__init__((block.shape[0] + size, block.shape[1] + size), block.dtype, block)
         self._size = size
 
-    def _matrix(self) -> Any:
-        return scipy.sparse.block_diag([self._parts[0]._matrix(), scipy.sparse.eye_array(self._size)], format="csr")
+    def entries(self) -> Any:
+        return scipy.sparse.block_diag([self._parts[0].entries(), scipy.sparse.eye_array(self._size)], format="csr")
 
     def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
         block = self._parts[0]._bind(ops, transpose=transpose, conjugate=conjugate)

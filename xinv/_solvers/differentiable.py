@@ -19,7 +19,6 @@ from xinv._interop.graph import Graph, graph_for
 from xinv._operators.base import Operator
 from xinv._operators.convert import coerce_tracked
 from xinv._operators.graph import refuse_changes_before_backward, tracked_inputs
-from xinv._operators.queries import is_matrix_free, shapes_of
 from xinv._solvers import setup
 from xinv._solvers.implicit import Equation, accepted_statuses, with_derivatives
 from xinv_portable.tracers import is_staging
@@ -55,7 +54,7 @@ def run(
                 return plain(method, A, b, x0, M, damp, device, options)
         except TracedError:  # One of the caller's functions has a tracer in its closure.
             pass
-    graph, (b, shapes) = graph_for(tracked), shapes_of(A).take(as_array(b, "b", tracked=True))
+    graph, (b, shapes) = graph_for(tracked), A.image_shapes().take(as_array(b, "b", tracked=True))
     equation = _checked(graph, method, A, b, flattened(x0, shapes.model), M, damp)
     if graph.is_eager:
         result = _recorded(graph, method, equation, device, options, plain)
@@ -107,7 +106,7 @@ def _recorded(
     moves_null_space = bool(tracked_inputs(A) or tracked_inputs(M) or is_tracked(x0))
     # A factor of a singular matrix leaves its range, as a preconditioner does.
     moves_null_space |= solver is not setup.run and not method.least_squares
-    of_operator = bool(tracked_inputs(A) or tracked_inputs(M) or is_tracked(damp) or is_matrix_free(A))
+    of_operator = bool(tracked_inputs(A) or tracked_inputs(M) or is_tracked(damp) or A.is_matrix_free)
     x = with_derivatives(
         graph, method, attempt, equation, options, result.x, of_operator=of_operator, moves_null_space=moves_null_space
     )

@@ -16,7 +16,7 @@ from xinv._operators.base import Operator
 from xinv._operators.binding import BoundOperator, bound
 from xinv._operators.convert import coerce
 from xinv._operators.function import FunctionOperator
-from xinv._operators.queries import check_and_measure
+from xinv._operators.vetting import check_and_measure
 from xinv._solvers import cg
 from xinv._solvers.setup import as_preconditioner, bound_preconditioner, run_bound
 from xinv._spectrum import lanczos

@@ -15,7 +15,6 @@ from xinv._core.stopping import DIVERGED, RUNNING, Log, Stop, record_square
 from xinv._core.system import Point, System
 from xinv._operators import splitting
 from xinv._operators.convert import coerce
-from xinv._operators.queries import product_with
 from xinv._solvers.omega import best_omega
 from xinv._solvers.setup import MethodFactory, run
 
@@ -79,7 +78,7 @@ def _relax(
 
     def build_method(system: System, x0: Vector) -> tuple[Method, Vector]:
         system.products += spent
-        bound = product_with(W, system.ops, float(np.ldexp(1.0, system.A_exponent)))
+        bound = W.linear_map(system.ops, float(np.ldexp(1.0, system.A_exponent))).apply
         return Method(name, False, start, partial(step, bound, system.b), products_per_step=1, can_diverge=True), x0
 
     return replace(run(MethodFactory(name, build_method), A, b, x0, None, 0.0, device, options), omega=omega)

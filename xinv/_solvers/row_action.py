@@ -19,7 +19,7 @@ from xinv._operators import splitting
 from xinv._operators.base import Operator
 from xinv._operators.convert import coerce
 from xinv._operators.norms import reciprocal, row_norms
-from xinv._operators.queries import check_and_measure, entries, is_matrix_free
+from xinv._operators.vetting import check_and_measure
 from xinv._solvers.relaxation import SWEEPS, residual_of
 from xinv._solvers.setup import MethodFactory, run
 from xinv_portable.arrays import to_numpy
@@ -93,8 +93,8 @@ def _solve(
 
 def _absolute_sums(A: Operator, b: Any) -> tuple[HostArray, HostArray]:
     """The sums of ``|A|`` by row and by column."""
-    if not is_matrix_free(A):
-        matrix = entries(A)
+    if not A.is_matrix_free:
+        matrix = A.entries()
         return row_norms(matrix, 1), row_norms(matrix.T.tocsr(), 1)
     home = backend_of(as_array(b, "b"))
     by_row, by_column = (to_numpy(part @ home.asarray(np.ones(part.shape[1]), A.dtype)) for part in (A, A.H))
@@ -264,7 +264,7 @@ def sirt(
 
     def sweep_for(system: System) -> Sweep:
         ops, real = system.ops, np.finfo(operator.dtype).dtype
-        system.products += check_and_measure(operator, ops, "A", adjoint=True)[1] + 2 * is_matrix_free(operator)
+        system.products += check_and_measure(operator, ops, "A", adjoint=True)[1] + 2 * operator.is_matrix_free
         sums = (np.ldexp(part, -system.A_exponent) for part in _absolute_sums(operator, b))
         R, C = (ops.diagonal(ops.backend.asarray(reciprocal(part), real), conjugate=False) for part in sums)
         weighted, gradient = map(ops.zeros, operator.shape)

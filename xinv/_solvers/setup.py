@@ -24,16 +24,12 @@ from xinv._operators.base import NOT_PARTITIONED, Operator
 from xinv._operators.binding import BoundOperator
 from xinv._operators.convert import coerce
 from xinv._operators.partitioned import RowPartitioned, own_rows, row_space
-from xinv._operators.queries import (
-    binds_without_copies,
+from xinv._operators.stacks import Stack
+from xinv._operators.vetting import (
     check_and_measure,
-    linear_map,
     precision_of,
     residences,
-    shapes_of,
-    small_stepper,
 )
-from xinv._operators.stacks import Stack
 from xinv_portable.backend import PortableBackend
 
 _LARGEST_KEPT = 1 << 22  # Entries of a vector.
@@ -53,7 +49,7 @@ def run(
 ) -> Result:
     """Check the arguments, put them on one back end in one dtype, scale them, and solve."""
     A = coerce(A, "A")
-    b, shapes = shapes_of(A).take(as_array(b, "b"))
+    b, shapes = A.image_shapes().take(as_array(b, "b"))
     x0 = flattened(x0, shapes.model)
     options = _agreed(ranks, options) if (ranks := ranks_holding(A)) else options
     with scaled_system(method, A, b, x0, M, damp, device) as (system, start):
@@ -204,7 +200,7 @@ def _scaled_system(
         M_may_vary=M is not None and not all(home.movable for _, home in residences(M, "M")),
     )
     if isinstance(method, Method) and M is None and not damp:
-        system.replay = small_stepper(A, ops, method.least_squares, A_exponent)
+        system.replay = A.small_stepper(ops, method.least_squares, A_exponent)
     if isinstance(method, Method) and _keeps_its_step(A, M, ops):
         system.shelf = Shelf(A, (method, ops.backend, ops.dtype, ops.columns, damp, M and weakref.ref(M)))
     return system, x0
@@ -214,12 +210,12 @@ def _keeps_its_step(A: Operator, M: Operator | None, ops: Ops) -> bool:
     """A kept step holds its vectors, and tracing a large one anew costs nothing beside its work."""
     if ops.backend.on_host or max(A.shape) * ops.columns > _LARGEST_KEPT:
         return False
-    return all(binds_without_copies(operator, ops) for operator in (A, M) if operator is not None)
+    return all(operator.binds_without_copies(ops) for operator in (A, M) if operator is not None)
 
 
 def damped_map(A: Operator, ops: Ops, damp: float, exponent: int) -> LinearMap:
     if not damp and not ranks_holding(A):
-        return linear_map(A, ops, 2.0**-exponent)
+        return A.linear_map(ops, 2.0**-exponent)
     local, space = own_rows(A), row_space(A, ops, A.shape[1] if damp else 0)
     if damp:  # Every rank carries an equal share of the damping rows, so that all do the same work.
         local = Stack([local, damp / (space.ranks.size if space.ranks else 1) ** 0.5 * Identity(A.shape[1])], axis=0)

@@ -8,7 +8,7 @@ import scipy.linalg
 
 from xinv._core.checks import whole_number
 from xinv._core.protocols import Dtype, HostArray
-from xinv._core.result import lanczos_factor
+from xinv._core.result import Result
 from xinv._spectrum.lanczos import Tridiagonalization
 
 _COPIES = 100.0  # In units of eps |T|: how closely the copies of one converged value agree.
@@ -51,7 +51,8 @@ def ritz_values(result: Any, *, column: int | None = None) -> RitzValues:
     """
     if isinstance(result, Tridiagonalization):
         return RitzValues(*_filtered(result.diagonal, np.append(result.off_diagonal, result.remainder), result._dtype))
-    if (factor := lanczos_factor(result)) is None:
+    factor = result.lanczos_factor if isinstance(result, Result) else None
+    if factor is None:
         raise TypeError("result must come from cg, cgls, lsqr, lsmr or lanczos")
     count = len(factor.squares)
     if column is None and count != 1:

@@ -10,10 +10,10 @@ from matplotlib.colors import LogNorm
 from matplotlib.ticker import ScalarFormatter
 
 from xinv._appraisal.diagonals import Estimate
-from xinv._core.arcs import Arcs
 from xinv._core.checks import host_reals, real_number, whole_number
 from xinv._core.images import flattened
 from xinv._core.protocols import HostArray
+from xinv._geometry.arcs import Arcs
 from xinv._inversion.fit import Fit
 from xinv.plot._common import axes_for, require
 from xinv.tomography import Grid, SphericalGrid, hit_count

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from xinv._core.cells import wraps
 from xinv._core.checks import host_reals, real_number
 from xinv._core.protocols import HostArray
 from xinv._objective.data import inverse_factor
@@ -13,7 +12,6 @@ from xinv._objective.shapes import as_grid, is_shape
 from xinv._operators.base import Operator
 from xinv._operators.binding import bound
 from xinv._operators.convert import coerce, kept
-from xinv._operators.queries import is_matrix_free, product_cost
 from xinv.priors._root import as_dense, root_of
 from xinv.priors._symmetric import Dense, Stationary, Zonal
 from xinv.tomography import Grid, SphericalGrid
@@ -35,7 +33,7 @@ class Covariance(Prior):
         return Inverse(self._C, np.zeros((size, 0)))
 
     def _inverse_cost(self, size: int) -> tuple[float, float]:
-        return 0.0, product_cost(self._C)
+        return 0.0, self._C.product_cost()
 
     def _root(self, size: int) -> Operator:
         if self._S is None:
@@ -75,7 +73,7 @@ def covariance(C: Any) -> Prior:
     operator = kept(C, "C")
     if operator.shape[0] != operator.shape[1]:
         raise ValueError(f"C must be square, not of shape {operator.shape}")
-    if not is_matrix_free(operator):
+    if not operator.is_matrix_free:
         with bound(operator, None, None, adjoint=False) as (bound_C, _):
             if not bound_C.is_hermitian():
                 raise ValueError("C must be symmetric")
@@ -141,7 +139,7 @@ def exponential_covariance(cells: Any, length: Any, sigma: float = 1.0) -> Opera
     if points.ndim != 2 or lengths.shape not in ((), points.shape[1:]) or (lengths <= 0).any():
         raise ValueError("length must be positive: one number, or one for each axis of cells")
     lengths = np.broadcast_to(lengths, points.shape[1:])
-    is_round = isinstance(cells, Grid) and wraps(cells, cells.ndim - 1)
+    is_round = isinstance(cells, Grid) and cells.wraps(cells.ndim - 1)
     if isinstance(cells, Grid) and all(np.allclose(np.diff(e), e[1] - e[0], rtol=1e-9, atol=0) for e in cells.edges):
         mask = np.ones(cells.shape, bool) if cells.mask is None else cells.mask
         spacings = np.array([edges[1] - edges[0] for edges in cells.edges]) / lengths
@@ -166,7 +164,7 @@ def _on_sphere(grid: SphericalGrid, length: float, variance: float) -> Operator:
         return variance * np.exp(-2 * grid.radius / length * np.arcsin(np.sqrt(half.clip(0, 1))))
 
     (rows, columns), steps = grid.shape, np.diff(grid.edges[1])
-    period = columns if wraps(grid, 1) else 2 * columns - 1
+    period = columns if grid.wraps(1) else 2 * columns - 1
     if np.allclose(steps, steps[0], rtol=1e-9, atol=0) and rows * rows * period <= _LARGEST_DENSE**2:
         latitudes, turns = (grid.edges[0][:-1] + grid.edges[0][1:]) / 2, np.minimum(range(period), range(period, 0, -1))
         kernel = between(latitudes[:, None], latitudes, steps[0] * turns[:, None, None])

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from xinv._core.cells import masked, wraps
 from xinv._core.checks import host_reals
 from xinv._core.images import flattened
 from xinv._core.protocols import HostArray
@@ -25,7 +24,7 @@ def stretches(grid: Grid) -> list[HostArray] | None:
     """
     if not (isinstance(grid, SphericalGrid) and grid.true_distances):
         return None
-    whole, (heights, widths) = masked(grid, np.ones(grid.shape, bool)), relative_widths(grid)
+    whole, (heights, widths) = grid.masked(np.ones(grid.shape, bool)), relative_widths(grid)
     areas = whole.volumes.reshape(grid.shape)
     north = grid.radius * np.radians(np.abs(np.diff(grid.edges[0])).mean()) / areas.mean() ** 0.5
     east = areas / areas.mean() / (north * np.outer(heights, widths))
@@ -87,7 +86,7 @@ def forward_jumps(grid: Grid, weights: HostArray) -> list[Any]:
     widths, stretch, blocks = relative_widths(grid), stretches(grid), []
     active = np.ones(grid.size, bool) if grid.mask is None else grid.mask.ravel()
     for axis, side in enumerate(grid.shape):
-        steps = steps_along(side, wraps(grid, axis))
+        steps = steps_along(side, grid.wraps(axis))
         steps.resize(side, side)
         rows = on_grid(steps, axis, widths)
         factors = weights[axis] * (abs(rows) @ ~active == 0) * (row_means(rows, stretch[1 - axis]) if stretch else 1.0)

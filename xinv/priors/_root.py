@@ -8,7 +8,7 @@ from xinv._core.space import Space
 from xinv._operators.base import Operator
 from xinv._operators.binding import BoundOperator, bound
 from xinv._operators.convert import coerce
-from xinv._operators.queries import check_and_measure, home_of
+from xinv._operators.vetting import check_and_measure, home_of
 from xinv._spectrum.basis import Basis
 from xinv._spectrum.lanczos import tridiagonalize
 from xinv.priors._symmetric import Function, Symmetric

@@ -13,7 +13,6 @@ from xinv._operators.algebra import Identity
 from xinv._operators.base import Operator
 from xinv._operators.convert import kept
 from xinv._operators.dense import diags
-from xinv._operators.queries import entries, is_matrix_free
 from xinv._operators.stacks import Stack
 from xinv.priors._factor import LARGEST_ON_DEVICE, factor_cost, factored
 from xinv.tomography import Grid
@@ -44,9 +43,9 @@ class Roughness(Prior):
         return self._L or Identity(size)
 
     def _build_inverse(self, size: int, on_host: bool) -> Inverse | None:
-        if is_matrix_free(L := self._penalty(size)) or not (on_host or size <= LARGEST_ON_DEVICE):
+        if (L := self._penalty(size)).is_matrix_free or not (on_host or size <= LARGEST_ON_DEVICE):
             return None
-        return factored(entries(L), on_host)
+        return factored(L.entries(), on_host)
 
     def _inverse_cost(self, size: int) -> tuple[float, float]:
         return factor_cost(size)

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from xinv._core.cells import wraps
 from xinv._core.checks import one_of, real_number
 from xinv._core.protocols import HostArray
 from xinv._objective.prior import Inverse, Prior
@@ -84,7 +83,7 @@ class _Smoothness(Roughness):
         self._mask, self._kind, self._weights, self._damping, self._cells = grid.mask, kind, weights, damping, cells
         self._widths, self._stretches = relative_widths(grid), stretches(grid)
         self._differences = [
-            weights[axis] * derivatives(along, kind == "second", wraps(grid, axis))
+            weights[axis] * derivatives(along, kind == "second", grid.wraps(axis))
             for axis, along in enumerate(self._widths)
         ]
         is_plain = grid.mask is None and cells is None and self._stretches is None

@@ -32,7 +32,7 @@ def cosine_basis(count: int) -> HostArray:
 class Symmetric(Operator):
     """Given by a function of real vectors."""
 
-    _matrix_free = True
+    is_matrix_free = True
 
     def __init__(self, size: int, magnitude: float, cost: float = 0.0, diagonal: float | None = None) -> None:
         super().__init__((size, size), np.dtype(float))
@@ -41,10 +41,10 @@ class Symmetric(Operator):
     @abstractmethod
     def _function(self, ops: Ops) -> Function: ...
 
-    def _cost(self) -> float:
+    def product_cost(self) -> float:
         return self._work
 
-    def _diagonal(self) -> HostArray | None:
+    def known_diagonal(self) -> HostArray | None:
         return None if self._constant is None else np.full(self.shape[0], self._constant)
 
     def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:

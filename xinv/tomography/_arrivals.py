@@ -3,7 +3,7 @@
 from typing import Any
 
 from xinv._core.protocols import HostArray
-from xinv._operators.arrivals import Tracer
+from xinv._geometry.tracer import Tracer
 from xinv.tomography._grid import Grid
 from xinv.tomography._rays import checked_pairs
 from xinv.tomography._sphere import SphericalGrid

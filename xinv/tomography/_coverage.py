@@ -6,7 +6,7 @@ import numpy as np
 
 from xinv._core.protocols import HostArray
 from xinv._operators.convert import coerce
-from xinv._operators.queries import entries, home_of, is_matrix_free, known_hits
+from xinv._operators.vetting import home_of
 from xinv.tomography._grid import Grid
 from xinv_portable.arrays import to_numpy
 
@@ -30,11 +30,11 @@ def hit_count(G: Any) -> HostArray:
     array([1, 2, 0])
     """
     operator = coerce(G, "G")
-    if (hits := known_hits(operator)) is not None:
+    if (hits := operator.known_hits()) is not None:
         return hits
-    if is_matrix_free(operator):
+    if operator.is_matrix_free:
         raise TypeError("G must be a matrix or a ray_operator: the rays of other matrix-free ones cannot be counted")
-    matrix = entries(operator)
+    matrix = operator.entries()
     if not matrix.has_canonical_format:
         matrix = matrix.copy()
         matrix.sum_duplicates()

@@ -2,21 +2,22 @@
 
 import math
 from collections.abc import Sequence
+from copy import copy
 from functools import reduce
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from xinv._core.cells import Cells, check_cell_count, in_model
 from xinv._core.checks import as_array, host_reals, one_of
-from xinv._core.fields import axes_of, check_names, model_vectors
 from xinv._core.protocols import HostArray
+from xinv._geometry.axes import axes_of, check_names, model_vectors
+from xinv._geometry.limits import check_cell_count
 from xinv_portable.arrays import to_numpy
 
 _STRAIGHT_AXES = ("x", "y", "z")
 
 
-class Grid(Cells):
+class Grid:
     """A rectilinear grid of cells, numbered in C order of its axes: the last axis varies fastest.
 
     Parameters
@@ -98,12 +99,12 @@ class Grid(Cells):
     def centers(self) -> HostArray:
         """The centre of each cell in the model, as (size, ndim)."""
         midpoints = np.meshgrid(*((along[:-1] + along[1:]) / 2 for along in self.edges), indexing="ij")
-        return np.stack([in_model(self, coordinate) for coordinate in midpoints], axis=1)
+        return np.stack([self.ravel(coordinate) for coordinate in midpoints], axis=1)
 
     @property
     def volumes(self) -> HostArray:
         """The length, area or volume of each cell in the model."""
-        return in_model(self, reduce(np.multiply.outer, (np.abs(np.diff(along)) for along in self.edges)))
+        return self.ravel(reduce(np.multiply.outer, (np.abs(np.diff(along)) for along in self.edges)))
 
     def unravel(self, model: Any) -> HostArray:
         """A model vector as a NumPy array of the grid's shape, with NaN in masked cells."""
@@ -113,6 +114,17 @@ class Grid(Cells):
         image = np.full(self.shape, np.nan, np.result_type(values, 1.0))
         image[np.ones(self.shape, bool) if self.mask is None else self.mask] = values
         return image
+
+    def ravel(self, image: HostArray) -> HostArray:
+        """The model vector of a NumPy array of the grid's shape. It undoes `unravel`."""
+        return image.ravel() if self.mask is None else image[self.mask]
+
+    def masked(self, mask: Any) -> Self:
+        """The same grid under another mask."""
+        grid = copy(self)
+        grid.mask = _checked_mask(mask, self.shape)
+        grid.size = int(grid.mask.sum())
+        return grid
 
     def to_xarray(self, **fields: Any) -> Any:
         """The fields as an ``xarray.Dataset``, with NaN in masked cells. It needs the extra ``xarray``.
@@ -138,20 +150,23 @@ class Grid(Cells):
         except ImportError as error:
             raise ImportError("to_xarray needs xarray: install it, or xinv's extra 'xarray'") from error
         check_names(fields, axes := axes_of(self))
-        vectors = model_vectors(self, self.shape, fields)
+        vectors = model_vectors(self, fields)
         return xarray.Dataset(
             {name: (self.axes, self.unravel(values)) for name, values in vectors.items()},
             {axis.name: (axis.name, axis.centers, axis.attributes) for axis in axes},
         )
 
-    def _wraps(self, axis: int) -> bool:
+    def wraps(self, axis: int) -> bool:
+        """Whether the last cell along an axis lies beside the first."""
         return False
 
-    def _sides(self) -> HostArray:
+    def sides(self) -> HostArray:
+        """The extent of each cell in the model along each axis, as (size, ndim)."""
         widths = np.meshgrid(*(np.abs(np.diff(along)) for along in self.edges), indexing="ij")
-        return np.stack([in_model(self, width) for width in widths], axis=1)
+        return np.stack([self.ravel(width) for width in widths], axis=1)
 
-    def _distances(self, index: int) -> HostArray:
+    def distances_from(self, index: int) -> HostArray:
+        """From the centre of one cell in the model to that of each."""
         centers = self.centers
         return np.linalg.norm(centers - centers[index], axis=1)
 

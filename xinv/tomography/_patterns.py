@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from xinv._core.cells import in_model
 from xinv._core.checks import host_reals, whole_number
 from xinv._core.protocols import HostArray
 from xinv.tomography._grid import Grid
@@ -36,7 +35,7 @@ def checkerboard(grid: Grid, cells: Any) -> HostArray:
     if len(sides) != grid.ndim:
         raise ValueError(f"cells must be one number, or one for each of the grid's {grid.ndim} axes")
     signs = [(-1.0) ** (np.arange(count) // side) for count, side in zip(grid.shape, sides, strict=True)]
-    return in_model(grid, reduce(np.multiply.outer, signs))
+    return grid.ravel(reduce(np.multiply.outer, signs))
 
 
 def spike(grid: Grid, point: Any) -> HostArray:
@@ -66,7 +65,7 @@ def spike(grid: Grid, point: Any) -> HostArray:
     if all(edges.min() <= place <= edges.max() for edges, place in zip(grid.edges, point, strict=True)):
         cell = [np.digitize(place, edges) - 1 for edges, place in zip(grid.edges, point, strict=True)]
         image[tuple(np.clip(cell, 0, np.array(grid.shape) - 1))] = 1
-    if not (model := in_model(grid, image)).any():
+    if not (model := grid.ravel(image)).any():
         raise ValueError(f"point {point} lies in no cell of the model")
     return model
 

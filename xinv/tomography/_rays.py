@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from xinv._core.arcs import distances
-from xinv._core.cells import RaysOutsideError
 from xinv._core.checks import host_reals
 from xinv._core.protocols import HostArray
+from xinv._geometry.arcs import distances
+from xinv._geometry.limits import RaysOutsideError
 from xinv._operators.base import Operator
 from xinv._operators.convert import asoperator
 from xinv._operators.rays import RayOperator

@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from xinv._core.arcs import Arcs
-from xinv._core.cells import in_model
 from xinv._core.checks import real_number
 from xinv._core.protocols import HostArray
+from xinv._geometry.arcs import Arcs
 from xinv.tomography._grid import Grid
 
 _ON_EDGE = 1e-10  # In degrees.
@@ -61,16 +60,16 @@ class SphericalGrid(Grid):
     def volumes(self) -> HostArray:
         """The area of each cell in the model."""
         latitudes, longitudes = map(np.radians, self.edges)
-        return self.radius**2 * in_model(self, np.abs(np.outer(np.diff(np.sin(latitudes)), np.diff(longitudes))))
+        return self.radius**2 * self.ravel(np.abs(np.outer(np.diff(np.sin(latitudes)), np.diff(longitudes))))
 
-    def _wraps(self, axis: int) -> bool:
+    def wraps(self, axis: int) -> bool:
         return bool(axis == 1 and self.shape[1] > 2 and np.ptp(self.edges[1]) >= 360 - _ON_EDGE)
 
-    def _sides(self) -> HostArray:
-        heights = self.radius * np.radians(super()._sides()[:, 0])
+    def sides(self) -> HostArray:
+        heights = self.radius * np.radians(super().sides()[:, 0])
         return np.stack([heights, self.volumes / heights], axis=1)
 
-    def _distances(self, index: int) -> HostArray:
+    def distances_from(self, index: int) -> HostArray:
         centers = self.centers
         return self.radius * Arcs(centers[[index]], centers).angles
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from xinv._core.arcs import Arcs, distances
-from xinv._core.cells import check_cell_count
 from xinv._core.checks import real_number
 from xinv._core.protocols import HostArray
+from xinv._geometry.arcs import Arcs, distances
+from xinv._geometry.limits import check_cell_count
 from xinv._operators.base import Operator
 from xinv._operators.norms import reciprocal
 from xinv.tomography._grid import Grid

@@ -8,12 +8,11 @@ import array_api_compat.numpy
 import numpy as np
 import scipy.sparse
 
-from xinv._cli import library_check
 from xinv._core.checks import peak
 from xinv._core.protocols import Backend, Dtype, Ops, Storage
 from xinv._core.random import random_vector
 from xinv._operators.convert import asoperator
-from xinv._operators.queries import linear_map
+from xinv._selftest import libraries
 from xinv._solvers.cg import cg
 from xinv._solvers.cgls import cgls
 from xinv._solvers.gmres import gmres
@@ -52,7 +51,7 @@ def _checks() -> Iterator[tuple[str, str, Work]]:
         yield f"vector kernels, {dtype}", dtype, _vector_work
         yield f"kernels for a basis, {dtype}", dtype, _basis_work
         yield f"probes, peaks and generated kernels, {dtype}", dtype, _other_work
-        yield from ((f"{name}, {dtype}", dtype, work) for name, work in library_check.CALLS.items())
+        yield from ((f"{name}, {dtype}", dtype, work) for name, work in libraries.CALLS.items())
         yield f"cuSPARSE, {dtype}", dtype, partial(_product_work, "cuSPARSE", "int32", _COLUMNS)
         for index in ("int32", "int64"):
             for name in _FORMATS:
@@ -149,7 +148,7 @@ def _ray_work(axes: int, power: int, ops: Ops) -> list[Any]:
     """The reference is the stored matrix."""
     generator, grid = np.random.default_rng(0), Grid(*[np.linspace(0, 1, 7) ** power] * axes)
     rays = (ray_matrix if ops.backend.on_host else ray_operator)(grid, *generator.random((2, _ROWS, axes)))
-    maps = linear_map(asoperator(rays), ops, 1.0)
+    maps = asoperator(rays).linear_map(ops, 1.0)
     y, x = (random_vector(ops, size, generator) for size in maps.shape)
     y, y2 = maps.apply(2.0, x, -1.0, y)
     x, x2 = maps.adjoint(2.0, y, -1.0, x)

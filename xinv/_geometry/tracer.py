@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from xinv._core.cells import RaysOutsideError
 from xinv._core.checks import as_array, host_reals
 from xinv._core.images import flattened
 from xinv._core.protocols import HostArray
 from xinv._core.threads import get_num_threads
+from xinv._geometry.limits import RaysOutsideError
 from xinv_portable.arrays import to_numpy
 
 # The least and the most steps between nodes along a cell's side, in 2-D and 3-D, and the tolerance of the bending.

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xinv._core.cells import Cells
 from xinv._core.checks import as_array
 from xinv._core.protocols import HostArray
 from xinv_portable.arrays import to_numpy
@@ -42,7 +41,7 @@ def axes_of(grid: Any) -> list[Axis]:
     return axes
 
 
-def model_vectors(grid: Cells, shape: tuple[int, ...], fields: Mapping[str, Any]) -> dict[str, HostArray]:
+def model_vectors(grid: Any, fields: Mapping[str, Any]) -> dict[str, HostArray]:
     """Each as a value for each cell in the model. A fit stands for its model, and an estimate for its value."""
     vectors = {}
     for name, field in fields.items():
@@ -50,9 +49,11 @@ def model_vectors(grid: Cells, shape: tuple[int, ...], fields: Mapping[str, Any]
         if isinstance(values, np.ma.MaskedArray):
             values = (values + 0.0).filled(np.nan)
         values = to_numpy(as_array(values, name))
-        if values.shape not in ((grid.size,), shape):
-            raise ValueError(f"{name} must have shape ({grid.size},) or {shape}, one value a cell, not {values.shape}")
-        vectors[name] = values[grid.mask] if values.shape == shape and grid.mask is not None else values.ravel()
+        if values.shape not in ((grid.size,), grid.shape):
+            raise ValueError(
+                f"{name} must have shape ({grid.size},) or {grid.shape}, one value a cell, not {values.shape}"
+            )
+        vectors[name] = values[grid.mask] if values.shape == grid.shape and grid.mask is not None else values.ravel()
     return vectors
 
 
