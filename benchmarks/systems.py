@@ -1,6 +1,7 @@
 """Systems of the kinds that people solve. Those of finite elements need scikit-fem, and are kept in build/bench."""
 
 import pickle
+from functools import wraps
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ class Case(NamedTuple):
 
 
 def kept(build):
-    @build.wraps()
+    @wraps(build)
     def load(*arguments):
         path = RESULTS / f"{'-'.join(map(str, (build.__name__, *arguments)))}.pickle"
         if not path.exists():

@@ -19,6 +19,8 @@ sphinx_gallery_conf = {
     "download_all_examples": False,
     "write_computation_times": False,
 }
+ONLY_MEMBERS = {"Operator": "H, T, matvec, rmatvec"}
+"""The other methods of these classes are questions that xinv's packages put to each other."""
 
 
 def reference_page(module: str) -> str:
@@ -29,7 +31,8 @@ def reference_page(module: str) -> str:
     lines += [f"   {name}" for name in names]
     for name in names:
         is_class = isinstance(getattr(public, name), type)
-        lines += ["", f".. autoclass:: {name}()\n   :members:" if is_class else f".. autofunction:: {name}"]
+        members = f"   :members: {ONLY_MEMBERS.get(name, '')}".rstrip()
+        lines += ["", f".. autoclass:: {name}()\n{members}" if is_class else f".. autofunction:: {name}"]
     return "\n".join(lines) + "\n"
 
 

@@ -35,6 +35,18 @@ def lib(request):
         yield library
 
 
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """Runs a test in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def no_report(monkeypatch):
+    """Leaves the pictures out of reports, since they take most of a small run's time."""
+    monkeypatch.setattr("xinv._report.page._figure", lambda picture, size: "")
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of real data."""

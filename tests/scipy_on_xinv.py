@@ -1,6 +1,7 @@
 """A pytest plugin that puts `xinv.compat` in SciPy's place, before SciPy's own tests import it."""
 
 from collections import Counter
+from functools import wraps
 
 import scipy.sparse.linalg
 from scipy._lib import _array_api
@@ -12,7 +13,7 @@ calls = Counter()
 
 
 def counted(solver):
-    @solver.wraps()
+    @wraps(solver)
     def solve(*arguments, **keywords):
         calls[solver.__name__] += 1
         return solver(*arguments, **keywords)

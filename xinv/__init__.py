@@ -37,20 +37,26 @@ if TYPE_CHECKING:
     from xinv import priors as priors
     from xinv import problems as problems
     from xinv import tomography as tomography
+    from xinv import tools as tools
     from xinv._appraisal.diagonals import Estimate, noise_std, posterior_std, resolution
     from xinv._appraisal.sampling import recover, sample_posterior
     from xinv._choice.calls import Solver, lstsq, prepare, solve
-    from xinv._inversion.data import summary_rays
+    from xinv._inversion.early import invert_early
     from xinv._inversion.entropy import invert_entropy
     from xinv._inversion.fit import Fit
     from xinv._inversion.invert import invert
     from xinv._inversion.nonlinear import invert_nonlinear
     from xinv._inversion.refraction import invert_first_arrivals
     from xinv._inversion.sparsity import invert_sparse
-    from xinv._inversion.truncated import invert_early, invert_truncated
+    from xinv._inversion.summary_rays import summary_rays
+    from xinv._inversion.truncated import invert_truncated
     from xinv._io.models import write_model
     from xinv._io.readers import read_matrix, read_vector
     from xinv._io.surveys import read_survey
+    from xinv._objective.losses import Loss
+    from xinv._objective.transforms import Transform
+    from xinv._report.page import write_report
+    from xinv._survey.invert import invert_survey
 
 __version__ = "0.3.0"
 
@@ -60,11 +66,13 @@ __all__ = [
     "Fit",
     "FunctionOperator",
     "History",
+    "Loss",
     "Operator",
     "Result",
     "Solver",
     "Status",
     "StepInfo",
+    "Transform",
     "asoperator",
     "bicgstab",
     "cg",
@@ -84,6 +92,7 @@ __all__ = [
     "invert_first_arrivals",
     "invert_nonlinear",
     "invert_sparse",
+    "invert_survey",
     "invert_truncated",
     "jacobi",
     "kaczmarz",
@@ -112,9 +121,20 @@ __all__ = [
     "svds",
     "vstack",
     "write_model",
+    "write_report",
 ]
 
-_MODULES = ("appraisal", "compat", "distributed", "plot", "preconditioners", "priors", "problems", "tomography")
+_MODULES = (
+    "appraisal",
+    "compat",
+    "distributed",
+    "plot",
+    "preconditioners",
+    "priors",
+    "problems",
+    "tomography",
+    "tools",
+)
 _ON_FIRST_USE = {
     "Estimate": "_appraisal.diagonals",
     "noise_std": "_appraisal.diagonals",
@@ -126,19 +146,23 @@ _ON_FIRST_USE = {
     "lstsq": "_choice.calls",
     "prepare": "_choice.calls",
     "solve": "_choice.calls",
-    "summary_rays": "_inversion.data",
+    "summary_rays": "_inversion.summary_rays",
     "invert_entropy": "_inversion.entropy",
     "Fit": "_inversion.fit",
     "invert": "_inversion.invert",
     "invert_nonlinear": "_inversion.nonlinear",
     "invert_first_arrivals": "_inversion.refraction",
     "invert_sparse": "_inversion.sparsity",
-    "invert_early": "_inversion.truncated",
+    "invert_early": "_inversion.early",
     "invert_truncated": "_inversion.truncated",
     "write_model": "_io.models",
     "read_matrix": "_io.readers",
     "read_vector": "_io.readers",
     "read_survey": "_io.surveys",
+    "Loss": "_objective.losses",
+    "Transform": "_objective.transforms",
+    "write_report": "_report.page",
+    "invert_survey": "_survey.invert",
 }
 """The module of each name that a plain solve does without. Importing them all would take longer than that solve."""
 

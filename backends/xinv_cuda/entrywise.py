@@ -32,7 +32,11 @@ class _Value:
     __truediv__, __rtruediv__ = _method("{} / {}"), _method("{} / {}", reflected=True)
     __neg__, __pow__ = _method("-{}"), _method("pow({}, {})")
     __eq__, __gt__, __le__ = _method("{} == {}"), _method("{} > {}"), _method("{} <= {}")
+    __lt__, __ge__ = _method("{} < {}"), _method("{} >= {}")
     __hash__ = object.__hash__
+
+    def __array_namespace__(self, api_version: str | None = None) -> "_Writer":
+        return self.kernel
 
     def __bool__(self) -> bool:
         raise TypeError("a function of each entry cannot branch on one; use xp.where")
@@ -54,6 +58,7 @@ class _Writer:
         self._lines: list[str] = []
 
     abs, sqrt = _function("magnitude({})"), _function("sqrt({})")
+    log1p = _function("log1p({})")
     real, conj = _function("real_part({})"), _function("conjugate_if(true, {})")
     minimum, maximum = _function("least({}, {})"), _function("greatest({}, {})")
     where, full_like = _function("{} ? {} : {}"), _function("filled_like({}, {})")

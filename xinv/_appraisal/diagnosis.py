@@ -2,18 +2,17 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xinv._core.checks import whole_number
-from xinv._core.options import Options
 from xinv._core.protocols import HostArray
 from xinv._core.ranks import collective
 from xinv._core.scaling import length
 from xinv._inversion.truncated import expansion, leading_triplets
-from xinv._objective.data import Errors
-from xinv._objective.problem import Controls, Problem
+from xinv._objective.context import Controls
+from xinv._objective.problem import Problem
 from xinv._operators.binding import MOST_ENTRIES
 from xinv._operators.convert import coerce
 from xinv._operators.vetting import home_of
@@ -21,9 +20,10 @@ from xinv._solvers import lsqr
 from xinv._solvers.setup import run_bound
 from xinv_portable.arrays import to_numpy
 
-_LARGEST_DENSE, _LEADING = 2000, 50
-_FALSE_ALARMS = 1e-3
-_FEWEST_VALUES = 4
+_LARGEST_DENSE = 2000  # Rows or columns. Up to there a whole SVD takes some seconds.
+_LEADING = 50  # Singular values, where not all are found.
+_FALSE_ALARMS = 1e-3  # How often correct errors would make consistent data look inconsistent.
+_FEWEST_VALUES = 4  # From which a law of decay is fitted.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,7 +76,7 @@ class Diagnosis:
 
     def __str__(self) -> str:
         rank = f"at least {len(self.singular_values)}" if self.rank is None else self.rank
-        bound = "at least " * (not self.complete and self.rank is None)
+        bound = "at least " if not self.complete and self.rank is None else ""
         lines = [
             f"{self.shape[0]} data, {self.shape[1]} parameters: rank {rank}, condition {bound}{self.condition:.4g}."
         ]
@@ -141,50 +141,90 @@ def diagnose(
     >>> diagnosis.rank, diagnosis.ill_posedness
     (18, 'severe')
     """
-    from scipy.special import chdtri
-
     G = coerce(G, "G")
     data = home_of(G).asarray(np.zeros(G.shape[0]), G.dtype) if d is None else d
-    problem = Problem.checked(G, data, Errors(sigma), None, Controls(None, maxiter, seed, device))
-    context, (rows, columns), order = problem.context, problem.G.shape, min(problem.G.shape)
+    problem = Problem.plain(G, data, sigma, None, Controls(maxiter=maxiter, seed=seed, device=device))
+    rows, columns = problem.G.shape
+    order = min(rows, columns)
     k = None if k is None else min(whole_number(k, "k", least=1), order)
-    with context.working():
-        A, xp, converged = problem.A, problem.A.range.xp, True
+    with problem.context.working():
         if k in (None, order) and order <= _LARGEST_DENSE and rows * columns <= MOST_ENTRIES:
-            # The triangular factor has the same values and parts of b, and is small enough for every rank to have.
-            R = A.range.triangular_factor(xp.concat([A.dense(), problem.b[:, None]], axis=1))
-            U, s, _ = xp.linalg.svd(R[:, :columns], full_matrices=False)
-            parts = A.range.adjoint_of(U) @ R[:, columns]
-            found = to_numpy(
-                xp.concat(
-                    [A.range.array(s), parts, A.range.array(A.range.column_norms((R[:, columns] - U @ parts)[:, None]))]
-                )
-            )
-            s, parts, rest = found[:order].real.astype(float), found[order:-1], abs(found[-1])
+            spectrum = _whole_spectrum(problem)
         else:
-            U, s, _, converged = leading_triplets(problem, k or min(_LEADING, order), None, progress)
-            parts, rest = expansion(problem, U)
-        level = max(max(rows, columns) * np.finfo(float).eps, context.eps)
-        above, complete = int(np.count_nonzero(s > level * s[0])), len(s) == order
-        rank = above if complete or above < len(s) else None
-        least, known, consistent = problem.data_unit * length(np.append(parts[above:], rest)), True, None
-        if d is not None and rank is None:
-            result = run_bound(
-                lsqr.METHOD, A, problem.b, Options(context.rtol, 0.0, context.maxiter, False, None, progress)
-            )
-            least, known = problem.data_unit * result.residual_norm, result.converged
+            spectrum = _leading_spectrum(problem, k or min(_LEADING, order), progress)
+        values = spectrum.values
+        above = int(np.count_nonzero(values > _rounding_level(problem) * values[0]))
+        is_complete = len(values) == order
+        rank = above if is_complete or above < len(values) else None
+        least_misfit, consistent = (None, None) if d is None else _consistency(problem, spectrum, rank, progress)
+    ill_posedness, decay = _decay(values[:above])
+    return Diagnosis(
+        shape=(rows, columns),
+        singular_values=values * (problem.data_unit / problem.model_unit),
+        complete=is_complete,
+        rank=rank,
+        condition=float(values[0] / values[-1]) if above == len(values) else math.inf,
+        picard=None if d is None else problem.data_unit * np.abs(spectrum.parts),
+        ill_posedness=ill_posedness,
+        decay=decay,
+        least_misfit=least_misfit,
+        consistent=consistent,
+    )
+
+
+class _Spectrum(NamedTuple):
+    """Singular values of A, the parts of b along their left vectors, and the length of the rest of b."""
+
+    values: HostArray
+    parts: HostArray
+    rest: float
+
+
+def _rounding_level(problem: Problem) -> float:
+    return max(max(problem.G.shape) * float(np.finfo(float).eps), problem.context.eps)
+
+
+def _whole_spectrum(problem: Problem) -> _Spectrum:
+    """The triangular factor has the same values and parts of b, and is small enough for every rank to have."""
+    space = problem.A.range
+    xp = space.xp
+    columns = problem.A.shape[1]
+    order = min(problem.A.shape)
+    R = space.triangular_factor(xp.concat([problem.A.dense(), problem.b[:, None]], axis=1))
+    U, values, _ = xp.linalg.svd(R[:, :columns], full_matrices=False)
+    parts = space.adjoint_of(U) @ R[:, columns]
+    rest = space.column_norms((R[:, columns] - U @ parts)[:, None])
+    found = to_numpy(xp.concat([space.array(values), parts, space.array(rest)]))  # One transfer serves all three.
+    return _Spectrum(found[:order].real.astype(float), found[order:-1], abs(found[-1]))
+
+
+def _leading_spectrum(problem: Problem, count: int, progress: bool) -> _Spectrum:
+    U, values, _, converged = leading_triplets(problem, count, None, progress)
     if not converged:
         raise ValueError("the singular values did not converge; ask for fewer with k=")
-    s, parts, rest = s * (problem.data_unit / problem.model_unit), parts * problem.data_unit, rest * problem.data_unit
-    if d is not None:
-        # With the rank unknown, the test allows the most freedom that the data could have.
-        freedom = rows - above
-        allowed = math.sqrt(chdtri(freedom, _FALSE_ALARMS)) if sigma is not None and freedom else 0.0
-        fits = least <= max(allowed, (context.rtol if rank is None else 100 * level) * length(np.append(parts, rest)))
-        consistent = bool(fits) if fits or known else None
-    condition = float(s[0] / s[-1]) if above == len(s) else math.inf
-    picard, misfit = (None, None) if d is None else (np.abs(parts), least)
-    return Diagnosis((rows, columns), s, complete, rank, condition, picard, *_decay(s[:above]), misfit, consistent)
+    return _Spectrum(values, *expansion(problem, U))
+
+
+def _consistency(problem: Problem, spectrum: _Spectrum, rank: int | None, progress: bool) -> tuple[float, bool | None]:
+    """The least misfit, and whether the errors or rounding explain it."""
+    from scipy.special import chdtri
+
+    context = problem.context
+    if rank is None:
+        result = run_bound(lsqr.METHOD, problem.A, problem.b, context.solver_options(progress=progress))
+        least = problem.data_unit * result.residual_norm
+        is_known = result.converged
+        precision = context.rtol
+    else:
+        least = problem.data_unit * length(np.append(spectrum.parts[rank:], spectrum.rest))
+        is_known = True
+        precision = 100 * _rounding_level(problem)
+    # With the rank unknown, the test allows the most freedom that the data could have.
+    dof = problem.G.shape[0] - (len(spectrum.values) if rank is None else rank)
+    by_errors = math.sqrt(chdtri(dof, _FALSE_ALARMS)) if problem.weighting.is_stated and dof else 0.0
+    by_rounding = precision * problem.data_unit * length(np.append(spectrum.parts, spectrum.rest))
+    fits = bool(least <= max(by_errors, by_rounding))
+    return least, fits if fits or is_known else None
 
 
 def _decay(values: HostArray) -> tuple[str | None, float | None]:
@@ -193,12 +233,15 @@ def _decay(values: HostArray) -> tuple[str | None, float | None]:
         return None, None
     logs = np.log(values[: max(len(values) * 3 // 4, _FEWEST_VALUES)])
     places = np.arange(1.0, len(logs) + 1)
-    (power, power_misfit), (rate, rate_misfit) = (
-        (-line[0], length(logs - np.polyval(line, x)))
-        for x in (np.log(places), places)
-        for line in [np.polyfit(x, logs, 1)]
-    )
+    power, power_misfit = _falling_line(np.log(places), logs)
+    rate, rate_misfit = _falling_line(places, logs)
     # A spectrum that hardly falls fits either law.
     if rate_misfit < power_misfit and power > 2:
-        return "severe", float(rate)
-    return "mild" if power <= 1 + 1e-9 else "moderate", abs(float(power))
+        return "severe", rate
+    return "mild" if power <= 1 + 1e-9 else "moderate", abs(power)
+
+
+def _falling_line(x: HostArray, y: HostArray) -> tuple[float, float]:
+    """How fast the best straight line falls, and its misfit."""
+    line = np.polyfit(x, y, 1)
+    return float(-line[0]), length(y - np.polyval(line, x))

@@ -1,22 +1,15 @@
 """The diagonals of the resolution and covariance matrices, and confidence intervals."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
-from array_api_compat import array_namespace
-
 from xinv._appraisal.appraised import AppraisedFit
-from xinv._appraisal.probing import LEAST_BUDGET, probe
-from xinv._core.checks import one_of, real_number, whole_number
-from xinv._core.images import flattened
+from xinv._appraisal.diagonal_work import find_diagonal
+from xinv._core.checks import one_of, real_number
 from xinv._core.protocols import CallerArray
 from xinv._core.ranks import collective
-from xinv._engines.engine import Engine, Kind
-from xinv._engines.iterative import Iterative
+from xinv._engines.engine import Kind
 from xinv._inversion.fit import Fit
-from xinv_portable.arrays import to_numpy
-
-_DEFAULT_BUDGET = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,56 +44,20 @@ class Estimate:
     assumes: str
 
 
-def estimate(
-    appraised: AppraisedFit, kind: Kind, budget: Any, seed: Any, progress: bool, *, whole: bool = False
-) -> Estimate:
-    """One of the four diagonals. Of a covariance, it is the root. The ``whole`` one goes on over the corrections."""
-    problem, linear, context, assumes = (
-        appraised.problem,
-        appraised.linear,
-        appraised.problem.context,
-        appraised.assumes,
-    )
-    budget = None if budget is None else whole_number(budget, "budget", least=LEAST_BUDGET)
-    seed, before, is_variance = whole_number(seed, "seed"), context.counter.products, kind in ("posterior", "noise")
+def estimate(appraised: AppraisedFit, kind: Kind, budget: Any, seed: Any, progress: bool) -> Estimate:
+    """One of the four diagonals, in terms of the fit's model. Of a covariance, it is the root."""
+    context = appraised.problem.context
+    model_map = appraised.map
+    before = context.counter.products
     with appraised, context.counter.showing(kind, progress):
-        unit = appraised.error_unit if is_variance else 1.0
-        exact = appraised.exact() if budget is None or linear.triplets is not None else None
-        engine: Engine
-        if exact is not None:
-            if kind not in linear.cache:
-                linear.cache[kind] = exact.diagonal(kind)
-            engine, value, error = exact, linear.cache[kind].copy(), 0 * linear.cache[kind]
+        found = find_diagonal(appraised, kind, budget, seed)
+        if kind == "data":
+            value, error = (context.export_data(part, real=True) for part in found[:2])
         else:
-            engine = Iterative(linear)
-            if not linear.damp:
-                if kind == "posterior" and (engine.rows < engine.size or not engine.has_L):
-                    raise ValueError("fit has damp=0, so its posterior has no finite variance to probe; use noise_std")
-                assumes += "; G has full column rank"
-            if (left := (budget or _DEFAULT_BUDGET) - (context.counter.products - before)) < LEAST_BUDGET // 2:
-                raise ValueError(f"budget={budget} is spent on fit.noise, as fit has no sigma; raise budget")
-            value, error = probe(engine, kind, left, seed, context.maxiter)
-        xp = array_namespace(value)
-        if is_variance:
-            value = xp.sqrt(xp.maximum(value, xp.zeros_like(value)))
-            value, error = unit * value, xp.where(value > 0, unit * error / (2 * value), xp.zeros_like(value))
-            value, error = (abs(appraised.rescaled(part)) for part in (value, error))
-        if kind == "posterior":
-            value = xp.where(engine.unconstrained, xp.full_like(value, xp.inf), value)
-        export = context.export if whole else context.export_data if kind == "data" else context.export_model
-        value, error = (export(v if whole or kind == "data" else v[: problem.size], real=True) for v in (value, error))
-        return Estimate(value, error, exact is not None, context.counter.products - before, assumes)
-
-
-@collective
-def posterior_std_with_corrections(fit: Fit, budget: int | None, progress: bool) -> tuple[Estimate, dict[str, Any]]:
-    """`posterior_std`, and from the same work that of each block of corrections."""
-    appraised = AppraisedFit(fit)
-    whole, first, blocks = estimate(appraised, "posterior", budget, 0, progress, whole=True), appraised.problem.size, {}
-    model = replace(whole, value=whole.value[:first], error=whole.error[:first])
-    for name, scales in appraised.problem.blocks.items():
-        blocks[name] = scales * to_numpy(whole.value[first : (first := first + len(scales))])
-    return model, blocks
+            factors = 1.0 if kind == "resolution" else abs(model_map.slopes)
+            columns = (factors * part[: model_map.size][:, None] for part in found[:2])
+            value, error = (model_map.export(column, real=True) for column in columns)
+    return Estimate(value, error, found.is_exact, context.counter.products - before, found.assumes)
 
 
 @collective
@@ -130,7 +87,7 @@ def resolution(fit: Fit, *, budget: int | None = None, seed: int = 0, progress: 
     >>> xinv.resolution(xinv.invert([[1, -1]], [1], sigma=1, damp=1)).value.round(4)
     array([0.3333, 0.3333])
     """
-    return estimate(AppraisedFit(fit), "resolution", budget, seed, progress)
+    return estimate(AppraisedFit.announced(fit), "resolution", budget, seed, progress)
 
 
 @collective
@@ -160,7 +117,7 @@ def posterior_std(fit: Fit, *, budget: int | None = None, seed: int = 0, progres
     >>> xinv.posterior_std(xinv.invert([[1, -1]], [1], sigma=1, damp=1)).value.round(4)
     array([0.8165, 0.8165])
     """
-    return estimate(AppraisedFit(fit), "posterior", budget, seed, progress)
+    return estimate(AppraisedFit.announced(fit), "posterior", budget, seed, progress)
 
 
 @collective
@@ -190,7 +147,7 @@ def noise_std(fit: Fit, *, budget: int | None = None, seed: int = 0, progress: b
     >>> xinv.noise_std(xinv.invert([[1, -1]], [1], sigma=1, damp=1)).value.round(4)
     array([0.3333, 0.3333])
     """
-    return estimate(AppraisedFit(fit), "noise", budget, seed, progress)
+    return estimate(AppraisedFit.announced(fit), "noise", budget, seed, progress)
 
 
 @collective
@@ -220,7 +177,7 @@ def data_resolution(fit: Fit, *, budget: int | None = None, seed: int = 0, progr
     >>> xinv.appraisal.data_resolution(xinv.invert([[1], [2]], [1, 2], sigma=1, damp=0)).value.round(6)
     array([0.2, 0.8])
     """
-    return estimate(AppraisedFit(fit), "data", budget, seed, progress)
+    return estimate(AppraisedFit.announced(fit), "data", budget, seed, progress)
 
 
 @collective
@@ -264,20 +221,24 @@ def confidence_interval(
     """
     from scipy.special import ndtri, stdtrit
 
-    appraised, tail = AppraisedFit(fit), (1 + real_number(level, "level")) / 2
+    appraised = AppraisedFit.announced(fit)
+    problem = appraised.problem
+    tail = (1 + real_number(level, "level")) / 2
     if not 0.5 < tail < 1:
         raise ValueError(f"level must lie between 0 and 1, not {level}")
-    if appraised.problem.context.dtype.kind == "c":
+    if problem.context.dtype.kind == "c":
         raise TypeError("fit is complex, and so has no intervals; use posterior_std or noise_std")
-    posterior = one_of(kind, "kind", ("posterior", "noise")) == "posterior"
-    std = estimate(appraised, "posterior" if posterior else "noise", budget, seed, progress).value
-    with appraised:
-        factor = float(ndtri(tail) if appraised.problem.weighting.stated else stdtrit(appraised.linear.freedom(), tail))
-        # Of a logarithmic model, the logarithm is what is normal, so both ends are positive.
-        width = factor * (std / fit.model if appraised.linear.exponential else std)
-        xp, above = appraised.space.xp, appraised.space.reals(flattened(width, appraised.problem.context.shapes.model))
+    of: Kind = "posterior" if one_of(kind, "kind", ("posterior", "noise")) == "posterior" else "noise"
+    with appraised, problem.context.counter.showing(of, progress):
+        xp = appraised.space.xp
+        std = find_diagonal(appraised, of, budget, seed).value
+        factor = ndtri(tail) if problem.weighting.is_stated else stdtrit(appraised.linearised.residual_dof(), tail)
+        # It is the coordinates that are normal, so the interval of a logarithmic model has two positive ends.
+        above = float(factor) * std
         below = -above
-        if leeway := appraised.linear.leeway:  # The truth lies within the bounds, so nothing is lost by stopping there.
-            below, above = xp.maximum(below, leeway[0]), xp.minimum(above, leeway[1])
-        ends = appraised.moved(below), appraised.moved(above)
-    return ends[::-1] if appraised.linear.exponential < 0 else ends
+        leeway = appraised.linearised.leeway
+        if leeway is not None:  # The truth lies within the bounds, so nothing is lost by stopping there.
+            below = xp.maximum(below, problem.model_unit * leeway.lower)
+            above = xp.minimum(above, problem.model_unit * leeway.upper)
+        ends = appraised.map.moved(below[:, None]), appraised.map.moved(above[:, None])
+        return appraised.map.export(xp.minimum(*ends)), appraised.map.export(xp.maximum(*ends))

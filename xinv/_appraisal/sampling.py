@@ -6,31 +6,51 @@ import numpy as np
 
 from xinv._appraisal.appraised import AppraisedFit
 from xinv._core.checks import whole_number
-from xinv._core.options import Options
 from xinv._core.protocols import Array, CallerArray
 from xinv._core.random import stream
 from xinv._core.ranks import collective
-from xinv._engines.linear import Linear
+from xinv._engines.engine import Engine
+from xinv._engines.linearised import Linearised
 from xinv._inversion.fit import Fit
 from xinv._operators.binding import MOST_ENTRIES
 from xinv._solvers import lsqr
 from xinv._solvers.setup import run_bound
-from xinv_portable.arrays import any_of
+from xinv_portable.arrays import any_of, to_numpy
 
 
-def _from_prior(linear: Linear, generator: np.random.Generator, count: int) -> Array:
-    objective, context = linear.objective, linear.problem.context
-    prior, damp = objective.quadratic.prior, objective.weight(linear.damp) ** 0.5
+def _from_prior(linearised: Linearised, generator: np.random.Generator, count: int) -> Array:
+    """Random unknowns with the prior's covariance, in columns."""
+    prior = linearised.objective.prior
+    damp = linearised.objective.weight(linearised.damp) ** 0.5
     if not prior.has_L:
         return prior.root.forward(prior.root.domain.random(generator, count)) / damp
     white = prior.L.range.random(generator, count)
-    if prior.inverse_of_model is None:
-        return (
-            run_bound(lsqr.METHOD, prior.L, white, Options(context.rtol, 0.0, context.maxiter, False, None, False)).x
-            / damp
-        )
-    x, null = prior.C.forward(prior.L.adjoint(white)) / damp, prior.space.array(prior.null)
+    if prior.inverse is None:
+        return run_bound(lsqr.METHOD, prior.L, white, linearised.problem.context.solver_options()).x / damp
+    x = prior.C.forward(prior.L.adjoint(white)) / damp
+    null = prior.space.array(prior.null)
     return x - null @ (null.T @ x) if null.shape[1] else x
+
+
+def _from_posterior(linearised: Linearised, engine: Engine, count: int, seed: int) -> Array:
+    """Randomise, then optimise: each column is the fit to random data, under a prior with a random mean."""
+    A = linearised.problem.A
+    for_data = stream(seed, "data")
+    for_prior = stream(seed, "prior")
+    batch = max(MOST_ENTRIES // max(A.shape), 1)
+    parts = []
+    for first in range(0, count, batch):
+        columns = min(batch, count - first)
+        data = A.range.random(for_data, columns)
+        if not linearised.damp:
+            parts.append(engine.solve(data))
+        elif engine.has_L:
+            L = engine.prior.L
+            parts.append(engine.solve(data, engine.weight**0.5 * L.adjoint(L.range.random(for_prior, columns))))
+        else:
+            start = _from_prior(linearised, for_prior, columns)
+            parts.append(start + engine.solve(data - A.forward(start)))
+    return A.domain.xp.concat(parts, axis=1)
 
 
 @collective
@@ -57,33 +77,25 @@ def sample_posterior(fit: Fit, count: int, *, seed: int = 0) -> CallerArray:
     >>> print(f"{models.mean():.1f} {models.std():.2f}")
     3.0 0.20
     """
-    with AppraisedFit(fit) as appraised:
-        problem, engine = appraised.problem, appraised.engine(count := whole_number(count, "count", least=1))
-        A, xp, seed = problem.A, appraised.space.xp, whole_number(seed, "seed")
-        if any_of(appraised.space.reals(engine.unconstrained)[: problem.size] > 0):
+    with AppraisedFit.announced(fit) as appraised:
+        count = whole_number(count, "count", least=1)
+        seed = whole_number(seed, "seed")
+        engine = appraised.engine(count)
+        is_free = to_numpy(appraised.space.reals(engine.unconstrained)) > 0
+        if is_free[: None if appraised.linearised.view.has_corrections else appraised.problem.size].any():
             raise ValueError(
                 "fit leaves some parameters wholly unconstrained, so it has no posterior to sample; damp it"
             )
-        of_data, of_prior, parts = stream(seed, "data"), stream(seed, "prior"), []
-        for first in range(0, count, batch := max(MOST_ENTRIES // max(A.shape), 1)):
-            data = A.range.random(of_data, columns := min(batch, count - first))
-            if not appraised.linear.damp:
-                x = engine.respond(data)
-            elif engine.has_L:
-                x = engine.respond(
-                    data, engine.weight**0.5 * engine.prior.L.adjoint(engine.prior.L.range.random(of_prior, columns))
+        changes = appraised.error_unit * _from_posterior(appraised.linearised, engine, count, seed)
+        leeway = appraised.linearised.leeway
+        if leeway is not None:
+            steps = changes.T / appraised.problem.model_unit
+            if any_of((steps < leeway.lower) | (steps > leeway.upper)):
+                raise ValueError(
+                    "fit lies so near its bounds that samples would cross them; sample a fit without bounds, "
+                    "or use confidence_interval"
                 )
-            else:
-                start = _from_prior(appraised.linear, of_prior, columns)
-                x = start + engine.respond(data - A.forward(start))
-            parts.append(x[: problem.size, :].T)
-        changes = appraised.error_unit * xp.concat(parts, axis=0)
-        if (leeway := appraised.linear.leeway) and any_of((changes < leeway[0]) | (changes > leeway[1])):
-            raise ValueError(
-                "fit lies so near its bounds that samples would cross them; sample a fit without bounds, "
-                "or use confidence_interval"
-            )
-        return appraised.moved(changes)
+        return appraised.map.export_rows(appraised.map.moved(appraised.map.coordinates_of(changes)))
 
 
 def sample_prior(fit: Fit, count: int, *, seed: int = 0) -> CallerArray:
@@ -111,12 +123,13 @@ def sample_prior(fit: Fit, count: int, *, seed: int = 0) -> CallerArray:
     >>> print(f"{models.mean():.1f} {models.std():.2f}")
     7.0 0.25
     """
-    with AppraisedFit(fit) as appraised:
-        problem, count = appraised.problem, whole_number(count, "count", least=1)
-        if not appraised.linear.damp:
+    with AppraisedFit.announced(fit) as appraised:
+        count = whole_number(count, "count", least=1)
+        if not appraised.linearised.damp:
             raise ValueError("fit is not damped, so it has no prior to sample")
-        x = _from_prior(appraised.linear, stream(whole_number(seed, "seed"), "prior"), count)
-        return appraised.model_at(appraised.error_unit * x[: problem.size, :].T)
+        x = _from_prior(appraised.linearised, stream(whole_number(seed, "seed"), "prior"), count)
+        departures = appraised.map.coordinates_of(appraised.error_unit * x)
+        return appraised.map.export_rows(appraised.map.from_reference(departures))
 
 
 @collective
@@ -144,8 +157,15 @@ def recover(fit: Fit, model: Any, *, noise: bool = False, seed: int = 0) -> Call
     >>> xinv.recover(xinv.invert([[1, 1]], [3], damp=0), [1, 0]).round(6)
     array([0.5, 0.5])
     """
-    with AppraisedFit(fit) as appraised:
-        problem, data = appraised.problem, appraised.problem.A.forward(appraised.departure(model))
-        if noise:
-            data = data + appraised.error_unit * problem.A.range.random(stream(whole_number(seed, "seed"), "data"), 1)
-        return appraised.model_at(appraised.engine().respond(data)[: problem.size, 0])
+    return recovered(AppraisedFit.announced(fit), model, whole_number(seed, "seed") if noise else None)
+
+
+def recovered(appraised: AppraisedFit, model: Any, seed: int | None = None) -> CallerArray:
+    """The work of `recover`. The data have noise if there is a seed for it."""
+    with appraised:
+        model_map = appraised.map
+        data = model_map.data_of(model_map.departure(model))
+        if seed is not None:
+            data = data + appraised.error_unit * appraised.problem.A.range.random(stream(seed, "data"), 1)
+        found = model_map.coordinates_of(appraised.engine().solve(data))
+        return model_map.export(model_map.from_reference(found))

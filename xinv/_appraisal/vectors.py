@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from xinv._appraisal.appraised import AppraisedFit
-from xinv._appraisal.diagonals import estimate
+from xinv._appraisal.diagonal_work import find_diagonal
 from xinv._core.checks import host_vector, one_of
 from xinv._core.protocols import Array, CallerArray, HostArray
 from xinv._core.ranks import collective
@@ -35,9 +35,10 @@ def resolution_row(fit: Fit, index: int) -> CallerArray:
     >>> xinv.appraisal.resolution_row(xinv.invert([[1, -1]], [1], damp=1), 0).round(4)
     array([ 0.3333, -0.3333])
     """
-    with AppraisedFit(fit) as appraised:
-        coefficients = appraised.engine().gain_adjoint(appraised.rescaled(appraised.unit_vector(index)))
-        return appraised.export(appraised.rescaled(appraised.space.conj(appraised.problem.A.adjoint(coefficients)), -1))
+    with AppraisedFit.announced(fit) as appraised:
+        model_map = appraised.map
+        coefficients = appraised.engine().gain_adjoint(model_map.from_model(model_map.unit_vector(index)))
+        return model_map.export(model_map.kernel_of(coefficients))
 
 
 @collective
@@ -61,9 +62,10 @@ def resolution_column(fit: Fit, index: int) -> CallerArray:
     >>> xinv.appraisal.resolution_column(xinv.invert([[1, -1]], [1], damp=1), 1).round(4)
     array([-0.3333,  0.3333])
     """
-    with AppraisedFit(fit) as appraised:
-        data = appraised.problem.A.forward(appraised.rescaled(appraised.unit_vector(index), -1))
-        return appraised.export(appraised.rescaled(appraised.engine().respond(data)))
+    with AppraisedFit.announced(fit) as appraised:
+        model_map = appraised.map
+        data = model_map.data_of_model(model_map.unit_vector(index))
+        return model_map.export(model_map.to_model(appraised.engine().solve(data)))
 
 
 @collective
@@ -89,17 +91,23 @@ def covariance_column(fit: Fit, index: int, *, kind: str = "posterior") -> Calle
     >>> xinv.appraisal.covariance_column(xinv.invert([[1, -1]], [1], sigma=1, damp=1), 0).round(4)
     array([0.6667, 0.3333])
     """
-    with AppraisedFit(fit) as appraised:
-        return appraised.export(appraised.error_unit**2 * _covariance(appraised, index, kind))
+    with AppraisedFit.announced(fit) as appraised:
+        return appraised.map.export(appraised.error_unit**2 * _covariance(appraised, index, kind))
 
 
 def _covariance(appraised: AppraisedFit, index: int, kind: str) -> Array:
-    engine, spike = appraised.engine(), appraised.rescaled(appraised.unit_vector(index))
+    """A column of the model's covariance, over the square of the `error_unit`."""
+    engine = appraised.engine()
+    combination = appraised.map.from_model(appraised.map.unit_vector(index))
     if one_of(kind, "kind", ("posterior", "noise")) == "noise":
-        return appraised.rescaled(engine.respond(engine.gain_adjoint(spike)))
-    if engine.unconstrained[index]:
+        return appraised.map.to_model(engine.solve(engine.gain_adjoint(combination)))
+    if appraised.map.has_basis:
+        is_free = engine.is_unconstrained(to_numpy(combination))[0]
+    else:
+        is_free = engine.unconstrained[index]
+    if is_free:
         raise ValueError(f"neither the data nor the prior constrain parameter {index}, so its variance is infinite")
-    return appraised.rescaled(engine.respond(None, spike))
+    return appraised.map.to_model(engine.solve(None, combination))
 
 
 @collective
@@ -129,15 +137,17 @@ def correlation(
     >>> xinv.appraisal.correlation(xinv.invert([[1, -1]], [1], sigma=1, damp=1), 0).round(4)
     array([1. , 0.5])
     """
-    with (appraised := AppraisedFit(fit)):
-        column = _covariance(appraised, index, kind)[: appraised.problem.size, :]
-    found = estimate(appraised, "posterior" if kind == "posterior" else "noise", budget, seed, False).value
-    with appraised:
-        space, xp, own = appraised.space, appraised.space.xp, appraised.space.xp.abs(column[index, 0]) ** 0.5
-        is_own = appraised.unit_vector(index)[: appraised.problem.size, :] != 0
-        std = xp.where(is_own, own, xp.reshape(space.reals(found), (-1, 1)) / (appraised.error_unit or 1.0))
+    with AppraisedFit.announced(fit) as appraised:
+        model_map = appraised.map
+        space = appraised.space
+        xp = space.xp
+        column = _covariance(appraised, index, kind)
+        found = find_diagonal(appraised, "posterior" if kind == "posterior" else "noise", budget, seed).value
+        std = xp.abs(model_map.slopes) * found[: model_map.size][:, None] / (appraised.error_unit or 1.0)
+        own = xp.abs(column[index, 0]) ** 0.5
+        std = xp.where(model_map.unit_vector(index) != 0, own, std)
         ratios = column * space.quotient(1.0, std * own)
-        return appraised.export(ratios / space.clip(xp.abs(ratios), low=1.0))
+        return model_map.export(ratios / space.clip(xp.abs(ratios), low=1.0))
 
 
 @collective
@@ -161,13 +171,13 @@ def bias(fit: Fit, model: Any) -> CallerArray:
     >>> xinv.appraisal.bias(xinv.invert([[1]], [1], damp=1), [10]).round(6)
     array([-5.])
     """
-    with AppraisedFit(fit) as appraised:
-        truth = appraised.departure(model)
-        found = appraised.engine().respond(appraised.problem.A.forward(truth))
-        if appraised.linear.exponential:
-            found, truth = (appraised.model_at(part[: appraised.problem.size, 0]) for part in (found, truth))
-            return found - truth
-        return appraised.export(found - truth)
+    with AppraisedFit.announced(fit) as appraised:
+        model_map = appraised.map
+        truth = model_map.departure(model)
+        found = model_map.coordinates_of(appraised.engine().solve(model_map.data_of(truth)))
+        if model_map.is_linear:  # A large reference then costs no digits.
+            return model_map.export(model_map.slopes * (found - truth)[: model_map.size, :])
+        return model_map.export(model_map.from_reference(found) - model_map.from_reference(truth))
 
 
 @dataclass(frozen=True, eq=False)
@@ -204,25 +214,26 @@ def average(fit: Fit, weights: Any) -> Average:
     >>> round(mean.value, 6), round(mean.posterior_std, 6)
     (3.0, 0.5)
     """
-    with AppraisedFit(fit) as appraised:
-        weights, A, space = (
-            host_vector(appraised.problem.context.flat_model(weights), "weights", appraised.problem.size),
-            appraised.problem.A,
-            appraised.space,
-        )
+    with AppraisedFit.announced(fit) as appraised:
+        model_map = appraised.map
+        space = appraised.space
+        weights = host_vector(model_map.flat(weights), "weights", model_map.size)
         if weights.dtype.kind == "c" or (weights < 0).any() or not weights.any():
             raise ValueError("weights must not be negative, nor all zero")
-        engine, weights = appraised.engine(), np.pad(weights / weights.sum(), (0, space.length - len(weights)))
-        coefficients = engine.gain_adjoint(combination := appraised.rescaled(space.array(weights[:, None])))
+        weights = weights / weights.sum()
+        engine = appraised.engine()
+        combination = model_map.from_model(space.array(weights[:, None]))
+        coefficients = engine.gain_adjoint(combination)
         variance, scatter = space.numbers(
-            space.dot(combination, engine.respond(None, combination)), A.range.norm(coefficients)
+            space.dot(combination, engine.solve(None, combination)), appraised.problem.A.range.norm(coefficients)
         )
+        if engine.is_unconstrained(to_numpy(combination))[0]:
+            variance = np.inf
         return Average(
-            (weights[: appraised.problem.size] @ to_numpy(fit.model).ravel()).item(),
-            appraised.error_unit
-            * (np.inf if engine.is_unconstrained(appraised.rescaled(weights)) else abs(variance) ** 0.5),
-            appraised.error_unit * scatter,
-            appraised.export(appraised.rescaled(space.conj(A.adjoint(coefficients)), -1)),
+            value=(weights @ to_numpy(fit.model).ravel()).item(),
+            posterior_std=appraised.error_unit * abs(variance) ** 0.5,
+            noise_std=appraised.error_unit * scatter,
+            kernel=model_map.export(model_map.kernel_of(coefficients)),
         )
 
 
@@ -259,10 +270,13 @@ def truncation_tradeoff(fit: Fit, model: Any) -> Truncation:
     >>> trade.squared_bias.round(6), trade.variance.round(6)
     (array([13.,  4.,  0.]), array([  0.,   1., 101.]))
     """
-    with AppraisedFit(fit) as appraised:
-        if appraised.linear.triplets is None:
+    with AppraisedFit.announced(fit) as appraised:
+        if appraised.linearised.triplets is None:
             raise ValueError("fit must come from invert_truncated; for a damped fit, see its tradeoff")
-        (_, s, Vh), truth, space = appraised.linear.triplets, appraised.departure(model)[:, 0], appraised.space
-        (rest,) = space.numbers(space.norm(truth - space.adjoint_of(Vh) @ (parts := Vh @ truth)))
+        _, s, Vh = appraised.linearised.triplets
+        space = appraised.space
+        truth = appraised.map.departure(model)[:, 0]
+        parts = Vh @ truth
+        (rest,) = space.numbers(space.norm(truth - space.adjoint_of(Vh) @ parts))
         lost = np.cumsum([rest**2, *np.abs(to_numpy(parts)[::-1]) ** 2])[::-1]
         return Truncation(np.arange(len(s) + 1), lost, appraised.error_unit**2 * np.cumsum([0, *s**-2.0]))

@@ -288,6 +288,7 @@ def prepare(
     damp: float | None = None,
     rtol: float | None = None,
     atol: float = 0.0,
+    maxiter: int | None = None,
     near_null: Any = None,
     method: str = "auto",
     device: str | None = None,
@@ -305,6 +306,8 @@ def prepare(
         About how many solves will follow. The more, the more set-up is worth its cost.
     damp : float, optional
         With it, or if ``A`` is not square, the solves are those of `lstsq`. Otherwise they are those of `solve`.
+    maxiter : int, optional
+        The most steps that any one method may take.
     rtol, atol, near_null, method, device, progress
         As for `solve`.
 
@@ -322,7 +325,8 @@ def prepare(
     >>> u.round(6)
     array([1., 1.])
     """
-    A, options = coerce_tracked(A, "A"), Options.checked(rtol, atol, None, None, progress)
+    A = coerce_tracked(A, "A")
+    options = Options.checked(rtol, atol, maxiter, None, progress)
     damp = 0.0 if damp is None and A.shape[0] != A.shape[1] else damp
     solves = whole_number(solves, "solves", least=1)
     solver = Solver(A, options, damp=damp, solves=solves, near_null=near_null, method=method, device=device)

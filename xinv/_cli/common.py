@@ -6,11 +6,10 @@ from typing import Any
 
 import click
 
-from xinv._core.placement import DEVICES
-from xinv._io.doubts import DOUBTS
-
 FILE = click.Path(path_type=Path)
-NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+NOT_CONVERGED = 1
+BAD_INPUT = 2
+INTERRUPTED = 130
 EXIT_CODES = (
     f"Exit codes: 0 converged, {NOT_CONVERGED} not converged, {BAD_INPUT} bad input, {INTERRUPTED} interrupted."
 )
@@ -19,7 +18,7 @@ EXIT_CODES = (
 def device_option(default: str) -> Any:
     """The ``--device`` option."""
     return click.option(
-        "--device", type=click.Choice(DEVICES), default=default, show_default=True, help="Where to run."
+        "--device", type=click.Choice(["cpu", "cuda", "auto"]), default=default, show_default=True, help="Where to run."
     )
 
 
@@ -27,10 +26,8 @@ def accept_option() -> Any:
     """The ``--accept`` option."""
     return click.option(
         "--accept",
-        type=click.Choice(DOUBTS),
         multiple=True,
         metavar="DOUBT",
-        callback=lambda context, option, names: frozenset(names),
         help="Take the files as they stand in a respect that a refusal has named. May be repeated.",
     )
 
@@ -40,12 +37,6 @@ def report(rows: dict[str, Any]) -> None:
     width = max(map(len, rows)) + 2
     for label, value in rows.items():
         click.echo(f"{label + ':':<{width}}{value}")
-
-
-def repeat_warnings(held: list[warnings.WarningMessage]) -> None:
-    """Give the warnings that were held back until it was known that their fit is kept."""
-    for warning in held:
-        warnings.warn(warning.message, stacklevel=1)
 
 
 class Commands(click.Group):

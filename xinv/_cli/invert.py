@@ -1,33 +1,20 @@
 """``xinv invert``."""
 
 import os
+import re
 import sys
 import warnings
-from contextlib import nullcontext
-from dataclasses import replace
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
 import click
-import numpy as np
 
 import xinv
-from xinv._cli.bent import check_bent, fit_bent
 from xinv._cli.common import EXIT_CODES, FILE, INTERRUPTED, NOT_CONVERGED, accept_option, device_option, report
-from xinv._cli.findings import Findings
-from xinv._cli.fitting import find_fit, fit_arguments
-from xinv._cli.inputs import load
-from xinv._cli.memory import within_memory
-from xinv._cli.outputs import Outputs
-from xinv._cli.report import write_report
-from xinv._cli.results import write_results
-from xinv._cli.terms import station_terms
-from xinv._core import interruption
-from xinv._core.ranks import Ranks, ranks_of
-from xinv._io.models import WRITERS
-from xinv._io.units import SECONDS
-from xinv._operators.partitioned import RowPartitioned
-from xinv.tomography import hit_count
+from xinv._cli.outputs import FORMATS, Outputs
+
+_MAY_NAME_FILES = ("sigma", "mask", "roughness", "reference", "sources", "receivers")
 
 
 @click.command(epilog=EXIT_CODES)
@@ -46,7 +33,9 @@ from xinv.tomography import hit_count
     "--keep-repeats", is_flag=True, help="Count a pick that repeats another exactly as a further measurement."
 )
 @click.option(
-    "--time-unit", type=click.Choice(list(SECONDS)), help="Of the times and errors, if the file does not say."
+    "--time-unit",
+    type=click.Choice(["s", "ms", "us", "ns", "ps"]),
+    help="Of the times and errors, if the file does not say.",
 )
 @click.option("--vertical", type=click.Choice(["depth", "elevation"]), help="What z is, if the table does not say.")
 @accept_option()
@@ -55,7 +44,7 @@ from xinv.tomography import hit_count
 )
 @click.option("--rays", type=click.Choice(["straight", "bent"]), help="[default: bent for a .sgt file, else straight]")
 @click.option("--cell", type=float, help="The side of a cell.  [default: about as many cells as rays]")
-@click.option("--grid", "axes", metavar="FIRST:LAST:CELLS,...", help="The edges along x, y, z, or latitude, longitude.")
+@click.option("--grid", metavar="FIRST:LAST:CELLS,...", help="The edges along x, y, z, or latitude, longitude.")
 @click.option("--mask", type=FILE, help="A table of the cells to keep, by their index from 0 along each axis.")
 @click.option("--store/--no-store", default=None, help="Whether to store the rays' matrix.  [default: if it fits well]")
 @click.option("--smooth", type=click.Choice(["first", "second", "neighbors", "none"]), help="[default: first]")
@@ -77,13 +66,13 @@ from xinv.tomography import hit_count
 @click.option(
     "--format",
     "formats",
-    type=click.Choice([suffix[1:] for suffix in WRITERS], case_sensitive=False),
+    type=click.Choice(FORMATS, case_sensitive=False),
     multiple=True,
     help="Of the model: a table, NetCDF, VTK for ParaView, or NetCDF on even cells for GMT. May be repeated.  "
     "[default: csv]",
 )
 @click.option("-o", "--output", "prefix", type=FILE, help="How the outputs' names start.  [default: as the input's]")
-def invert(files: tuple[Path, ...], prefix: Path | None, **options: Any) -> None:
+def invert(files: tuple[Path, ...], prefix: Path | None, formats: tuple[str, ...], **options: Any) -> None:
     """Invert a survey table, or a matrix and its data. It writes the model, the fit and a report.
 
     A survey has a row for each ray: sx, sy, sz, rx, ry, rz (any of the axes), or lat1, lon1, lat2, lon2; then time,
@@ -92,102 +81,110 @@ def invert(files: tuple[Path, ...], prefix: Path | None, **options: Any) -> None
     """
     if len(files) > 2:
         raise ValueError(f"expected a survey, or a matrix and its data, not {len(files)} files")
-    has_terms = options["source_terms"] or options["receiver_terms"]
-    outputs = Outputs.of(files, prefix, options["formats"], has_terms=has_terms)
-    ranks = _several_ranks()
-    with ranks.together() if ranks else nullcontext():
-        code = _run(files, outputs, ranks, options)
+    if len(files) == 2 and not options["grid"] and set(formats or ()) - {"csv"}:
+        raise ValueError("any --format but csv needs --grid to go with a matrix")
+    outputs = Outputs.of(files, prefix, formats, has_terms=options["source_terms"] or options["receiver_terms"])
+    with _under_mpiexec() as comm:
+        code = _run(files, outputs, comm, options)
     if code:
         sys.exit(code)
 
 
-def _several_ranks() -> Ranks | None:
+def _under_mpiexec() -> AbstractContextManager[Any]:
     """Importing mpi4py starts MPI, which a plain run should not pay for. Slurm tells a task its rank, but no size."""
     size = os.environ.get("OMPI_COMM_WORLD_SIZE") or os.environ.get("PMI_SIZE")
     if size == "1" or not (size or "PMIX_RANK" in os.environ):
-        return None
-    ranks = ranks_of(None)
-    return ranks if ranks.size > 1 else None
+        return nullcontext()
+    return xinv.distributed.together()
 
 
-def _run(files: tuple[Path, ...], outputs: Outputs, ranks: Ranks | None, options: dict[str, Any]) -> int:
-    leads = ranks is None or ranks.rank == 0
-    named = [
-        Path(options[name])
-        for name in ("sigma", "mask", "roughness", "reference", "sources", "receivers")
-        if options[name]
-    ]
+def _run(files: tuple[Path, ...], outputs: Outputs, comm: Any, options: dict[str, Any]) -> int:
+    """Invert, write the results, and give the exit code. Under MPI only the first rank writes and speaks."""
+    leads = comm is None or comm.rank == 0
+    keywords = _keywords(options)
+    keywords["progress"] = leads and (sys.stderr.isatty() if options["progress"] is None else options["progress"])
+    inputs = [*files, *(Path(options[name]) for name in _MAY_NAME_FILES if options[name])]
     if leads:
-        outputs.check_writable([*files, *named])
+        outputs.check_writable(inputs)
+        outputs.check_earlier_results(inputs)
     else:
-        warnings.simplefilter("ignore")  # All ranks would say the same.
-    notes, show = list[str](), warnings.showwarning
+        warnings.simplefilter("ignore")
+    is_saved = False
 
-    def note(message: Any, *details: Any, **more: Any) -> None:
-        notes.append(str(message))
-        show(message, *details, **more)
-
-    warnings.showwarning = note
-    inputs = load(files, ranks, options)
-    if inputs.grid is None and (options["checkerboard"] or set(options["formats"] or ()) - {"csv"}):
-        raise ValueError("--checkerboard, and any --format but csv, need --grid to go with a matrix")
-    progress = leads and (sys.stderr.isatty() if options["progress"] is None else options["progress"])
-    if is_bent := inputs.G is None:
-        check_bent(options, bool(ranks))
-        G: Any = None
-    else:
-        G = within_memory(inputs.G, "the matrix")
-        G = RowPartitioned(G) if ranks else xinv.asoperator(G, device=options["device"])
-        arguments = fit_arguments(inputs, ranks, options)
-        reference, terms = arguments["reference"], station_terms(inputs, ranks, arguments["reference"], options)
-    if leads:
-        outputs.check_earlier_results([*files, *named])
-    with interruption.deferred(ranks.any if ranks else bool) as request:
-        fit: xinv.Fit
-        if is_bent:
-            fit, inputs, terms = fit_bent(inputs, options, progress)
-            reference = fit.start
-        else:
-            fit, inputs = find_fit(G, inputs, arguments | {"progress": progress}, terms)
-        hits, whole = hit_count(inputs.G), _with_all_rows(fit, ranks)
-        hits = ranks.sum(hits) if ranks else hits
-        found = Findings(files, inputs, whole, reference, hits, notes, terms, options["misfit"] != "l2")
-        if flaw := found.flaw():
-            notes.append(flaw)
+    def save(fit: Any) -> None:
+        nonlocal is_saved
         if leads:
-            if flaw:
-                click.echo(f"Error: {flaw}", err=True)
-            if inputs.survey and inputs.survey.unused:
-                click.echo(f"Columns not used: {', '.join(map(repr, inputs.survey.unused))}")
-            click.echo("\n".join(found.summary()))
-            outputs.save_fit(found.fit)
-            write_results(found, outputs.paths)
-    interrupted = request.obeyed
+            if fit.flaw:  # It decides the exit code, so it is shown as an error and not as a warning.
+                click.echo(f"Error: {fit.flaw}", err=True)
+                warnings.filterwarnings("ignore", re.escape(fit.flaw))
+            click.echo(fit)
+            outputs.save_fit(fit)
+            outputs.write_tables(fit)
+            is_saved = True
+
     try:
-        if not interrupted:
-            found.examine(fit, G, options, progress)
-            if leads:
-                if found.checkerboard:
-                    click.echo(found.checkerboard.verdict)
-                write_results(found, outputs.paths)
-                write_report(found, outputs.paths["report"])
+        with xinv.tools.interruptible() as interruption:
+            fit = xinv.invert_survey(*files, comm=comm, on_fit=save, **keywords)
+        if leads and not interruption.obeyed:
+            _finish(fit, outputs)
     except KeyboardInterrupt:
-        if leads:
-            _say_interrupted(outputs.paths)
+        if is_saved:
+            _say_interrupted(outputs)
         raise
-    if leads:
-        _say_interrupted(outputs.paths) if interrupted else report(outputs.paths)
-    return INTERRUPTED if interrupted else 0 if fit.converged and not flaw else NOT_CONVERGED
+    if interruption.obeyed:
+        if leads:
+            _say_interrupted(outputs)
+        return INTERRUPTED
+    return 0 if fit.converged else NOT_CONVERGED
 
 
-def _say_interrupted(outputs: dict[str, Path]) -> None:
-    model = next(iter(outputs.values()))
-    click.echo(f"Interrupted. The current model is saved in {model} and {outputs['fit']}.", err=True)
+def _finish(fit: Any, outputs: Outputs) -> None:
+    if fit.checkerboard:
+        click.echo(fit.checkerboard.verdict)
+    outputs.write_tables(fit)
+    xinv.write_report(outputs.paths["report"], fit)
+    report(outputs.paths)
 
 
-def _with_all_rows(fit: xinv.Fit, ranks: Ranks | None) -> xinv.Fit:
-    """For the files that the first rank writes."""
-    if ranks is None:
-        return fit
-    residuals, weights = (np.concatenate(ranks.each(values)) for values in (fit.residuals, fit.weights))
-    return replace(fit, residuals=residuals, weights=weights)
+def _say_interrupted(outputs: Outputs) -> None:
+    model = next(iter(outputs.paths.values()))
+    click.echo(f"Interrupted. The current model is saved in {model} and {outputs.paths['fit']}.", err=True)
+
+
+def _keywords(options: dict[str, Any]) -> dict[str, Any]:
+    """Those of `xinv.invert_survey`, from the text of the options."""
+    keywords = {name: value for name, value in options.items() if name not in ("lower", "upper")}
+    if options["lower"] is not None or options["upper"] is not None:
+        keywords["bounds"] = options["lower"], options["upper"]
+    return keywords | {
+        "columns": _roles(options["columns"] or ()),
+        "no_pick": options["no_pick"] or (),
+        "accept": options["accept"] or (),
+        "grid": _limits(options["grid"]) if options["grid"] else None,
+        "damp": _number_or_name(options["damp"]),
+    }
+
+
+def _roles(pairs: tuple[str, ...]) -> dict[str, str]:
+    roles = {}
+    for pair in pairs:
+        role, equals, name = pair.partition("=")
+        if not equals:
+            raise ValueError(f"--column takes ROLE=NAME, as in time=pick, not {pair!r}")
+        roles[role.strip().lower()] = name.strip()
+    return roles
+
+
+def _limits(text: str) -> list[tuple[float, float, int]]:
+    try:
+        parts = [axis.split(":") for axis in text.split(",")]
+        return [(float(first), float(last), int(count)) for first, last, count in parts]
+    except ValueError:
+        raise ValueError(f"--grid takes FIRST:LAST:CELLS for each axis, as in 0:5:20,1:12:44, not {text!r}") from None
+
+
+def _number_or_name(text: str | None) -> float | str | None:
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return text

@@ -8,13 +8,9 @@ import click
 import numpy as np
 import scipy.sparse
 
-from xinv._appraisal.diagnosis import diagnose
+import xinv
 from xinv._cli.common import EXIT_CODES, FILE, NOT_CONVERGED, accept_option, device_option, report
-from xinv._cli.memory import is_short, load_matrix, within_memory
-from xinv._io.doubts import Accepted
-from xinv._io.writers import check_writable, replacing
-from xinv._spectrum.estimates import estimate_norm
-from xinv._spectrum.svds import svds
+from xinv._cli.files import check_writable
 
 _LARGEST_DIAGNOSED = 4_000_000
 
@@ -28,17 +24,17 @@ _LARGEST_DIAGNOSED = 4_000_000
 @device_option("cpu")
 @accept_option()
 @click.option("-o", "--output", type=FILE, help="Save U, s and Vh in this .npz file.")
-def svd(matrix: Path, k: int | None, output: Path | None, accept: Accepted, **options: Any) -> None:
+def svd(matrix: Path, k: int | None, output: Path | None, accept: tuple[str, ...], **options: Any) -> None:
     """The largest or smallest singular values of MATRIX."""
     if output:
         if output.suffix.lower() != ".npz":
             raise ValueError(f"{output}: the output's name must end in .npz")
         check_writable(output, [matrix])
-    A = within_memory(load_matrix(matrix, accept), str(matrix))
-    is_short(8 * (4 * (k or 6) + 20) * sum(A.shape), "the singular vectors", "lower -k")
-    found = svds(A, k or min(6, *A.shape), progress=sys.stderr.isatty(), **options)
+    A = xinv.tools.within_memory(xinv.read_matrix(matrix, accept=accept), str(matrix))
+    xinv.tools.lacks_memory(8 * (4 * (k or 6) + 20) * sum(A.shape), "the singular vectors", "lower -k")
+    found = xinv.svds(A, k or min(6, *A.shape), progress=sys.stderr.isatty(), **options)
     if output:
-        with replacing(output) as stream:
+        with xinv.tools.replacing(output) as stream:
             np.savez(stream, U=found.U, s=found.s, Vh=found.Vh)
     click.echo(f"{'singular value':>20} {'residual':>10}")
     for value, residual in zip(found.s, found.residual_norms, strict=True):
@@ -52,12 +48,13 @@ def svd(matrix: Path, k: int | None, output: Path | None, accept: Accepted, **op
 @click.command()
 @click.argument("matrix", type=FILE)
 @accept_option()
-def info(matrix: Path, accept: Accepted) -> None:
+def info(matrix: Path, accept: tuple[str, ...]) -> None:
     """Describe MATRIX: its size, structure and norm, and if it is small, its rank and condition."""
-    content = load_matrix(matrix, accept)
-    is_short(48 * content.size, f"describing {matrix}", "the system may end this run")
-    operator = within_memory(content, str(matrix))
-    (rows, columns), A = operator.shape, scipy.sparse.csr_array(content, copy=True)
+    content = xinv.read_matrix(matrix, accept=accept)
+    xinv.tools.lacks_memory(48 * content.size, f"describing {matrix}", "the system may end this run")
+    operator = xinv.tools.within_memory(content, str(matrix))
+    rows, columns = operator.shape
+    A = scipy.sparse.csr_array(content, copy=True)
     A.sum_duplicates()
     A.eliminate_zeros()
     facts = {
@@ -65,7 +62,8 @@ def info(matrix: Path, accept: Accepted) -> None:
         "nonzeros": f"{A.nnz} ({A.nnz / max(rows * columns, 1):.3%})",
     }
     if A.nnz:
-        sizes, in_rows = np.abs(A.data), np.diff(A.indptr)
+        sizes = np.abs(A.data)
+        in_rows = np.diff(A.indptr)
         facts |= {
             "in a row": f"{in_rows.min()} to {in_rows.max()}, mean {in_rows.mean():.3g}",
             "empty": f"{np.count_nonzero(in_rows == 0)} rows, {columns - len(np.unique(A.indices))} columns",
@@ -73,9 +71,9 @@ def info(matrix: Path, accept: Accepted) -> None:
             "symmetry": _symmetry(A),
         }
         if rows * columns > _LARGEST_DIAGNOSED:
-            facts["2-norm"] = f"about {estimate_norm(operator):.4g}; for singular values, run xinv svd"
+            facts["2-norm"] = f"about {xinv.estimate_norm(operator):.4g}; for singular values, run xinv svd"
         else:
-            found = diagnose(operator)
+            found = xinv.appraisal.diagnose(operator)
             facts |= {"2-norm": f"{found.singular_values[0]:.6g}", "rank": str(found.rank)}
             facts |= {"condition": f"{found.condition:.6g}"}
     report(facts)

@@ -10,12 +10,15 @@ from pathlib import Path
 from typing import Any
 
 import xinv
-from xinv._inversion.saving import save_fields, saved_origin
-from xinv._io.models import WRITERS
-from xinv._io.writers import check_writable
+from xinv._cli.files import check_writable
 
-_TERMS, _FIT, _REPORT = ".terms.csv", ".fit.npz", ".report.html"
-_ALL_ENDINGS = (*(f".model{suffix}" for suffix in WRITERS), _TERMS, _FIT, _REPORT)
+FORMATS = ("csv", "nc", "grd", "vtk")
+"""Those of `xinv.write_model`."""
+
+_TERMS = ".terms.csv"
+_FIT = ".fit.npz"
+_REPORT = ".report.html"
+_ALL_ENDINGS = (*(f".model.{suffix}" for suffix in FORMATS), _TERMS, _FIT, _REPORT)
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,7 @@ class Outputs:
 
     def check_earlier_results(self, inputs: list[Path]) -> None:
         """Refuse to replace another survey's results, or to leave files of unknown origin beside ours."""
-        earlier = saved_origin(self.paths["fit"])
+        earlier = self._earlier_origin()
         for path in self._existing():
             is_noted = self._ending_of(path) in earlier.get("endings", ())
             is_input = any(source.exists() and path.samefile(source) for source in inputs)
@@ -64,8 +67,23 @@ class Outputs:
         for path in self._existing():
             if path not in self.paths.values() or path == self.paths["report"]:
                 path.unlink()
-        origin: dict[str, Any] = {"inputs": self._inputs(), "endings": list(map(self._ending_of, self.paths.values()))}
-        save_fields(fit, self.paths["fit"], origin)
+        endings = [self._ending_of(path) for path in self.paths.values()]
+        fit.save(self.paths["fit"], notes={"inputs": self._inputs(), "endings": endings})
+
+    def write_tables(self, fit: Any) -> None:
+        """Write the model of a fit from `xinv.invert_survey` in each format, and any terms."""
+        for label, path in self.paths.items():
+            if label.startswith("model"):
+                fit.write_model(path)
+            elif label == "terms":
+                fit.write_terms(path)
+
+    def _earlier_origin(self) -> dict[str, Any]:
+        """What an earlier run noted in its fit, or nothing if there is no such fit."""
+        try:
+            return xinv.Fit.load(self.paths["fit"]).notes
+        except (OSError, ValueError):
+            return {}
 
     def _existing(self) -> list[Path]:
         return [path for ending in _ALL_ENDINGS if (path := self.prefix.with_name(self.prefix.name + ending)).is_file()]

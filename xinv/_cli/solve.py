@@ -12,35 +12,19 @@ import click
 import numpy as np
 import scipy.linalg
 
-from xinv._choice.calls import Solver
+import xinv
 from xinv._cli.common import EXIT_CODES, FILE, INTERRUPTED, NOT_CONVERGED, accept_option, device_option, report
-from xinv._cli.memory import is_short, load_matrix, within_memory
-from xinv._core import interruption
-from xinv._core.checks import finite_peak
-from xinv._core.options import Options
-from xinv._core.result import ConvergenceWarning, Result, Status, statuses_of
-from xinv._io.doubts import Accepted
-from xinv._io.readers import vector_of_length
-from xinv._io.writers import check_writable, unused_path, vector_writer
-from xinv._solvers.bicgstab import bicgstab
-from xinv._solvers.cg import cg
-from xinv._solvers.cgls import cgls
-from xinv._solvers.gmres import gmres
-from xinv._solvers.lsmr import lsmr
-from xinv._solvers.lsqr import lsqr
-from xinv._solvers.minres import minres
-from xinv._solvers.relaxation import gauss_seidel, jacobi, sor
-from xinv._solvers.row_action import kaczmarz, sirt
-from xinv._solvers.steepest_descent import steepest_descent
+from xinv._cli.files import check_writable, unused_path, vector_writer
 
-_LEAST_SQUARES: dict[str, Callable[..., Result]] = {
-    "lsqr": lsqr,
-    "lsmr": lsmr,
-    "cgls": cgls,
-    "steepest_descent": partial(steepest_descent, least_squares=True),
+_LEAST_SQUARES: dict[str, Callable[..., xinv.Result]] = {
+    "lsqr": xinv.lsqr,
+    "lsmr": xinv.lsmr,
+    "cgls": xinv.cgls,
+    "steepest_descent": partial(xinv.steepest_descent, least_squares=True),
 }
-_EXACT: tuple[Callable[..., Result], ...] = (cg, minres, gmres, bicgstab, jacobi, gauss_seidel, sor, kaczmarz, sirt)
-_METHODS = _LEAST_SQUARES | {solver.__name__: solver for solver in _EXACT}
+_EXACT = ("cg", "minres", "gmres", "bicgstab", "jacobi", "gauss_seidel", "sor", "kaczmarz", "sirt")
+_METHODS = _LEAST_SQUARES | {name: getattr(xinv, name) for name in _EXACT}
+_WORK_VECTORS = 12  # Of any solver, beside the basis of GMRES.
 
 
 @click.command(epilog=EXIT_CODES)
@@ -68,7 +52,7 @@ def solve(
     damp: float,
     restart: int | None,
     output: Path | None,
-    accept: Accepted,
+    accept: tuple[str, ...],
     **options: Any,
 ) -> None:
     """Solve MATRIX x = RHS, in the sense of least squares by default.
@@ -83,17 +67,20 @@ def solve(
     if output:
         vector_writer(output)
         check_writable(output, [matrix, rhs])
-    A = within_memory(load_matrix(matrix, accept), str(matrix))
-    b = vector_of_length(rhs, A.shape[0], accept)
-    finite_peak(b, str(rhs))
+    A = xinv.tools.within_memory(xinv.read_matrix(matrix, accept=accept), str(matrix))
+    b = xinv.read_vector(rhs, length=A.shape[0], accept=accept)
+    if not np.isfinite(b).all():
+        raise ValueError(f"{rhs} must be finite, but its row {np.argwhere(~np.isfinite(b))[0, 0] + 1} is not")
     if len(b) != A.shape[0]:
         raise ValueError(f"{rhs} has {len(b)} rows, but {matrix} has {A.shape[0]}")
 
-    vectors = 12 + ((restart or 30) if method in ("gmres", "auto") else 0)
-    is_short(8 * vectors * max(A.shape) * b[:1].size, "the solver's vectors", "solve for fewer columns at once")
+    vectors = _WORK_VECTORS + ((restart or 30) if method in ("gmres", "auto") else 0)
+    xinv.tools.lacks_memory(
+        8 * vectors * max(A.shape) * b[:1].size, "the solver's vectors", "solve for fewer columns at once"
+    )
 
     started = time.perf_counter()
-    with interruption.deferred() as request:
+    with xinv.tools.interruptible() as request:
         if method == "auto":
             result = _by_choice(A, b, damp, **options)
         else:
@@ -122,16 +109,15 @@ def solve(
         sys.exit(NOT_CONVERGED)
 
 
-def _by_choice(A: Any, b: Any, damp: float, rtol: Any, atol: Any, maxiter: Any, device: Any) -> Result:
+def _by_choice(A: xinv.Operator, b: Any, damp: float, **options: Any) -> xinv.Result:
     """A square system that has no solution gets that of least squares."""
-    options = Options.checked(rtol, atol, maxiter, None, sys.stderr.isatty())
-    solver = partial(Solver, A, options, solves=1, near_null=None, method="auto", device=device)
+    prepare = partial(xinv.prepare, A, solves=b[:1].size, progress=sys.stderr.isatty(), **options)
     if A.shape[0] == A.shape[1] and not damp:
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            result = solver(damp=None).solve(b)
-        if result.converged or Status.INTERRUPTED in statuses_of(result):
+        with warnings.catch_warnings(action="ignore", category=xinv.ConvergenceWarning):
+            result = prepare().solve(b)
+        if result.converged or xinv.Status.INTERRUPTED in np.atleast_1d(result.status).tolist():
             return result
-    return solver(damp=damp).solve(b)
+    return prepare(damp=damp).solve(b)
 
 
 def _listed(values: Any, style: str) -> str:

@@ -52,7 +52,10 @@ class Ranks:
     """One for each communicator, from `ranks_of`. ``posted`` and ``sent`` count the exchanges and this rank's bytes."""
 
     def __init__(self, comm: Any) -> None:
-        self._comm, self.rank, self.size = comm.Dup(), int(comm.rank), int(comm.size)
+        self.comm = comm
+        self.rank = int(comm.rank)
+        self.size = int(comm.size)
+        self._comm = comm.Dup()  # Our messages must not meet the caller's.
         self.posted = self.sent = 0
         self._latest: _Exchange | None = None
         self._pending: tuple[Any, HostArray, HostArray] | None = None

@@ -114,6 +114,11 @@ class Space:
             bits = np.where(self.ranks.sum(np.searchsorted(own, trial.view(np.float64))) <= middle, trial, bits)
         return float(bits.view(np.float64).mean())
 
+    def signed_median(self, values: Array, among: Array | None, count: int) -> Scalar:
+        """The median of real values of either sign."""
+        above = self.median(self.clip(values, low=0.0), among, count)
+        return above - self.median(self.clip(-values, low=0.0), among, count)
+
     def numbers(self, *scalars: Scalar) -> list[float]:
         """Scalars on the host, for one wait."""
         self.ops.prefetch(*scalars)

@@ -1,13 +1,24 @@
 """Which rays share a source, or a receiver."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from xinv._core.protocols import HostArray
 
 
-def stations_of(points: HostArray, labels: HostArray | None) -> tuple[HostArray, HostArray, bool]:
-    """Each station's first ray, in order; each ray's station; and whether labels tell them apart, or only places."""
-    named = labels if labels is not None and (labels != "").all() else None
-    _, firsts, owners = np.unique(points if named is None else named, True, True, axis=0)
-    order = np.argsort(firsts)
-    return firsts[order], np.argsort(order)[owners.ravel()], named is not None
+class Stations(NamedTuple):
+    """The distinct ends, in the order in which they first appear."""
+
+    first_rays: HostArray
+    of_ray: HostArray
+    are_named: bool
+    """Whether labels tell them apart, or only places."""
+
+
+def stations_of(points: HostArray, labels: HostArray | None) -> Stations:
+    """The stations at one end of the rays."""
+    names = labels if labels is not None and (labels != "").all() else None
+    _, first_rays, owners = np.unique(points if names is None else names, True, True, axis=0)
+    order = np.argsort(first_rays)
+    return Stations(first_rays[order], np.argsort(order)[owners.ravel()], names is not None)

@@ -1,1 +1,1 @@
-"""Inversion in one call: weighting, the damping path, choice rules, and the outer loops."""
+"""The ``invert`` functions, the one inner call behind them, and the fit that they return."""

@@ -5,36 +5,35 @@ reference that lies between the caller's and ``m_k``. So each step is an ordinar
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from xinv._core import interruption
-from xinv._core.protocols import Scalar, Vector
+from xinv._core.protocols import Vector
 from xinv._core.result import Status
-from xinv._inversion.fit import Fit
-from xinv._inversion.solving import Inversion, Solved
+from xinv._inversion.forward import Forward
+from xinv._inversion.jacobian_check import check_jacobian
+from xinv._inversion.solving import Solved, solve_linear
+from xinv._inversion.step_search import Iterate, StepSearch
 from xinv._inversion.trust_region import (
     ON_TARGET,
-    SMALL_PROMISE,
     STALL_GAIN,
     Progress,
-    Trust,
+    TrustRegion,
     has_settled,
     has_stalled,
     is_stuck,
 )
-from xinv._minimise.line_search import backtrack
-from xinv._minimise.newton import least_knee
-from xinv._minimise.path import Solution
-from xinv._minimise.routes import Routes
-from xinv._minimise.rules import Choice
+from xinv._minimise.methods import solutions_of
+from xinv._minimise.rules import LINEAR_RULES, Choice
 from xinv._objective.objective import Objective, Point
-from xinv._objective.terms import Roughness
-from xinv._operators.binding import BoundOperator
+from xinv._objective.problem import Problem
 
-_HALVINGS, _LATE_HALVINGS = 25, 3
-_LINEAR_ENOUGH, _CALM = 0.5, 1e-3
+_DEFAULT_FTOL = 1e-3  # Of the objective, for the gain of a step at a kink. A caller's rtol gives its root instead.
+_STEP_TOLERANCE = 100.0  # Times rtol, and the size of the model. A shorter step has vanished.
+_LEAST_HOLD = 0.01  # Of the balanced damping. Under a lighter one, a step is held back as if by this.
+_CREEPING_FIT = 1 + 2e-6  # The reduced chi-square at which creeping has fitted the data, to the precision of a search.
+_LEAST_KEPT = 1e-2  # Of the reference's part in the blend, as far as the weight of a fixed prior goes.
 
 _NO_HELP = "no Gauss-Newton step helps; check the Jacobian"
 _OUT_OF_STEPS = "Gauss-Newton ran out of steps; raise max_steps"
@@ -44,210 +43,268 @@ _OUT_OF_REACH = (
 )
 
 
-class Iterate(NamedTuple):
-    """The model, followed by the corrections over their scales, and what they leave of the data."""
+@dataclass(frozen=True, eq=False)
+class GaussNewton:
+    """What a nonlinear inversion has beyond its objective, whose problem is about zeros and so holds the data."""
 
-    unknowns: Vector
-    residuals: Vector
+    forward: Forward
+    start: Iterate
+    first_linearised: Problem
+    reference: Vector | None
+    """The unknowns to which the prior pulls. Without them the steps creep: the prior acts on each step."""
+    max_steps: int
+    checks_jacobian: bool
+
+    def solve(self, objective: Objective, rule: float | str, previous: Solved | None, method: str) -> Solved:
+        """Take the steps: from the start, or from where an earlier solution ended."""
+        if previous is None or previous.point_reached is None:
+            return _Run(self, objective, rule, method, self.first_linearised).solve(self.start)
+        checked = replace(self, checks_jacobian=False)
+        return _Run(checked, objective, rule, method, previous.objective.problem).solve(
+            Iterate(*previous.point_reached)
+        )
 
 
 class _Step(NamedTuple):
-    """``damp`` is that on the model, without what held the step back."""
-
     iterate: Iterate
     solved: Solved
     damp: float
+    """That on the model, without what held the step back."""
     progress: Progress
     is_relaxed: bool
     """Whether it aimed short of the rule's own damping."""
 
 
-class GaussNewton:
-    """``predict`` gives the data of a model, and ``linearise`` its Jacobian with the columns of the corrections."""
+class _Ending(NamedTuple):
+    step: _Step
+    rule_failure: str | None = None
+    convergence_failure: str | None = None
 
-    def __init__(
-        self,
-        inversion: Inversion,
-        reference: Vector | None,
-        predict: Callable[[Vector], Vector],
-        linearise: Callable[[Vector], BoundOperator],
-    ) -> None:
-        """Without a reference, the steps creep."""
-        self._inversion, self._problem = inversion, inversion.problem
-        self._predict, self._linearise = predict, linearise
-        self._G, self._space, self._size = self._problem.G, self._problem.G.domain, self._problem.size
-        self._origin = None if reference is None else self._space.ops.vector(reference, self._space.length)
-        self._context, self._trust = self._problem.context, Trust()
 
-    def fit(self, start: Iterate, rule: float | str, max_steps: int) -> Fit:
-        context, trust, now, history = self._context, self._trust, start, list[Progress]()
-        calm, best = context.rtol**0.5 if context.has_rtol else _CALM, None
+class _Run:
+    """The steps for one objective and one rule."""
+
+    def __init__(self, setup: GaussNewton, objective: Objective, rule: float | str, method: str, linearised: Problem):
+        self._setup = setup
+        self._stated = objective
+        self._asked = rule
+        # At a given damping, a fixed prior is just a part of an ordinary one.
+        self._rule: float | str
+        self._objective, self._rule = (objective, rule) if isinstance(rule, str) else objective.at(rule)
+        self._method = method
+        self._problem = objective.problem
+        self._data = objective.problem.reference_residual
+        self._context = objective.problem.context
+        self._linearised = linearised
+        """The problem that has the latest Jacobian."""
+        self._space = linearised.G.domain
+        self._size = linearised.transform.size
+        self._is_creeping = setup.reference is None
+        self._needs_check = setup.checks_jacobian
+        self._trust = TrustRegion()
+        self._history: list[Progress] = []
+
+    def solve(self, now: Iterate) -> Solved:
+        best = None
         while True:
-            if history and history[-1].length:
-                self._G = self._linearise(now.unknowns[: self._size])
-            was_held, step = bool(trust.caution), self._step(now, rule, is_last=len(history) == max_steps - 1)
-            now, progress, choice = step.iterate, step.progress, step.solved.choice
-            history.append(progress)
+            was_held = bool(self._trust.lm_damping)
+            step = self._step(now)
+            now = step.iterate
+            self._history.append(step.progress)
             self._report(now)
-            trust.learn(progress.agreement, progress.length, 0.0 if choice.fits_anyway else step.damp)
-            best = step if best is None or progress.reduced_chi2 < best.progress.reduced_chi2 else best
-            if self._origin is None and rule == "chi2" and progress.reduced_chi2 <= 1 + 2e-6:
-                return self._as_fit(step, rule, len(history))
-            has_vanished = progress.stride <= 1 and not (step.is_relaxed or (was_held and not step.damp))
-            # Where the smoothest model fits, chi-square stays below N, and the steps end as under a given damping.
-            is_smoothest = choice.fits_anyway and not step.is_relaxed and progress.reduced_chi2 < 1
-            if interruption.due() or has_vanished or has_settled(history, step.damp if is_smoothest else rule, calm):
-                return self._as_fit(step, rule, len(history), trouble=choice.trouble)
-            least, stuck = best.progress.reduced_chi2, is_stuck(history)
-            falls_short = rule == "chi2" and least > 1 + ON_TARGET
-            if falls_short and (has_stalled(history) or (stuck and best.progress is not history[0])):
-                return self._as_fit(best, rule, len(history), trouble=_OUT_OF_REACH.format(least))
-            if stuck or len(history) == max_steps:
-                shortfall = _OUT_OF_STEPS if progress.length else _NO_HELP
-                return self._as_fit(best if falls_short else step, rule, len(history), shortfall=shortfall)
+            self._trust.update(step.progress, 0.0 if step.solved.choice.reference_fits else step.damp)
+            if best is None or step.progress.reduced_chi2 < best.progress.reduced_chi2:
+                best = step
+            ending = self._ending(step, best, was_held=was_held)
+            if ending is not None:
+                return self._solved(ending, is_latest=ending.step is step)
+            self._linearise(now, has_moved=bool(step.progress.length))
+
+    def _ending(self, step: _Step, best: _Step, *, was_held: bool) -> _Ending | None:
+        """The step to return and what is wrong with it, if the run is to end."""
+        history = self._history
+        progress = step.progress
+        choice = step.solved.choice
+        if self._is_creeping and self._rule == "chi2" and progress.reduced_chi2 <= _CREEPING_FIT:
+            return _Ending(step)
+        was_limited = step.is_relaxed or (was_held and not step.damp)
+        has_vanished = progress.step_over_tolerance <= 1 and not was_limited
+        # Where the smoothest model fits, chi-square stays below N, and the steps end as under a given damping.
+        is_smoothest = choice.reference_fits and not step.is_relaxed and progress.reduced_chi2 < 1
+        ftol = self._context.rtol**0.5 if self._context.has_rtol else _DEFAULT_FTOL
+        if interruption.due() or has_vanished or has_settled(history, step.damp if is_smoothest else self._rule, ftol):
+            return _Ending(step, choice.failure)
+
+        least = best.progress.reduced_chi2
+        falls_short = self._rule == "chi2" and least > 1 + ON_TARGET
+        if falls_short and (has_stalled(history) or (is_stuck(history) and best.progress is not history[0])):
+            return _Ending(best, _OUT_OF_REACH.format(least))
+        if is_stuck(history) or len(history) == self._setup.max_steps:
+            return _Ending(best if falls_short else step, None, _OUT_OF_STEPS if progress.length else _NO_HELP)
+        return None
+
+    def _linearise(self, now: Iterate, *, has_moved: bool) -> None:
+        """Renew the Jacobian. It is tested after the first step, since at a plain start many wrong ones are right."""
+        parameters = now.unknowns[: self._size]
+        if has_moved:
+            self._linearised = self._setup.forward.linearised(self._problem, parameters)
+        if self._needs_check and not interruption.obeyed():
+            self._needs_check = False
+            check_jacobian(self._setup.forward, self._objective, self._linearised, parameters)
 
     def _report(self, now: Iterate) -> None:
         if self._context.observer is not None:
-            self._context.observer(lambda: (now.unknowns[: self._size], now.residuals))
+            model_of = self._problem.transform.model_of
+            self._context.observer(lambda: (model_of(now.unknowns[: self._size]), self._data - now.predicted))
 
-    def _tangent(self, now: Iterate, origin: Vector) -> Inversion:
-        G, problem = self._G, self._problem
-        offsets = now.residuals + 2.0**G.exponent * G.forward(now.unknowns - origin)
-        tangent = replace(problem, G=G, reference=origin[: self._size], offsets=offsets, is_observed=False)
-        return replace(self._inversion, problem=tangent.scaled())
+    def _predict(self, unknowns: Vector) -> Vector:
+        predicted = self._setup.forward.predict(self._problem, self._problem.transform.model_of(unknowns[: self._size]))
+        if not self._problem.corrections:
+            return predicted
+        return predicted + self._linearised.predicted(self._corrections_of(unknowns))
 
-    def _step(self, now: Iterate, rule: float | str, *, is_last: bool) -> _Step:
-        space, xp, trust, is_creeping = self._space, self._space.xp, self._trust, self._origin is None
-        base = now.unknowns if self._origin is None else self._origin
-        inversion, damp, blend, is_relaxed = self._tangent(now, base), rule, 0.0, False
-        objective = inversion.objective()
-        if trust.caution and isinstance(objective.penalty, Roughness) and rule not in ("lcurve", "gcv"):
-            blend = trust.caution / (1 + trust.caution)
-            if not isinstance(rule, str):
-                held = trust.caution * max(rule, 0.01 * objective.damp_unit * objective.balance[0]) ** 2
-                damp, blend = (rule * rule + held) ** 0.5, held / (rule * rule + held)
-
-        def held_at(blend: float) -> tuple[Inversion, Vector, Vector]:
-            origin = base + blend * (now.unknowns - base)
-            held = self._tangent(now, origin) if blend else inversion
-            return held, origin, (now.unknowns - origin) / held.problem.model_unit
-
-        inversion, origin, start = held_at(blend)
-        if rule == "chi2" and not is_last:
-            reduced = self._reduced_chi2(objective, now.residuals)
-            solved, is_relaxed = self._aimed(inversion, start, reduced, trust.least_damp / (1 - blend or 1) ** 0.5)
-            if is_relaxed and solved.choice.fits_anyway and not is_creeping:
-                # The smoothest model would meet so modest an aim, but all that the start knows would be lost.
-                inversion, origin, start = held_at(blend := 1.0)
-                solved = self._aimed(inversion, start, reduced, 0.0)[0]
-        else:
-            solved = inversion.solve(damp, start)
-        problem = inversion.problem
-        rest = origin[self._size :] + problem.model_unit * solved.unknowns[self._size :]
-        move = xp.concat([inversion.model_of(solved), rest]) - now.unknowns
-        own = solved.choice.damp * (1 - blend) ** 0.5 if isinstance(rule, str) else rule
-        reached, *findings = self._search(solved.routes.objective, 0.0 if is_creeping else own, now, move, base)
-        sizes = (space.norm(vector / problem.model_unit) for vector in (move, now.unknowns, now.unknowns - base))
-        stride, size, distance = space.numbers(*sizes)
-        least = 100 * max(self._context.rtol, self._context.eps) * size / (1 + trust.caution * (not is_creeping))
-        length, agreement, promise, gain = findings
-        progress = Progress(
-            length,
-            agreement,
-            promise * (1 + trust.caution),
-            gain,
-            stride / least if least else math.inf if stride else 0.0,
-            length * stride / (distance or size or 1.0),
-            self._reduced_chi2(solved.routes.objective, reached.residuals),
-        )
-        return _Step(reached, solved, own, progress, is_relaxed)
-
-    def _aimed(self, inversion: Inversion, start: Vector, reduced: float, least_damp: float) -> tuple[Solved, bool]:
-        """The step to a share of the present chi-square, and whether it stops short of N for want of trust."""
-
-        def towards(goal: float) -> Solved:
-            return replace(inversion, problem=replace(inversion.problem, aim=goal**0.5)).solve("chi2", start)
-
-        solved = towards(goal := max(self._trust.share * reduced, 1.0))
-        if solved.choice.trouble and not solved.choice.fits_anyway:
-            least = (solved.solution.point.misfit / inversion.problem.census[1]) ** 2
-            # The very least would take a wild step, so go halfway there while that is worth a step.
-            if reduced > (1 + STALL_GAIN) * least:
-                solved = towards(goal := (reduced * least) ** 0.5)
-        if solved.choice.damp < least_damp:
-            return Solved(solved.routes, "chi2", *solved.routes.fit(least_damp)), True
-        return solved, goal > 1
-
-    def _search(
-        self, objective: Objective, damp: float, now: Iterate, move: Vector, base: Vector
-    ) -> tuple[Iterate, float, float, float, float]:
-        """The longest part of a step that does not raise the objective, and the first four fields of `Progress`."""
-        problem, data, G, eps = objective.problem, objective.problem.A.range, self._G, self._context.eps
-        knee = least_knee(objective, 0.0, 0.0) if objective.misfit.huber else 0.0
-        change, found = 2.0**G.exponent * G.forward(move), (now, 0.0, 0.0)
-        shift = 2.0**G.exponent * G.forward(self._corrections(move)) if self._size < self._space.length else 0.0
-        offsets = self._problem.offsets
-        if self._size < self._space.length:
-            offsets = offsets - 2.0**G.exponent * G.forward(self._corrections(now.unknowns))
-
-        def value(length: float, residuals: Vector) -> Scalar:
-            penalty = objective.penalty_at((now.unknowns + length * move - base) / problem.model_unit, damp)
-            misfit = data.sum(objective.misfit_terms(_whitened(objective, residuals), knee))
-            return misfit if penalty is None else misfit + penalty
-
-        is_measured = not damp or objective.penalty_at(move, damp) is not None
-        sizes = data.norm(_whitened(objective, self._problem.offsets)), data.norm(_whitened(objective, change))
-        before, promised, scale, extent = data.numbers(
-            value(0.0, now.residuals), value(1.0, now.residuals - change), *sizes
-        )
-        rounding = 200 * eps * scale * (before**0.5 + 50 * eps * scale)
-
-        def helps(length: float) -> bool:
-            nonlocal found
-            unknowns = now.unknowns + length * move
-            residuals = offsets - length * shift - self._predict(unknowns[: self._size])
-            miss = data.norm(_whitened(objective, now.residuals - length * change - residuals))
-            after, miss = data.numbers(value(length, residuals), miss)
-            found = Iterate(unknowns, residuals), before - after, miss / (length * extent + 100 * eps * scale or 1.0)
-            # Without L the penalty is unknown, so a step also passes where the linearisation holds.
-            return after <= before + rounding or (not is_measured and found[2] <= _LINEAR_ENOUGH)
-
-        promise = abs(before - promised) / (before or 1.0)
-        trials = _LATE_HALVINGS if promise < SMALL_PROMISE and is_measured else _HALVINGS
-        if not (length := float(self._space.numbers(backtrack(data.ops, helps, 1.0, 0.5, trials))[0])):
-            return now, 0.0, 0.0, promise, 0.0
-        reached, gain, _ = found
-        agreement = gain / (before - promised) if before - promised > rounding else 1.0
-        return reached, length, agreement if is_measured else 1.0, promise, abs(gain) / (before or 1.0)
-
-    def _corrections(self, unknowns: Vector) -> Vector:
+    def _corrections_of(self, unknowns: Vector) -> Vector:
         return self._space.xp.concat([0 * unknowns[: self._size], unknowns[self._size :]])
 
-    def _reduced_chi2(self, objective: Objective, residuals: Vector) -> float:
-        problem = objective.problem
-        (norm,) = self._space.numbers(objective.misfit_norm(_whitened(objective, residuals)))
-        return float(problem.data_unit * norm / problem.census[1]) ** 2
-
-    def _as_fit(
-        self, step: _Step, rule: float | str, count: int, *, trouble: str | None = None, shortfall: str | None = None
-    ) -> Fit:
-        """Linearised where the step ended, and without what held it back."""
-        (unknowns, residuals), last = step.iterate, step.solved.routes.objective
-        status = Status.MAX_ITERATIONS if shortfall else step.solved.solution.status
-        self._G = self._linearise(unknowns[: self._size]) if step.progress.length else last.problem.G
-        origin = unknowns - self._corrections(unknowns) if self._origin is None else self._origin
-        inversion = self._tangent(step.iterate, origin)
-        problem, x = inversion.problem, (unknowns - origin) / inversion.problem.model_unit
-        objective = replace(
-            inversion.objective(), spread=last.spread and last.spread * last.problem.data_unit / problem.data_unit
+    def _tangent(self, objective: Objective, now: Iterate, centre: Vector) -> Objective:
+        """The linearised objective, whose penalty is least at a centre."""
+        linearised = self._linearised
+        tangent = replace(
+            self._problem,
+            G=linearised.G,
+            G_of_model=linearised.G_of_model,
+            reference=centre[: self._size],
+            reference_residual=self._data - now.predicted + linearised.predicted(now.unknowns - centre),
+            is_observed=False,
         )
-        solution = Solution(x, status, Point(math.nan, math.nan))
-        solved = Solved(Routes(objective, x), rule, Choice(step.damp, trouble and step.solved.choice.trouble), solution)
-        facts = {"model": unknowns[: self._size], "residuals": residuals, "trouble": trouble, "move": None}
-        strategy = "creeping" if self._origin is None else "jumping"
-        return inversion.as_fit(solved, f"{count} Gauss-Newton steps ({strategy}) of ", shortfall=shortfall, **facts)
+        return replace(objective, problem=tangent.scaled())
 
+    def _step(self, now: Iterate) -> _Step:
+        base = now.unknowns if self._setup.reference is None else self._setup.reference
+        plain = self._tangent(self._objective, now, base)
+        damp, blend = self._hold(plain)
+        is_last = len(self._history) == self._setup.max_steps - 1
+        is_relaxed = False
+        held, centre = self._held(plain, now, base, blend)
+        if self._rule == "chi2" and not is_last:
+            reduced = self._reduced_chi2(plain, now)
+            solved, is_relaxed = self._aimed(held, now, centre, reduced, self._trust.least_damp / (1 - blend) ** 0.5)
+            if is_relaxed and solved.choice.reference_fits and not self._is_creeping and not plain.prior.entropy_spans:
+                # The smoothest model would meet so modest an aim, but all that the start knows would be lost.
+                blend = 1.0
+                held, centre = self._held(plain, now, base, blend)
+                solved, _ = self._aimed(held, now, centre, reduced, 0.0)
+        else:
+            solved = solve_linear(held, damp, (now.unknowns - centre) / held.problem.model_unit, self._method)
+        own_damp = solved.choice.damp * (1 - blend) ** 0.5 if isinstance(self._rule, str) else self._rule
+        corrections = centre[self._size :] + held.problem.model_unit * solved.unknowns[self._size :]
+        move = self._space.xp.concat([solved.objective.parameters_of(solved.unknowns), corrections]) - now.unknowns
+        iterate, progress = self._taken(solved.objective, own_damp, now, move, base)
+        return _Step(iterate, solved, own_damp, progress, is_relaxed)
 
-def _whitened(objective: Objective, residuals: Vector) -> Vector:
-    problem = objective.problem
-    return problem.weighted(problem.weighting.whiten(residuals / problem.peak))
+    def _hold(self, objective: Objective) -> tuple[float | str, float]:
+        """The damping of a step, and the share of the way from the reference to the model at which its centre lies."""
+        rule = self._rule
+        lm_damping = self._trust.lm_damping
+        has_L = objective.penalty.is_quadratic and objective.quadratic_penalty.has_L
+        if not (lm_damping and has_L) or rule in LINEAR_RULES:
+            return rule, 0.0
+        if isinstance(rule, str):
+            return rule, lm_damping / (1 + lm_damping)
+        on_step = lm_damping * max(rule, _LEAST_HOLD * objective.balanced_damp()) ** 2
+        return (rule**2 + on_step) ** 0.5, on_step / (rule**2 + on_step)
+
+    def _held(self, plain: Objective, now: Iterate, base: Vector, blend: float) -> tuple[Objective, Vector]:
+        """The linearised objective about a blend of the reference and the model, and that centre."""
+        if not blend:
+            return plain, base
+        centre = base + blend * (now.unknowns - base)
+        # The rule raises the damping to make up for the nearer centre, and a fixed prior must keep pace with that.
+        held = replace(self._objective, fixed_factor=max(1 - blend, _LEAST_KEPT) ** -0.5)
+        return self._tangent(held, now, centre), centre
+
+    def _aimed(
+        self, objective: Objective, now: Iterate, centre: Vector, reduced: float, least_damp: float
+    ) -> tuple[Solved, bool]:
+        """The step to a share of the present chi-square, and whether it stops short of N for want of trust."""
+        problem = objective.problem
+        start = (now.unknowns - centre) / problem.model_unit
+
+        def towards(goal: float) -> Solved:
+            aimed = replace(objective, problem=replace(problem, target_share=goal**0.5))
+            return solve_linear(aimed, "chi2", start, self._method)
+
+        goal = max(self._trust.share * reduced, 1.0)
+        solved = towards(goal)
+        if solved.choice.failure and not solved.choice.reference_fits:
+            least = (solved.solution.point.misfit / problem.census.expected_norm) ** 2
+            # The very least would take a wild step, so go halfway there while that is worth a step.
+            if reduced > (1 + STALL_GAIN) * least:
+                goal = (reduced * least) ** 0.5
+                solved = towards(goal)
+        if solved.choice.damp < least_damp:
+            return Solved(solved.solutions, "chi2", *solved.solutions.fit(least_damp)), True
+        return solved, goal > 1
+
+    def _taken(
+        self, objective: Objective, damp: float, now: Iterate, move: Vector, base: Vector
+    ) -> tuple[Iterate, Progress]:
+        """Go as far along a step as helps."""
+        measure = objective
+        if self._is_creeping:
+            damp = 0.0
+        elif objective.prior.has_fixed_part:
+            measure, damp = replace(objective, fixed_factor=1.0).at(damp)
+        may_be_infeasible = not self._history and objective.has_constraints
+        search = StepSearch(measure, damp, self._data, now, move, base)
+        found = search.search(self._predict, may_be_infeasible=may_be_infeasible)
+
+        space = self._space
+        unit = objective.problem.model_unit
+        whole, size, distance = space.numbers(
+            *(space.norm(x / unit) for x in (move, now.unknowns, now.unknowns - base))
+        )
+        # A step that was held back understates both what is left to gain and how far there is to go.
+        held_by = 1 + self._trust.lm_damping
+        tolerance = _STEP_TOLERANCE * max(self._context.rtol, self._context.eps) * size
+        if not self._is_creeping:
+            tolerance /= held_by
+        progress = Progress(
+            length=found.length,
+            gain_ratio=found.gain_ratio,
+            predicted_reduction=held_by * found.predicted_reduction,
+            actual_reduction=found.actual_reduction,
+            step_over_tolerance=whole / tolerance if tolerance else math.inf if whole else 0.0,
+            relative_step=found.length * whole / (distance or size or 1.0),
+            reduced_chi2=self._reduced_chi2(objective, found.iterate),
+        )
+        return found.iterate, progress
+
+    def _reduced_chi2(self, objective: Objective, iterate: Iterate) -> float:
+        problem = objective.problem
+        (norm,) = self._space.numbers(objective.misfit.norm(problem.weighted_residual(self._data - iterate.predicted)))
+        return float(problem.data_unit * norm / problem.census.expected_norm) ** 2
+
+    def _solved(self, ending: _Ending, *, is_latest: bool) -> Solved:
+        """The result, linearised where the step ended and without what held it back."""
+        step = ending.step
+        unknowns = step.iterate.unknowns
+        last = step.solved.objective
+        if not is_latest:
+            self._linearised = last.problem
+        self._linearise(step.iterate, has_moved=bool(step.progress.length))
+        centre = unknowns - self._corrections_of(unknowns) if self._setup.reference is None else self._setup.reference
+        objective = self._tangent(self._stated, step.iterate, centre)
+        if last.spread:
+            objective = replace(objective, spread=last.spread * last.problem.data_unit / objective.problem.data_unit)
+        x = (unknowns - centre) / objective.problem.model_unit
+        status = Status.MAX_ITERATIONS if ending.convergence_failure else step.solved.solution.status
+        return Solved(
+            solutions=solutions_of(objective, x, self._method),
+            asked=self._asked,
+            choice=Choice(step.damp if isinstance(self._asked, str) else self._asked, ending.rule_failure),
+            solution=step.solved.solution._replace(x=x, status=status, point=Point(math.nan, math.nan)),
+            convergence_failure=ending.convergence_failure,
+            steps=len(self._history),
+            point_reached=step.iterate,
+        )

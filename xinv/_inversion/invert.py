@@ -1,26 +1,16 @@
 """Inversion in one call."""
 
-from dataclasses import replace
 from typing import Any
 
-from xinv._core import interruption
-from xinv._core.checks import checked_bounds, real_number
 from xinv._core.options import Callback
-from xinv._core.protocols import Vector
 from xinv._core.ranks import collective
-from xinv._core.result import Status
 from xinv._core.tracking import accounted, is_tracked, untracked
-from xinv._inversion.counts import errors_for, flat_start, is_poisson, not_below_zero, with_counts
+from xinv._inversion.arguments import Arguments
 from xinv._inversion.fit import Fit
+from xinv._inversion.forward import LinearForward
 from xinv._inversion.gradients import with_derivatives
-from xinv._inversion.solving import Inversion
-from xinv._objective.data import Errors
-from xinv._objective.misfits import Misfit
-from xinv._objective.objective import MEDIAN_TO_STD
-from xinv._objective.problem import Controls, Problem
-from xinv.priors import damping
-
-_MOST_VERDICTS = 50
+from xinv._inversion.run import run
+from xinv._objective.losses import Loss
 
 
 @collective
@@ -32,8 +22,9 @@ def invert(
     prior: Any = None,
     reference: Any = None,
     damp: float | str | None = None,
-    misfit: str | float = "l2",
+    misfit: str | float | Loss = "l2",
     bounds: tuple[Any, Any] | None = None,
+    transform: Any = None,
     huber: float = 1.345,
     background: Any = 0.0,
     reject: float | None = None,
@@ -42,6 +33,7 @@ def invert(
     group_weights: Any = None,
     corrections: Any = None,
     x0: Any = None,
+    method: str = "auto",
     memory: float = 2**31,
     rtol: float | None = None,
     maxiter: int | None = None,
@@ -66,17 +58,21 @@ def invert(
     sigma : float or array of shape (m,), optional
         The standard deviation of each datum.
     prior : Prior, optional
-        L, from `xinv.priors`. By default it is plain damping.
+        From `xinv.priors`. By default it is plain damping.
     reference : float or array of shape (n,), default 0
         The model to which the prior pulls.
     damp : float, "chi2", "lcurve" or "gcv", optional
         The damping, or its rule: the smoothest model that fits, the L-curve's corner, or generalised cross-validation.
         By default it is 1 under a covariance prior, else "chi2" if the errors are given, else "gcv".
-    misfit : "l2", "l1", "huber", "poisson" or float, default "l2"
+    misfit : "l2", "l1", "huber", "poisson", float or Loss, default "l2"
         A number p from 1 to 2 stands for ``sum |r|^p``. "poisson" takes `d` as counts, and minimises their deviance
         ``2 sum(mu - d + d log(d / mu))`` for ``mu = G m + background`` and ``m >= 0``.
     bounds : (lower, upper), optional
         Each is None, a number, or an array of shape (n,). The bounded problem itself is solved.
+    transform : "log", Transform, matrix or operator, optional
+        A change of variables. The prior acts on the new unknowns, and all else is in terms of the model. "log" takes
+        ``log(m / reference)``, with a reference of 1 by default, and a basis B takes the c in ``m = reference + B c``.
+        Any but a basis makes the problem nonlinear, and it is solved as by `invert_nonlinear`.
     huber : float, default 1.345
         Where Huber's misfit turns from quadratic to linear, in standard deviations.
     background : float or array of shape (m,), default 0
@@ -91,10 +87,13 @@ def invert(
         A factor on each group's chi-square. "balanced" gives each group the same say, whatever its size.
     corrections : dict, optional
         Further unknowns, as ``{"station": (H, scale)}``. H is their matrix, or a label for each datum, for one term a
-        label. They add ``damp^2 |c / scale|^2`` to the objective, so their units do not matter.
+        label. They add ``damp^2 |c / scale|^2`` to the objective, so their units do not matter. A prior may stand in
+        the place of the scale. For their errors, appraise ``fit.as_blocks()``.
     x0 : array of shape (n,), optional
         A starting model. It never changes the answer. It speeds up a large fit at a given damping, and one that is not
         plain least squares.
+    method : {"auto", "krylov", "stacked", "newton", "quasi_newton", "primal_dual"}
+        The minimiser. By default it follows from the objective, and ``fit.method`` says which ran.
     memory : float, default 2**31
         The most bytes for the run's stored vectors. Past it, a model takes a second pass.
     rtol : float, optional
@@ -130,59 +129,35 @@ def invert(
     >>> fit.with_damp(0).model.round(6)
     array([2.])
     """
-    measure, controls = Misfit.checked(misfit, huber), Controls(rtol, maxiter, seed, device, memory)
-    given = d, damp
+    tracked = {name: value for name, value in (("d", d), ("damp", damp)) if is_tracked(value)}
     with accounted():
-        d, damp = untracked(d, "d"), untracked(damp, "damp")
-    errors = errors_for(misfit, d, Errors(sigma, data_covariance, groups, group_weights), background)
-    problem = Problem.checked(G, d, errors, reference, controls, corrections)
-    if data_covariance is not None and (measure.p < 2 or reject is not None):
-        raise ValueError("robust misfits and reject judge each datum alone, so they need sigma, not data_covariance")
-    if is_poisson(misfit) and reject is not None:
-        raise ValueError("reject takes the errors as normal, which those of counts are not")
-    with problem.context.running("invert", progress, callback):
-        flat = tuple(map(problem.context.flat_model, bounds)) if isinstance(bounds, tuple | list) else bounds
-        limits, start = checked_bounds(flat, problem.size), None
-        if is_poisson(misfit):
-            (problem, measure), limits = with_counts(problem, d, background), not_below_zero(limits, problem.size)
-            start = flat_start(problem, measure)
-        inversion = Inversion.checked(problem, damping() if prior is None else prior, measure, limits)
-        damp = inversion.checked_damp(damp)
-        is_linear = reject is None and not isinstance(damp, str) and not problem.context.ranks
-        if any(map(is_tracked, given)) and not (is_linear and inversion.objective().is_quadratic):
-            for value, name in zip(given, ("d", "damp"), strict=True):
-                untracked(value, name)
-        if x0 is not None:
-            start = problem.unknowns_of(x0, "x0", allow_number=True)
-        if reject is not None:
-            fit = _fit_rejecting(inversion, damp, start, real_number(reject, "reject", least=1))
-        else:
-            fit = inversion.as_fit(inversion.solve(damp, start))
-    return with_derivatives(fit, *given) if any(map(is_tracked, given)) else fit
-
-
-def _fit_rejecting(whole: Inversion, damp: float | str, start: Vector | None, limit: float) -> Fit:
-    """Outliers drag a least-squares fit, and good data would go with them. So the first verdict is a Huber fit's."""
-    problem, space = whole.problem, whole.problem.A.range
-    inversion = whole if whole.misfit.p < 2 else replace(whole, misfit=Misfit(1.0, 1.345))
-    solved = inversion.solve(damp, start)
-    for _ in range(_MOST_VERDICTS):
-        sizes = space.xp.abs(problem.weighting.whiten(problem.residuals(solved.unknowns) / problem.peak))
-        deviation = 1 / problem.data_unit
-        if not problem.weighting.stated:
-            deviation = MEDIAN_TO_STD * space.median(sizes, None, space.size) + problem.context.rtol * space.max(sizes)
-        kept = space.reals(sizes <= space.ops.to_array(limit * deviation))
-        count, changed = space.numbers(
-            space.sum(kept), 1.0 if inversion.kept is None else space.sum(kept != inversion.kept)
-        )
-        if not count:
-            raise ValueError(f"reject={limit:g} would drop every datum; the stated errors are far too small")
-        if not changed or interruption.obeyed():
-            break
-        inversion = replace(whole, problem=problem.reweighted(kept), kept=kept)
-        solved = inversion.solve(damp, solved.solution.x)
-    else:
-        unsettled = solved._replace(solution=solved.solution._replace(status=Status.MAX_ITERATIONS))
-        cause = f"the rejected data did not settle in {_MOST_VERDICTS} fits; raise reject, or use a robust misfit"
-        return inversion.as_fit(unsettled, shortfall=cause)
-    return inversion.as_fit(solved)
+        bare_d = untracked(d, "d")
+        bare_damp = untracked(damp, "damp")
+    arguments = Arguments(
+        sigma=sigma,
+        prior=prior,
+        reference=reference,
+        damp=bare_damp,
+        misfit=misfit,
+        bounds=bounds,
+        transform=transform,
+        huber=huber,
+        background=background,
+        reject=reject,
+        data_covariance=data_covariance,
+        groups=groups,
+        group_weights=group_weights,
+        corrections=corrections,
+        x0=x0,
+        method=method,
+        memory=memory,
+        rtol=rtol,
+        maxiter=maxiter,
+        seed=seed,
+        device=device,
+        progress=progress,
+        callback=callback,
+        tracked=tracked,
+    )
+    fit = run("invert", LinearForward(G), bare_d, arguments).announced()
+    return with_derivatives(fit, d, damp) if tracked else fit

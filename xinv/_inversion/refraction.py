@@ -1,46 +1,46 @@
 """Travel-time tomography along bent rays, in one call."""
 
-import warnings
-from dataclasses import dataclass, fields, replace
-from functools import lru_cache
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from xinv._core.checks import checked_bounds, host_reals, real_number
 from xinv._core.images import flattened
-from xinv._core.options import Callback
 from xinv._core.protocols import HostArray
-from xinv._core.result import Status, StepInfo, warn_caller
 from xinv._core.space import host_space
-from xinv._engines.linear import Linear
 from xinv._geometry.stations import stations_of
-from xinv._geometry.tracer import Arrivals, Tracer
-from xinv._inversion.fit import Fit, with_own_errors
-from xinv._inversion.ground import grid_for_bent_rays, ground_of, sensors_of, starting_slowness
-from xinv._inversion.nonlinear import invert_nonlinear
+from xinv._inversion.arguments import Arguments, Wording, checked_options
+from xinv._inversion.bent_rays import BentRays, Layout, default_prior
+from xinv._inversion.fit import Fit, Notice, Outcome
+from xinv._inversion.nonlinear import run_nonlinear
+from xinv._minimise.refit import refit
 from xinv._objective.data import checked_sigma
-from xinv.priors import smoothness
+from xinv._operators.convert import coerce
+from xinv.priors import damping, fixed
 from xinv.tomography import Grid, Survey
 
 STATICS = "shot statics"
 
 _RTOL = 1e-5  # The times are no smoother than this.
-_ARRAYS = "sources", "receivers", "d"
-_VERTICAL_WEIGHT = 0.3
-_ASSUMED_ERRORS = 0.015, 0.01  # Of the median time, and of each.
-_WIDEST_RANGE = 30.0  # Of the logarithms in a model. Beyond it a trial step is out of range.
-_LINEARISED = "the problem may be linearised about the final model, with its rays fixed"
-_USUAL_DAMP, _MOST_FITS, _SETTLED = 5.0, 4, 1.5
+_ASSUMED_OF_MEDIAN = (
+    0.015  # The error of a pick is taken to be this share of the median time, plus the next of its own.
+)
+_ASSUMED_OF_EACH = 0.01
+_MOST_FITS = 4
+# Assumed errors that no model meets are scaled to the misfit that was reached, and by these factors beyond it.
+_MARGIN_IF_TOO_SMALL = 1.15
+_MARGIN_IF_TOO_LARGE = 0.8
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ArrivalFit(Fit):
-    """A `Fit` whose model is slowness, with the grid and the rays that go with it.
+    """A `Fit` whose model is slowness, with the survey, the grid and the rays that go with it.
 
     Attributes
     ----------
+    survey : Survey
+        The picks, with times as their data.
     grid : Grid
         The cells of the model.
     G : scipy.sparse.csr_array
@@ -51,17 +51,37 @@ class ArrivalFit(Fit):
         The errors of the times as they were used, and the slowness that the smoothing is about.
     """
 
+    survey: Survey | None = None
     grid: Grid
     G: Any
     paths: list[HostArray]
     sigma: HostArray
     start: HostArray
+    _rays: BentRays | None = field(default=None)
 
     def as_velocity(self) -> Fit:
         """The same fit with velocity as its model, so that the appraisal is of velocity too."""
-        common = {own.name: getattr(self, own.name) for own in fields(Fit)}
-        common["_noise"] = lambda: self.noise
-        return _exponential(Fit(**common), 1 / self.model, -1)
+        return self._reciprocal()
+
+    def with_damp(self, damp: float | str) -> Fit:
+        """The fit at another damping, with its own rays. The steps go on from this model."""
+        moved = super().with_damp(damp)
+        assert self._rays is not None
+        return _with_rays(moved, self._rays, self.survey, self.sigma)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_rays": None}
+
+
+class Refraction(NamedTuple):
+    """The arguments of `invert_first_arrivals` that `Arguments` has not."""
+
+    relative_error: Any = 0.0
+    grid: Any = None
+    topography: Any = None
+    start: Any = None
+    velocity_bounds: Any = None
+    shot_statics: Any = None
 
 
 def invert_first_arrivals(
@@ -75,16 +95,13 @@ def invert_first_arrivals(
     prior: Any = None,
     damp: float | str = "chi2",
     velocity_bounds: tuple[Any, Any] | None = None,
-    misfit: str | float = "l2",
     shot_statics: float | None = None,
     max_steps: int = 50,
-    device: str | None = None,
-    progress: bool = False,
-    callback: Callback | None = None,
+    **options: Any,
 ) -> ArrivalFit:
     """Find the slowness from first-arrival times, along rays that bend.
 
-    It runs `invert_nonlinear` on the logarithm of the slowness, and smooths its departure from the start. Sensors that
+    It is `invert_nonlinear` with ``transform="log"``, and smooths the departure from the start. Sensors that
     lie on one surface get a grid under it. Others, as in boreholes, get a box of even cells and a uniform start.
 
     Parameters
@@ -110,19 +127,15 @@ def invert_first_arrivals(
         As for `invert_nonlinear`.
     velocity_bounds : pair, optional
         The least and the greatest velocity. Each is None, a number or an array.
-    misfit : {"l2", "huber", "l1"} or float
-        As for `invert`.
     shot_statics : float, optional
-        Also find a delay for each source, of about this size. They are ``fit.corrections["shot statics"]``, in the
-        order in which the sources first appear.
+        Also find a delay for each source, with this standard deviation. They are ``fit.corrections["shot statics"]``,
+        in the order in which the sources first appear.
     max_steps : int, default 50
         The most Gauss-Newton steps.
-    device : {"cpu", "cuda", "auto"}, optional
-        Where to solve for each step. The rays are traced on the host.
-    progress : bool, default False
-        Show a counter of the products.
-    callback : callable, optional
-        As for `invert_nonlinear`. Its ``x`` is the slowness.
+    **options
+        Other keywords of `invert`, such as ``misfit``, ``reject``, ``groups``, ``data_covariance``, ``corrections`` and
+        ``callback``. They are in terms of times and of slowness, and so are ``bounds``. The rays are traced on the
+        host, whatever the ``device``.
 
     Returns
     -------
@@ -147,154 +160,148 @@ def invert_first_arrivals(
     >>> fit.converged, round(fit.chi2 / 36, 1), xinv.posterior_std(fit.as_velocity()).exact
     (True, 1.0, True)
     """
+    options = checked_options(options, "invert_first_arrivals", settled=("reference", "transform", "strategy"))
+    arguments = Arguments(sigma=sigma, prior=prior, damp=damp, max_steps=max_steps, **options)
+    refraction = Refraction(relative_error, grid, topography, start, velocity_bounds, shot_statics)
+    fit = run_refraction(survey, refraction, arguments).announced()
+    assert isinstance(fit, ArrivalFit)
+    return fit
+
+
+def run_refraction(survey: Any, refraction: Refraction, arguments: Arguments) -> Outcome:
+    """The inner call. Its fit is an `ArrivalFit`."""
+    if arguments.has_counts:
+        raise ValueError("misfit='poisson' is for counts, not for times")
+    survey = _as_times(_checked_survey(survey), allows_zero=refraction.shot_statics is not None)
+    errors, is_assumed = _errors(survey, arguments, refraction.relative_error)
+    rays = BentRays(survey, Layout(refraction.grid, refraction.topography, refraction.start, arguments.prior))
+    prior = default_prior(rays.grid) if arguments.prior is None else arguments.prior
+    arguments = replace(
+        arguments,
+        prior=prior(rays.grid) if callable(prior) else prior,
+        transform="log",
+        reference=rays.start,
+        x0=rays.start if arguments.x0 is None else rays.checked(arguments.x0, "x0"),
+        bounds=_slowness_bounds(refraction.velocity_bounds, arguments.bounds, rays.grid),
+        corrections=_with_statics(arguments.corrections, survey, refraction.shot_statics),
+        rtol=_RTOL if arguments.rtol is None else arguments.rtol,
+    )
+
+    def fit(errors: HostArray) -> Outcome:
+        wording = Wording("slowness along bent rays")
+        if is_assumed:
+            remark = f"The errors were assumed, and run from {errors.min():.3g} to {errors.max():.3g}."
+            wording = wording._replace(origin_of_errors="assumed", remark=remark)
+        sigma = errors if arguments.data_covariance is None else None
+        return run_nonlinear(rays.times, rays.jacobian, survey.d, replace(arguments, sigma=sigma, wording=wording))
+
+    def rescaled(errors: HostArray, outcome: Outcome) -> HostArray | None:
+        chi2 = outcome.fit.chi2
+        was_stopped = not (outcome.fit.converged or outcome.notices)
+        if not (is_assumed and arguments.damp == "chi2" and chi2) or outcome.fit.converged or was_stopped:
+            return None
+        reduced = chi2 / (len(errors) - len(outcome.fit.rejected))
+        return errors * reduced**0.5 * (_MARGIN_IF_TOO_SMALL if reduced > 1 else _MARGIN_IF_TOO_LARGE)
+
+    errors, outcome, _ = refit(fit, rescaled, errors, _MOST_FITS)
+    notices = outcome.notices
+    if is_assumed:
+        said = f"the times have no errors, so {errors.min():.3g} to {errors.max():.3g} was assumed; give sigma"
+        notices = (Notice(said, UserWarning), *notices)
+    return Outcome(_with_rays(outcome.fit, rays, survey, errors), outcome.state, notices)
+
+
+def _with_rays(fit: Fit, rays: BentRays, survey: Survey | None, sigma: HostArray) -> ArrivalFit:
+    final = rays.traced(fit.model)
+    return fit.recast(
+        ArrivalFit,
+        survey=survey,
+        grid=rays.grid,
+        G=final.G,
+        paths=final.paths(),
+        sigma=sigma,
+        start=rays.start,
+        _rays=rays,
+    )
+
+
+def _checked_survey(survey: Any) -> Survey:
+    """The survey, with copies of its arrays in double precision."""
     if not isinstance(survey, Survey):
         raise TypeError(f"survey must be a Survey, as from read_survey, not {type(survey).__name__}")
     if survey.axes == ("lat", "lon") or len(survey.axes) < 2:
         raise ValueError(f"bent rays need two or three of the axes x, y and z, not {' and '.join(survey.axes)}")
-    if misfit == "poisson":
-        raise ValueError("misfit='poisson' is for counts, not for times")
-    arrays: dict[str, Any] = {name: host_reals(getattr(survey, name), f"survey.{name}") for name in _ARRAYS}
-    survey = replace(survey, **arrays)
-    if not survey.sources.shape == survey.receivers.shape == (*survey.d.shape, len(survey.axes)):
+    return checked_arrays(survey)
+
+
+def checked_arrays(survey: Survey) -> Survey:
+    """The survey with copies of its ends and its data, which must be finite and agree in their shapes."""
+    names = "sources", "receivers", "d"
+    sources, receivers, d = (host_reals(getattr(survey, name), f"survey.{name}").copy() for name in names)
+    if not sources.shape == receivers.shape == (*d.shape, len(survey.axes)):
         raise ValueError("survey must have a source and a receiver for each datum, with a coordinate for each axis")
+    return replace(survey, sources=sources, receivers=receivers, d=d)
+
+
+def _as_times(survey: Survey, *, allows_zero: bool) -> Survey:
+    """The survey with times as its data, where it had mean slownesses."""
     offsets = np.linalg.norm(survey.sources - survey.receivers, axis=1)
-    times = survey.d * (offsets if survey.averaged else 1)
-    if shot_statics is None and (wrong := np.flatnonzero((times <= 0) & (offsets > 0))).size:
+    wrong = np.flatnonzero((survey.d <= 0) & (offsets > 0))
+    if wrong.size and not allows_zero:
         raise ValueError(
             f"survey.d[{wrong[0]}] is {survey.d[wrong[0]]:g}, but a first arrival takes time; leave out the rays that "
             "have no pick, or if the triggers were late, pass shot_statics"
         )
-    stated = survey.sigma if survey.sigma is None or not survey.averaged else survey.sigma * offsets
-    errors, is_assumed = _errors(times, stated if sigma is None else sigma, relative_error)
-
-    if grid is not None and (not isinstance(grid, Grid) or grid.ndim != len(survey.axes)):
-        raise TypeError(f"grid must be a Grid with the survey's {len(survey.axes)} axes, not {grid!r}")
-    ground = ground_of(survey, topography, grid)
-    is_fixed = grid is not None and (grid.mask is not None or any(map(_is_made, (prior, start))))
-    if is_fixed and topography is not None and start is not None:
-        raise ValueError("topography has no effect beside a start and a finished grid; mask the grid instead")
-    grid = grid_for_bent_rays(survey, ground) if grid is None else _named(grid, survey)
-    grid = ground.cut(grid, sensors_of(survey)) if ground and not is_fixed else grid
-    tracer = Tracer(grid, survey.sources, survey.receivers, is_rough=True)
-    start = (
-        starting_slowness(ground, grid, offsets, times) if start is None else start(grid) if callable(start) else start
-    )
-    start = tracer.checked(start, "start")
-    if prior is None:
-        sides = np.array([np.ptp(along) / (len(along) - 1) for along in grid.edges])
-        weights = [*[1.0] * (grid.ndim - 1), _VERTICAL_WEIGHT if survey.axes[-1] == "z" else 1.0]
-        prior = smoothness(grid, weights=sides[0] / sides * weights)
-
-    @lru_cache(maxsize=2)
-    def traced(logarithms: bytes) -> Arrivals:
-        return tracer.trace(start * np.exp(np.frombuffer(logarithms)))
-
-    def forward(m: HostArray) -> HostArray:
-        return traced(m.tobytes()).times if np.abs(m).max() < _WIDEST_RANGE else np.full(len(times), np.nan)
-
-    def jacobian(m: HostArray) -> Any:
-        return traced(m.tobytes()).G @ scipy.sparse.diags_array(start * np.exp(m))
-
-    def observe(info: StepInfo) -> Any:
-        return callback and callback(replace(info, x=start * np.exp(info.x)))
-
-    settings = {
-        "prior": prior(grid) if callable(prior) else prior,
-        "bounds": _bounds(velocity_bounds, grid, start),
-        "callback": callback and observe,
-    }
-    settings |= {
-        "damp": damp,
-        "misfit": misfit,
-        "max_steps": max_steps,
-        "device": device,
-        "rtol": _RTOL,
-        "progress": progress,
-    }
-    size = None if shot_statics is None else real_number(shot_statics, "shot_statics")
-    m, scale, remark = np.zeros(grid.size), _USUAL_DAMP if isinstance(damp, str) or not damp else damp, ""
-    for attempt in range(_MOST_FITS, 0, -1):
-        corrections = {STATICS: (stations_of(survey.sources, survey.source_labels)[1], scale * size)} if size else None
-        with warnings.catch_warnings(record=True, action="always") as said:
-            fit = invert_nonlinear(forward, jacobian, times, m, sigma=errors, corrections=corrections, **settings)
-        assert fit.chi2 is not None
-        if attempt == 1 or fit.status in (Status.INTERRUPTED, Status.STOPPED_BY_CALLBACK):
-            break
-        if is_assumed and damp == "chi2" and not fit.converged and fit.chi2:
-            errors = errors * (fit.chi2 / len(times)) ** 0.5 * (1.15 if fit.chi2 > len(times) else 0.8)
-        elif size and fit.damp and fit.converged and not 1 / _SETTLED < fit.damp / scale < _SETTLED:
-            m, scale = fit.model, fit.damp  # The damping acts on the statics too, so their scale must follow it.
-        else:
-            break
-    if is_assumed:
-        remark = f"The errors were assumed, and run from {errors.min():.3g} to {errors.max():.3g}."
-        warn_caller(
-            f"the times have no errors, so {errors.min():.3g} to {errors.max():.3g} was assumed; give sigma",
-            UserWarning,
-        )
-    for warning in said:
-        warn_caller(str(warning.message), warning.category)
-    rays, summary = (
-        traced(fit.model.tobytes()),
-        (f"log-slowness along bent rays, by {fit._summary[0]}", fit._summary[1]),
-    )
-    fit = _exponential(replace(fit, _summary=summary), start * np.exp(fit.model), 1)
-    fit = with_own_errors(fit, "assumed", remark) if remark else fit
-    common = {own.name: getattr(fit, own.name) for own in fields(Fit)}
-    return ArrivalFit(**common, grid=grid, G=rays.G, paths=rays.paths(), sigma=errors, start=start)
+    if not survey.averaged:
+        return survey
+    sigma = None if survey.sigma is None else survey.sigma * offsets
+    return replace(survey, d=survey.d * offsets, sigma=sigma, averaged=False, measured="time")
 
 
-def _named(grid: Grid, survey: Survey) -> Grid:
-    """The caller's grid with the survey's names for its axes, and with what either knows of their sense and unit."""
-    known: dict[str, Any] = {}
-    for fact in ("vertical", "length_unit"):
-        stated = {getattr(grid, fact), getattr(survey, fact)} - {""}
-        if len(stated) > 1:
-            raise ValueError(f"grid and survey differ in their {fact}: {' and '.join(sorted(stated))}")
-        known[fact] = stated.pop() if stated else ""
-    return replace(survey, **known).grid_on(*grid.edges, mask=grid.mask)
-
-
-def _is_made(value: Any) -> bool:
-    """Whether a prior or a start has a size of its own."""
-    return value is not None and not callable(value) and not np.isscalar(value)
-
-
-def _errors(times: HostArray, sigma: Any, relative: Any) -> tuple[HostArray, bool]:
-    """And whether they are only assumed."""
-    relative, sizes = real_number(relative, "relative_error"), np.abs(times)
+def _errors(survey: Survey, arguments: Arguments, relative: Any) -> tuple[HostArray, bool]:
+    """The standard deviation of each time, and whether those are only assumed."""
+    relative = real_number(relative, "relative_error")
     if relative >= 1:
         raise ValueError(f"relative_error is a share of each time, such as 0.03 for 3%, not {relative:g}")
+    if arguments.data_covariance is not None:
+        if arguments.sigma is not None or relative:
+            raise ValueError("give sigma and relative_error, or data_covariance, not both")
+        return np.sqrt(np.abs(coerce(arguments.data_covariance, "data_covariance").entries().diagonal())), False
+    sigma = survey.sigma if arguments.sigma is None else arguments.sigma
+    times = np.abs(survey.d)
     if sigma is None and not relative:
-        return _ASSUMED_ERRORS[0] * np.median(sizes) + _ASSUMED_ERRORS[1] * sizes, True
-    space, has_absolute = host_space(len(times)), sigma is not None and np.any(sigma)
-    absolute = checked_sigma(sigma, space)[0] if has_absolute or not relative else 0.0
-    return np.asarray(checked_sigma(absolute + relative * sizes, space)[0]), False
+        return _ASSUMED_OF_MEDIAN * np.median(times) + _ASSUMED_OF_EACH * times, True
+    space = host_space(len(times))
+    is_only_relative = relative and (sigma is None or not np.any(sigma))
+    absolute = 0.0 if is_only_relative else checked_sigma(sigma, space)[0]
+    return np.asarray(checked_sigma(absolute + relative * times, space)[0]), False
 
 
-def _bounds(velocities: Any, grid: Grid, start: HostArray) -> tuple[HostArray, HostArray] | None:
-    """On the logarithm of the slowness over the start."""
-    if isinstance(velocities, tuple | list):
-        velocities = [flattened(limit, grid.shape) for limit in velocities]
+def _slowness_bounds(velocities: Any, slownesses: Any, grid: Grid) -> tuple[HostArray, HostArray] | None:
+    """The bounds on the slowness, from those on either."""
+    if velocities is not None and slownesses is not None:
+        raise ValueError("give velocity_bounds, or bounds on the slowness, not both")
+    given = slownesses if velocities is None else velocities
+    if isinstance(given, tuple | list):
+        given = [flattened(limit, grid.shape) for limit in given]
+    if velocities is None:
+        return checked_bounds(given, grid.size)
     try:
-        if (limits := checked_bounds(velocities, grid.size)) is None:
-            return None
+        limits = checked_bounds(given, grid.size)
     except (TypeError, ValueError) as error:
         raise type(error)(f"velocity_bounds: {error}") from None
-    if (limits[1] <= 0).any():
+    assert limits is not None
+    slowest, fastest = limits
+    if (fastest <= 0).any():
         raise ValueError("velocity_bounds must allow a positive velocity")
     with np.errstate(divide="ignore"):
-        return -np.log(limits[1] * start), -np.log(np.maximum(limits[0], 0) * start)
+        return 1 / fastest, 1 / np.maximum(slowest, 0)
 
 
-def _exponential(fit: Fit, model: HostArray, power: int) -> Fit:
-    """With a model that is, but for a factor, the exponential of ``power`` times what was solved for."""
-    linear = fit._linear
-
-    def linearised() -> Linear:
-        assert linear is not None
-        assumes = linear().assumes.replace("the problem is linear near the model", _LINEARISED)
-        solution = linear().solution if linear().exponential else fit.model
-        return replace(linear(), exponential=power, solution=solution, assumes=assumes)
-
-    return replace(fit, model=model, _linear=linear and linearised)
+def _with_statics(corrections: Any, survey: Survey, size: Any) -> Any:
+    """The caller's corrections, and a delay for each source whose prior has this standard deviation."""
+    if size is None or not real_number(size, "shot_statics"):
+        return corrections
+    stations = stations_of(survey.sources, survey.source_labels)
+    prior = fixed(damping(np.full(len(stations.first_rays), 1 / size)))
+    return {STATICS: (stations.of_ray, prior), **(corrections or {})}

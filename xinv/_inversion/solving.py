@@ -1,165 +1,130 @@
-"""From a problem, a prior and a misfit to a solution, and from that to a fit."""
+"""The solution of a linear problem, for a number or a rule. Where a fit must set up the next, it fits again."""
 
-import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from xinv._core import interruption
-from xinv._core.protocols import Array, HostArray, Vector
-from xinv._engines.linear import Linear, Reweighted
-from xinv._inversion.fit import Fit, how_chosen, make_fit
-from xinv._inversion.tradeoff import Tradeoff
+from xinv._core.protocols import Vector
+from xinv._core.result import Status
+from xinv._engines.reweighted import Reweighted
+from xinv._minimise import table
+from xinv._minimise.methods import solutions_of
 from xinv._minimise.path import Solution
-from xinv._minimise.routes import Routes
-from xinv._minimise.rules import RULES, Choice, checked_damp
-from xinv._minimise.sparse_path import SparsePath
-from xinv._objective.misfits import Misfit
+from xinv._minimise.refit import is_within, refit
+from xinv._minimise.rules import LINEAR_RULES, Choice
+from xinv._minimise.solutions import Solutions
+from xinv._objective.losses import LEAST_SQUARES
 from xinv._objective.objective import Objective
-from xinv._objective.prior import BoundPrior
-from xinv._objective.problem import Problem
-from xinv._objective.terms import Box
 
-_MOST_REFITS, _SETTLED = 12, 0.02
-_NOT_SMOOTH = (
-    "under an l1 prior the model is no linear function of the data, and has no Hessian at its zeros; "
-    "for its scatter, invert the data again with fresh noise"
-)
-
-
-class Solved(NamedTuple):
-    """``damp`` is the number or the rule that was asked for."""
-
-    routes: Routes
-    damp: float | str
-    choice: Choice
-    solution: Solution
-
-    @property
-    def unknowns(self) -> Vector:
-        return self.routes.objective.penalty.unknowns(self.solution.x)
-
-    def as_fit(self, method: str, rules: tuple[str, ...], **more: Any) -> Fit:
-        routes, damp, choice, solution = self
-        tradeoff = Tradeoff(routes, rules, choice.damp)
-        facts: dict[str, Any] = {"trouble": choice.trouble, "damp": choice.damp, "tradeoff": tradeoff}
-        return make_fit(
-            routes.problem, self.unknowns, solution.status, (method, how_chosen(damp, choice)), **facts | more
-        )
+_MOST_FITS = 12
+_SETTLED = 1.02  # The factor within which two fits in a row must agree on the damping and on the spread.
+_STILL_MOVING = 1.25  # A flat score may keep the damping from settling. A spread that moves by more is a failure.
 
 
 @dataclass(frozen=True, eq=False)
-class Inversion:
-    """What `xinv.invert` was asked, apart from the damping."""
+class Solved:
+    """The result of the inner call. For a nonlinear problem, the objective is the linearised one where it ended."""
 
-    problem: Problem
-    prior: BoundPrior
-    misfit: Misfit
-    bounds: Box | None
-    """On the model."""
-    kept: Array | None = None
-    """1 for the data that are not rejected, and 0 for the others."""
-
-    @staticmethod
-    def checked(
-        problem: Problem, prior: Any, misfit: Misfit, bounds: tuple[HostArray, HostArray] | None
-    ) -> "Inversion":
-        space = problem.A.domain
-        if bounds is not None and space.ops.dtype.kind == "c":
-            raise TypeError("bounds need real G and d")
-        prior = BoundPrior(prior, space, problem.size)
-        problem.context.prior_operators = prior.operators
-        problem.context.require_alike(
-            prior=prior.description, misfit=misfit, **{"whether bounds is given": bool(bounds)}
-        )
-        return Inversion(problem, prior, misfit, bounds and Box(*map(space.reals, bounds)))
-
-    def checked_damp(self, damp: Any) -> float | str:
-        damp = self.prior.default_damp if damp is None else damp
-        if self.rules != tuple(RULES):
-            what = "an l1 prior" if self.prior.sparse_terms else "a Poisson misfit"
-            if isinstance(damp, str) and damp in ("lcurve", "gcv"):
-                raise ValueError(f"damp={damp!r} rests on a linear fit, which {what} has not; use 'chi2' or a number")
-        return checked_damp(damp, self.problem, self.rules)
+    solutions: Solutions
+    asked: float | str
+    """The number or the rule."""
+    choice: Choice
+    solution: Solution
+    convergence_failure: str | None = None
+    """Why it did not converge, if the status alone would mislead."""
+    steps: int = 0
+    """Those of Gauss-Newton."""
+    point_reached: tuple[Vector, Vector] | None = None
+    """For a nonlinear problem, the parameters with the corrections, and the data that they predict."""
 
     @property
-    def rules(self) -> tuple[str, ...]:
-        return ("chi2",) if self.prior.sparse_terms or self.misfit.counts is not None else tuple(RULES)
-
     def objective(self) -> Objective:
-        problem, space, box = self.problem, self.problem.A.domain, None
-        if self.bounds is not None:  # Corrections have none.
-            rest = space.zeros()[problem.size :] + math.inf
-            lower, upper = ((limit - problem.reference) / problem.model_unit for limit in self.bounds)
-            box = Box(space.xp.concat([lower, -rest]), space.xp.concat([upper, rest]))
-        return Objective.under(problem, self.prior, self.misfit, box)
-
-    def solve(self, damp: float | str, start: Vector | None) -> Solved:
-        """``start`` is a guess at the unknowns, or an earlier solution's iterate."""
-        problem, space, objective = self.problem, self.problem.A.domain, self.objective()
-        if objective.is_quadratic or not self._needs_linear_problem(damp):
-            routes = Routes(objective, start)
-            return Solved(routes, damp, *routes.fit(damp))
-        # The L-curve and cross-validation are linear ideas, and without errors Huber's knee needs a unit. All three
-        # come from the reweighted problem without bounds, in turn with the model, until they settle.
-        linear, before = Routes(Objective.under(problem, self.prior)), (math.nan, math.nan)
-        for _ in range(_MOST_REFITS):
-            if self._needs_spread and math.isnan(before[0]):
-                residual = problem.b - problem.A.forward(Solved(linear, damp, *linear.fit(damp)).unknowns)
-                objective = replace(
-                    objective, spread=space.numbers(objective.robust_spread(objective.sizes(residual)))[0]
-                )
-            choice = linear.choose(damp) if isinstance(damp, str) else Choice(damp)
-            routes = Routes(objective, start)
-            solved = Solved(routes, damp, choice, routes.fit(choice.damp)[1])
-            now = (choice.damp, objective.spread or 0.0)
-            settled = all(abs(new - old) <= _SETTLED * old for new, old in zip(now, before, strict=True))
-            if settled or self.misfit.p == 2 or interruption.obeyed():
-                break
-            before, near = now, Reweighted(objective, start := solved.solution.x)
-            linear = near.routes if isinstance(damp, str) else linear
-            objective = replace(objective, spread=near.spread or objective.spread) if self._needs_spread else objective
-        return solved
-
-    def as_fit(self, solved: Solved, steps: str = "", **more: Any) -> Fit:
-        routes, x, damp, objective = solved.routes, solved.solution.x, solved.choice.damp, solved.routes.objective
-        method = (
-            f"{steps}{self.misfit} with {self.prior.description}"
-            + " in a basis" * bool(self.problem.basis)
-            + ", within bounds" * (self.bounds is not None)
-        )
-
-        def move(other: Any) -> Fit:
-            other = self.checked_damp(other)
-            if objective.is_quadratic or not self._needs_linear_problem(other):
-                return self.as_fit(Solved(routes, other, *routes.fit(other)))
-            return self.as_fit(self.solve(other, x))
-
-        facts: dict[str, Any] = {"move": move, "kept": self.kept, "model": self.model_of(solved)}
-        if objective.counts:
-            residual = self.problem.b - self.problem.A.forward(solved.unknowns)
-            facts["deviances"] = objective.counts.deviances(residual), objective.counts.expected(residual)
-        if isinstance(routes.solves, SparsePath):
-            facts |= {
-                "freedom": routes.solves.freedom_at(damp),
-                "linear": lambda: Linear(self.problem, refusal=_NOT_SMOOTH),
-            }
-            facts["weights"] = Reweighted(objective, x).weights
-        elif objective.is_quadratic:
-            facts |= {"freedom": lambda: routes.freedom(damp), "linear": lambda: Linear(self.problem, routes, damp)}
-        else:
-            near = Reweighted(objective, x)
-            facts |= {"freedom": lambda: near.routes.freedom(damp), "linear": lambda: near.linear(damp)}
-            facts |= {"weights": near.weights, "residual_norm": near.residual_norm}
-        return solved.as_fit(method, tuple(RULES) if objective.is_quadratic else ("chi2",), **facts | more)
-
-    def model_of(self, solved: Solved) -> Vector:
-        """Adding the reference back could leave the bounds by a rounding error."""
-        model = self.problem.model_of(solved.unknowns)
-        return model if self.bounds is None else self.bounds.project(self.problem.A.domain.xp, model)
+        return self.solutions.objective
 
     @property
-    def _needs_spread(self) -> bool:
-        return bool(self.misfit.huber) and not self.problem.weighting.stated
+    def unknowns(self) -> Vector:
+        return self.solution.x[: self.objective.problem.A.domain.length]
 
-    def _needs_linear_problem(self, damp: float | str) -> bool:
-        return self._needs_spread or damp in ("lcurve", "gcv")
+    def failed(self, cause: str) -> "Solved":
+        """The same result, marked as not converged."""
+        return replace(self, solution=self.solution._replace(status=Status.MAX_ITERATIONS), convergence_failure=cause)
+
+
+def solve_linear(objective: Objective, damp: float | str, start: Vector | None, method: str) -> Solved:
+    """Solve, given any guess at the unknowns or the iterate of an earlier solution."""
+    if not needs_refits(objective, damp, method):
+        solutions = solutions_of(objective, start, method)
+        return Solved(solutions, damp, *solutions.fit(damp))
+    return _Refits(objective, damp, method).solve(start)
+
+
+def needs_refits(objective: Objective, damp: float | str, method: str) -> bool:
+    """Whether the rule, or the unit of the loss, has to come from a linear fit."""
+    return _needs_spread(objective) or (damp in LINEAR_RULES and not table.is_linear(objective, method))
+
+
+def _needs_spread(objective: Objective) -> bool:
+    return objective.loss.needs_spread and not objective.problem.weighting.is_stated
+
+
+class _Setting(NamedTuple):
+    """What one fit takes from the last."""
+
+    spread: float | None
+    linear: Solutions
+    """Those of the least-squares problem that stands in for the real one."""
+    start: Vector | None
+    earlier_damp: float | None
+    earlier_spread: float | None
+
+
+class _Refits:
+    """The L-curve and cross-validation are linear ideas, and without errors Huber's knee needs a unit.
+
+    All three come from the reweighted problem without bounds, in turn with the model, until they settle.
+    """
+
+    def __init__(self, objective: Objective, damp: float | str, method: str) -> None:
+        self._objective = objective
+        self._damp = damp
+        self._method = method
+
+    def solve(self, start: Vector | None) -> Solved:
+        linear = self._first_linear()
+        first = _Setting(self._first_spread(linear), linear, start, None, None)
+        last, solved, is_settled = refit(self._fit, self._revised, first, _MOST_FITS)
+        if is_settled or is_within(last.spread or 0.0, last.earlier_spread or 0.0, _STILL_MOVING):
+            return solved
+        return solved.failed(f"the unit of Huber's misfit did not settle in {_MOST_FITS} fits; give sigma")
+
+    def _first_linear(self) -> Solutions:
+        problem = self._objective.problem.without_wild_data()
+        if isinstance(self._damp, str):
+            return solutions_of(self._objective.as_least_squares(problem))
+        return solutions_of(replace(self._objective, problem=problem, loss=LEAST_SQUARES, bounds=None))
+
+    def _first_spread(self, linear: Solutions) -> float | None:
+        if not _needs_spread(self._objective):
+            return None
+        problem = self._objective.problem
+        unknowns = Solved(linear, self._damp, *linear.fit(self._damp)).unknowns
+        spread = self._objective.misfit.robust_spread(problem.b - problem.A.forward(unknowns))
+        return problem.A.range.numbers(spread)[0]
+
+    def _fit(self, setting: _Setting) -> Solved:
+        choice = setting.linear.choose(self._damp) if isinstance(self._damp, str) else Choice(self._damp)
+        solutions = solutions_of(replace(self._objective, spread=setting.spread), setting.start, self._method)
+        return Solved(solutions, self._damp, choice, solutions.fit(choice.damp)[1])
+
+    def _revised(self, setting: _Setting, solved: Solved) -> _Setting | None:
+        damp = solved.choice.damp
+        if self._objective.loss.is_quadratic:  # It has no weights to change.
+            return None
+        has_same_damp = setting.earlier_damp is not None and is_within(damp, setting.earlier_damp, _SETTLED)
+        if has_same_damp and is_within(setting.spread or 0.0, setting.earlier_spread or 0.0, _SETTLED):
+            return None
+        near = Reweighted(solved.objective, solved.unknowns)
+        linear = setting.linear
+        if isinstance(self._damp, str):
+            linear = solutions_of(self._objective.as_least_squares(near.problem_for_rules()))
+        spread = (near.spread or setting.spread) if _needs_spread(self._objective) else None
+        return _Setting(spread, linear, solved.solution.x, damp, setting.spread)

@@ -6,7 +6,7 @@ from xinv._core.protocols import HostArray
 from xinv._io.columns import Columns, checked_roles
 from xinv._io.doubts import Accepted, how_to_accept
 from xinv._io.marks import fill_values
-from xinv._io.readers import table_text, vector_of_length
+from xinv._io.readers import read_vector, table_text
 from xinv._io.roles import MEASURED
 from xinv._io.rows import listed
 from xinv._io.streams import Path, checked_path
@@ -22,7 +22,7 @@ def read_data(
     table = _as_table(path, columns, accepted)
     if table is None or table.table.width == 1 or not (columns or any(role in table for role in _ROLES)):
         try:
-            vector = vector_of_length(path, length, accepted)
+            vector = read_vector(path, length=length, accept=accepted)
         except ValueError:
             if table is None or table.table.width == 1:
                 raise

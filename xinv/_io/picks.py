@@ -29,7 +29,6 @@ class Picks(NamedTuple):
     table: Rows
     unit: str
     """Of what was measured."""
-    is_sgt: bool
 
 
 def phase_column(columns: Columns) -> int | None:
@@ -125,7 +124,7 @@ def without_repeats(picks: Picks) -> Picks:
     picks.table.leave_out(
         is_copy,
         "the pick repeats an earlier one exactly, perhaps with its ends swapped, and is counted once; "
-        "to count each, pass --keep-repeats",
+        "to count each, pass --keep-repeats, or keep_repeats=True",
     )
     kept = {name: column[~is_copy] for name in _PER_RAY if (column := getattr(survey, name)) is not None}
     return picks._replace(survey=replace(survey, **kept))

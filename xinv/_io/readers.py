@@ -7,7 +7,7 @@ from typing import IO, Any
 import numpy as np
 import scipy.sparse
 
-from xinv._core.checks import working_dtype
+from xinv._core.checks import whole_number, working_dtype
 from xinv._core.protocols import HostArray
 from xinv._io.dense_text import parse_columns
 from xinv._io.doubts import Accepted, checked_accept
@@ -16,6 +16,7 @@ from xinv._io.harwell_boeing import is_harwell_boeing, parse_harwell_boeing
 from xinv._io.limits import check_dimensions
 from xinv._io.matlab import is_matlab, parse_matlab
 from xinv._io.matrix_market import is_matrix_market, parse_matrix_market
+from xinv._io.memory import warn_of_large_file
 from xinv._io.numpy_files import read_npy, read_npz
 from xinv._io.sgt import is_sgt
 from xinv._io.signatures import refuse_known_format, refuse_known_text
@@ -61,13 +62,15 @@ def read_matrix(path: Path, *, accept: str | Iterable[str] = ()) -> Any:
     return matrix
 
 
-def read_vector(path: Path, *, accept: str | Iterable[str] = ()) -> HostArray:
+def read_vector(path: Path, *, length: int | None = None, accept: str | Iterable[str] = ()) -> HostArray:
     """Read a vector, or several as columns, from any file that `read_matrix` reads.
 
     Parameters
     ----------
     path : str or path
         The file. Of a Harwell-Boeing or MATLAB file that carries right-hand sides, those are read.
+    length : int, optional
+        How many rows are expected. It settles whether a doubtful first or last row of text holds data.
     accept : str or sequence of str, optional
         As for `read_matrix`.
 
@@ -84,12 +87,8 @@ def read_vector(path: Path, *, accept: str | Iterable[str] = ()) -> HostArray:
     ...     xinv.read_vector(path)
     array([1., 2.])
     """
-    return vector_of_length(path, None, checked_accept(accept))
-
-
-def vector_of_length(path: Path, length: int | None, accepted: Accepted) -> HostArray:
-    """As `read_vector`. The length that is wanted tells whether a doubtful row of text holds data."""
-    vectors = _read(path, accepted, length, vectors=True)
+    length = None if length is None else whole_number(length, "length")
+    vectors = _read(path, checked_accept(accept), length, vectors=True)
     if vectors.ndim not in (1, 2):
         raise ValueError(f"{path}: expected a vector, but it holds an array of shape {vectors.shape}")
     if scipy.sparse.issparse(vectors):
@@ -99,6 +98,7 @@ def vector_of_length(path: Path, length: int | None, accepted: Accepted) -> Host
 
 
 def _read(path: Path, accepted: Accepted, length: int | None, *, vectors: bool) -> Any:
+    warn_of_large_file(path)
     with opened(path) as stream:
         content = _read_stream(stream, os.fspath(path), accepted, length, vectors)
     try:
@@ -136,6 +136,7 @@ def _read_stream(stream: IO[bytes], path: str, accepted: Accepted, length: int |
 def table_text(path: Path) -> str:
     """The `normalised` text of a file that must be a table."""
     name = checked_path(path)
+    warn_of_large_file(path)
     with opened(path) as stream:
         content = stream.read()
     refuse_known_format(content, name)

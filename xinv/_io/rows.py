@@ -26,6 +26,8 @@ class Rows(ABC):
         self.accepted = accepted
         self.kept: HostArray | None = None
         """For each row that was read, whether it is still kept. None stands for all."""
+        self.notes: list[str] = []
+        """What was said of the rows that were left out, for a report."""
 
     @abstractmethod
     def read(self, columns: Sequence[int], labels: Sequence[int] = ()) -> tuple[HostArray, ...]:
@@ -59,13 +61,18 @@ class Rows(ABC):
         if not holds.all():
             raise ValueError(f"{self.place([int(np.argmin(holds))])}: {rule}")
 
+    def note(self, text: str) -> None:
+        """Warn of rows that are left out."""
+        self.notes.append(text)
+        warn_caller(text, UserWarning)
+
     def leave_out(self, is_unwanted: HostArray, note: str = "") -> None:
         """Count the rows anew without these, and say so if there is a note."""
         if is_unwanted.all():
             self.refuse(is_unwanted, f"{note or 'these rows are left out'}, and no others remain")
         if is_unwanted.any():
             if note:
-                warn_caller(f"{self.place(np.flatnonzero(is_unwanted))}: {note}", UserWarning)
+                self.note(f"{self.place(np.flatnonzero(is_unwanted))}: {note}")
             self.kept = np.ones(len(is_unwanted), bool) if self.kept is None else self.kept
             self.kept[self.kept.copy()] = ~is_unwanted
 

@@ -165,6 +165,7 @@ def read_picks(
         vertical=_settled_vertical(picks, geometry, vertical),
         source_labels=values.get("source"),
         receiver_labels=values.get("receiver"),
+        rays="bent" if was_sgt else "",
     )
     check_values(survey, values[kind], picks.table, are_delays=delays)
     picks.check_errors(kind, values)
@@ -172,7 +173,7 @@ def read_picks(
         has_both_units = (time_unit or picks.unit("time")) and geometry.tables[0].unit("sx")
         if not has_both_units:
             check_speeds(survey, picks, unit)
-    return Picks(survey, picks.table, unit, was_sgt)
+    return Picks(survey, picks.table, unit)
 
 
 def _open(

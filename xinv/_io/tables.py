@@ -10,7 +10,6 @@ from itertools import islice
 import numpy as np
 
 from xinv._core.protocols import HostArray
-from xinv._core.result import warn_caller
 from xinv._io.doubts import Accepted, how_to_accept
 from xinv._io.fields import COMMENT, Row, has_quoted_breaks, is_number, lines_of, split, to_float
 from xinv._io.layout import Layout, is_comment
@@ -109,7 +108,7 @@ class Table(Rows):
         count = len(table)
         if count > 2 and any(map(_SUMMARY.fullmatch, fields)) and (sums_up(table) | sums_up(table, mean=True)).all():
             count -= 1
-            warn_caller(f"{self.place([count])}: this row sums up the others, and is left out", UserWarning)
+            self.note(f"{self.place([count])}: this row sums up the others, and is left out")
         return table[:count], [np.array(found[:count]) for found in texts]
 
     def _rows_of_data(self, columns: Sequence[int], others: list[int], ragged: bool) -> Iterator[Row]:
@@ -143,7 +142,7 @@ class Table(Rows):
                 "give it one for each column"
             )
         if totals:
-            warn_caller(f"{self.at_lines(totals)}: a row of totals is left out", UserWarning)
+            self.note(f"{self.at_lines(totals)}: a row of totals is left out")
 
     def _miscount(self, fields: list[str]) -> str:
         cause = f"expected {self.width} fields, but found {len(fields)}"

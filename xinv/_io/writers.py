@@ -1,24 +1,40 @@
 """Output files, replaced atomically."""
 
-import gzip
-import itertools
 import os
+import pathlib
 import secrets
 import shutil
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
-import numpy as np
-
-from xinv._core.protocols import HostArray
+from xinv._io.streams import Path, checked_path
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """Write beside ``path``, and take its place only once the writing is complete."""
-    path = path.resolve()
+    """Write beside a file, and take its place only once the writing is complete.
+
+    Parameters
+    ----------
+    path : str or path
+        The file. If the writing fails, it stays as it was.
+
+    Yields
+    ------
+    stream
+        It takes bytes.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, numpy as np, xinv
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     with xinv.tools.replacing(path := pathlib.Path(folder, "x.npy")) as stream:
+    ...         np.save(stream, [1.0, 2.0])
+    ...     np.load(path)
+    array([1., 2.])
+    """
+    path = pathlib.Path(checked_path(path)).resolve()
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
     try:
         with draft.open("xb") as stream:
@@ -30,62 +46,3 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
-
-
-def check_writable(path: Path, inputs: list[Path]) -> None:
-    """Fail before a long run rather than after it."""
-    folder = path.resolve().parent
-    if not folder.is_dir():
-        raise ValueError(f"{path}: the folder {path.parent} does not exist")
-    if path.exists() and not path.is_file():
-        raise ValueError(f"{path}: it exists and is not a regular file")
-    if not os.access(folder, os.W_OK):
-        raise ValueError(f"{path}: the folder {path.parent} cannot be written")
-    if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
-        raise ValueError(f"{path}: the output would overwrite an input")
-
-
-def unused_path(stem: str, ending: str) -> Path:
-    """A name in the current folder that replaces nothing."""
-    names = (f"{stem}-{number}{ending}" if number else stem + ending for number in itertools.count())
-    return next(Path(name) for name in names if not os.path.lexists(name))
-
-
-def _write_matrix_market(stream: Any, vectors: HostArray) -> None:
-    field, columns = "complex" if vectors.dtype.kind == "c" else "real", 1 if vectors.ndim == 1 else vectors.shape[1]
-    stream.write(f"%%MatrixMarket matrix array {field} general\n{len(vectors)} {columns}\n".encode())
-    _write_columns(stream, vectors.ravel(order="F"), " ")
-
-
-def _write_gzipped_matrix_market(stream: IO[bytes], vectors: HostArray) -> None:
-    with gzip.GzipFile("", "wb", fileobj=stream, mtime=0) as zipped:
-        _write_matrix_market(zipped, vectors)
-
-
-def _write_columns(stream: IO[bytes], vectors: HostArray, delimiter: str) -> None:
-    """Every digit that counts, with complex numbers as two columns."""
-    table = np.ascontiguousarray(vectors[:, None] if vectors.ndim == 1 else vectors)
-    np.savetxt(stream, table.view(table.real.dtype), fmt="%.17g", delimiter=delimiter)
-
-
-_WRITERS: dict[str, Callable[[IO[bytes], HostArray], None]] = {
-    ".npy": np.save,
-    ".npz": lambda stream, vectors: np.savez(stream, x=vectors),
-    ".mtx": _write_matrix_market,
-    ".mtx.gz": _write_gzipped_matrix_market,
-    ".txt": lambda stream, vectors: _write_columns(stream, vectors, " "),
-    ".csv": lambda stream, vectors: _write_columns(stream, vectors, ","),
-}
-
-
-def vector_writer(path: Path) -> Callable[[HostArray], None]:
-    """What saves vectors at ``path``, in the format that its ending names."""
-    write = next((write for ending, write in _WRITERS.items() if path.name.lower().endswith(ending)), None)
-    if write is None:
-        raise ValueError(f"{path}: the output's name must end in one of {', '.join(_WRITERS)}")
-
-    def save(vectors: HostArray) -> None:
-        with replacing(path) as stream:
-            write(stream, vectors)
-
-    return save

@@ -1,1 +1,1 @@
-"""The methods that minimise an objective, the choice among them, and the rules for the damping."""
+"""The methods that minimise an objective, the table that chooses among them, and the rules for the damping."""

@@ -1,39 +1,44 @@
-"""Newton steps from a dense factorisation, for an lp misfit with few unknowns."""
+"""Newton steps from a dense factorisation, for a loss with a corner and few unknowns."""
 
 from functools import cached_property
 
 from xinv._core.protocols import Array, Vector
+from xinv._minimise import table
 from xinv._objective.objective import Objective
-from xinv._objective.terms import Roughness
 
-_MOST_UNKNOWNS, _MOST_WORK = 100, 2e8
+_NULL_LEVEL = 1e3  # In units of eps, and of the largest singular value. Below it a value is taken for zero.
 
 
 class DirectSteps:
-    """Near l1 the weights span many decades, and conjugate gradients would take far more steps than unknowns."""
+    """Solves with the Hessian through the singular values of its root."""
 
     def __init__(self, objective: Objective) -> None:
-        self._problem, self._L = objective.problem, objective.quadratic.prior.L
+        self._A = objective.problem.A
+        self._L = objective.prior.L
 
     @staticmethod
-    def where_cheap(objective: Objective) -> "DirectSteps | None":
+    def suits(objective: Objective) -> bool:
+        """A device would make the host wait for every step, and have few products to show for it."""
+        penalty = objective.smooth_penalty
         rows, columns = objective.problem.A.shape
-        if objective.misfit.degree == 2 or not isinstance(objective.penalty, Roughness):
-            return None
-        is_small = columns <= _MOST_UNKNOWNS and (rows + objective.penalty.prior.L.shape[0]) * columns**2 <= _MOST_WORK
-        # A device would make the host wait for every step, and have few products to show for it.
-        return DirectSteps(objective) if is_small and objective.problem.context.backend.on_host else None
+        if not (objective.loss.has_corner and penalty.is_quadratic and penalty.C is None):
+            return False
+        flops = (rows + objective.prior.L.shape[0]) * columns**2
+        is_small = columns <= table.DENSE_STEPS_UP_TO and flops <= table.DENSE_STEPS_MOST_FLOPS
+        return is_small and objective.problem.context.backend.on_host
 
-    @cached_property
-    def _matrices(self) -> tuple[Array, Array]:
-        return self._problem.A.dense(), self._L.range.triangular_factor(self._L.dense())
-
-    def step(self, downhill: Vector, curvatures: Array, weight: float, free: Array | None) -> Vector:
-        """From the Hessian's root, with unit columns. What rounding cannot tell from its null space is left out."""
-        (A, L), space, xp = self._matrices, self._problem.A.domain, self._problem.A.domain.xp
-        data = self._problem.A.range.triangular_factor(xp.sqrt(curvatures)[:, None] * A)
-        root = xp.concat([data, weight**0.5 * L], axis=0)
+    def step(self, negative_gradient: Vector, curvatures: Array, weight: float, free: Array | None) -> Vector:
+        """The step in the free unknowns. What rounding cannot tell from the null space is left out."""
+        A, L = self._dense
+        space = self._A.domain
+        xp = space.xp
+        of_data = self._A.range.triangular_factor(xp.sqrt(curvatures)[:, None] * A)
+        root = xp.concat([of_data, weight**0.5 * L], axis=0)
         scales = space.quotient(1.0 if free is None else space.reals(free), space.column_norms(root))
         _, values, right = xp.linalg.svd(root * scales, full_matrices=False)
-        gains = space.quotient(space.reals(values > 1e3 * space.eps * values[0]), values * values)
-        return scales * (space.adjoint_of(right) @ (gains * (right @ (scales * downhill))))
+        gains = space.quotient(space.reals(values > _NULL_LEVEL * space.eps * values[0]), values * values)
+        return scales * (space.adjoint_of(right) @ (gains * (right @ (scales * negative_gradient))))
+
+    @cached_property
+    def _dense(self) -> tuple[Array, Array]:
+        return self._A.dense(), self._L.range.triangular_factor(self._L.dense())

@@ -2,199 +2,250 @@
 
 import math
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from xinv._core import interruption
-from xinv._core.protocols import Array, Product, Scalar, Vector
-from xinv._core.result import Status
-from xinv._minimise import multilevel
+from xinv._core.protocols import Array, Scalar, Vector
+from xinv._minimise import rounds
+from xinv._minimise.continuation import Continuation, working_tolerance
 from xinv._minimise.direct import DirectSteps
 from xinv._minimise.line_search import backtrack
-from xinv._minimise.path import UNDAMPED, Solution
+from xinv._minimise.path import Solution, is_damped
+from xinv._objective import optimality
 from xinv._objective.hessian import Hessian, Watch, jacobi_scaling
-from xinv._objective.objective import Gradient, Objective
-from xinv._objective.terms import Entropy, Smooth
+from xinv._objective.objective import Objective
+from xinv._objective.optimality import Check
 
-_MOST_ROUNDS = 1000
 _FORCING = 0.05  # By this factor an inner solve shrinks the gradient, until the tolerance is near.
-_LOOSE_FORCING = 0.4  # The same, while the bounds cut the steps short.
-_LEAST_CURVATURE = 1e-2  # Of a datum's weight.
-_LP_FORCING = 0.005  # The same near l1, where a rough step is cut short by the line search.
-_CENTRED = 1.0  # The knee comes down once a step promises less than this much of the misfit below it.
-_KNEE_STEP = 3.0
-_NEAR_L1, _SMALL_MODEL = 1.1, 100
-_SHRINK, _TRIALS = 1 / 3, 5
-_NEARLY_DONE, _REBUILD = 0.6, 30.0  # A hierarchy serves weights within that factor of its own.
+_FORCING_AT_BOUNDS = 0.4  # The same while the bounds cut the steps short, which would waste a closer solve.
+_FORCING_AT_CORNER = 0.005  # The same near a corner of the loss, where the line search cuts a rough step short.
+_LEAST_CURVATURE = 1e-2  # Of a datum's weight. It keeps the Hessian regular where the loss is straight.
+_SHRINK = 1 / 3  # From one trial length to the next.
+_TRIALS = 5  # In one round. A device makes them all, so there are few, and the next round goes on from the last.
 
 
-def least_knee(objective: Objective, spread: float, tolerance: float) -> float:
-    """Huber's knee, or else the one below which an lp misfit is made quadratic."""
-    misfit, context = objective.misfit, objective.problem.context
-    if misfit.huber:
-        return misfit.huber * objective.standard_deviation
-    # The largest datum is of order one.
-    return max(0.1 * context.rtol, 10 * context.eps, spread * (tolerance**0.375 if is_rough(objective) else tolerance))
+class _LastStep(NamedTuple):
+    """What a round hands on to the next. Its scalars may still be on a device."""
 
-
-def is_rough(objective: Objective) -> bool:
-    """Near l1, a large problem's last digits would cost far more than all the others."""
-    misfit = objective.misfit
-    return not misfit.huber and misfit.p < _NEAR_L1 and objective.problem.A.shape[1] > _SMALL_MODEL
+    length: Scalar = 1.0
+    """The part of the step that was taken."""
+    decrease: Scalar = math.inf
+    """What the whole step promised."""
+    blocked: Array | None = None
+    """The unknowns that it pushed onto a bound. They stay there until a whole step has been taken."""
+    predicted: Vector | None = None
+    """The weighted residual that its quadratic model foresaw."""
 
 
 class Newton:
-    """For a quadratic objective, a round is a solve of the stacked system, and the next one checks it."""
+    """Minimises a smooth objective, within bounds if it has them."""
 
-    def __init__(self, objective: Objective) -> None:
-        assert isinstance(objective.penalty, Smooth)
-        self.objective, self._penalty = objective, objective.penalty
-        self.hessian = Hessian(objective.problem.A, objective.penalty, weighted=not objective.misfit.is_quadratic)
-        self._direct = DirectSteps.where_cheap(objective)
-        self._weight_tried = 0.0
+    def __init__(self, objective: Objective, *, starts_near: bool = False) -> None:
+        """If it ``starts_near`` the answer, a corner of the loss is rounded off no more than at the end."""
+        self._starts_near = starts_near
+        self._objective = objective
+        self._penalty = objective.smooth_penalty
+        self._A = objective.problem.A
+        self._hessian = Hessian(self._A, self._penalty, is_weighted=not objective.loss.is_quadratic)
+        self._direct = DirectSteps(objective) if DirectSteps.suits(objective) else None
 
     def solve(self, damp: float, x: Vector, tolerance: float, watch: Watch) -> Solution:
-        objective, hessian, problem, box = self.objective, self.hessian, self.objective.problem, self.objective.box
-        space, ops, quadratic, most = problem.A.domain, hessian.ops, objective.is_quadratic, problem.context.maxiter
-        weight, is_lp, xp = objective.weight(damp), objective.misfit.degree < 2, space.xp
-        x, spread, pull, blocked = x if box is None else box.project(xp, x), 0.0, None, None
-        if is_lp:  # Near l1 the weights are unbounded, so the knee comes down gradually.
-            residual = problem.b - problem.A.forward(self._penalty.unknowns(x))
-            (spread,) = space.numbers(objective.robust_spread(objective.sizes(residual)))
-        knee, reach, before = max(spread, least_knee(objective, spread, tolerance)), 1.0, math.inf
-        hessian.weight.set(weight)
-        is_near_a_try = self._weight_tried / _REBUILD <= weight <= self._weight_tried * _REBUILD
-        patience = math.inf if is_near_a_try else multilevel.patience(objective, weight)
-        faster: Product | None = None
+        objective = self._objective
+        space = self._A.domain
+        weight = objective.weight(damp)
+        self._hessian.weight.set(weight)
+        if objective.box is not None:
+            x = objective.box.project(space.xp, x)
+        continuation = Continuation(objective, self._first_spread(x), tolerance, starts_at_end=self._starts_near)
+        last = _LastStep()
+        first_length = 1.0
+        earlier = math.inf
+        rounds_left = min(objective.problem.context.maxiter, rounds.MOST_ROUNDS)
+        while True:
+            threshold = continuation.threshold
+            is_final_threshold = continuation.has_ended
+            check = optimality.check(objective, x, weight, working_tolerance(objective, tolerance), threshold)
+            is_finished = rounds.is_finished(check, earlier)
+            spread = objective.misfit.robust_spread(check.residual) if objective.loss.has_corner else 0.0
+            of_check = is_finished, check.over_target, check.over_tolerance, check.rounding_ratio
+            space.ops.prefetch(*of_check, last.length, last.decrease, spread, *check.norms)
+            is_last = not rounds_left or interruption.obeyed()
+            if not is_last and space.ops.might_hold(is_finished == 0):
+                curvatures = self._curvatures(check, last, threshold)
+                step = self._newton_step(x, weight, check, last, curvatures, is_finished, watch)
 
-        def watched(x: Vector, steps: int, progress: float) -> bool:
-            nonlocal patience, faster
-            # What is nearly done is better finished.
-            if hessian.steps > patience and progress < _NEARLY_DONE:
-                patience, faster, self._weight_tried = math.inf, multilevel.preconditioner(objective, weight), weight
-            if quadratic:  # Its one round may be the whole solve.
-                problem.report(lambda: self._penalty.unknowns(x + hessian.solution()))
-            return watch(steps, progress) or faster is not None
+            is_finished, over_target, over_tolerance, rounding_ratio = space.numbers(*of_check)
+            length, decrease, continuation.spread = space.numbers(last.length, last.decrease, spread)
+            first_length = 1.0 if length else first_length * _SHRINK**_TRIALS
+            has_stalled = first_length < space.eps**0.75 or not math.isfinite(over_target)
+            if (is_finished and is_final_threshold) or has_stalled or is_last:
+                error = over_tolerance if is_final_threshold else math.inf
+                status = rounds.verdict(error, rounding_ratio, is_out_of_steps=is_last)
+                return Solution(x, status, objective.point(*space.numbers(*check.norms)), "newton")
 
-        gain: Scalar = math.inf
-        accepted: Scalar = 1.0
-        for rounds in range(min(most, _MOST_ROUNDS), -1, -1):
-            at_last_knee = knee <= 2 * least_knee(objective, spread, tolerance)
-            gradient = objective.gradient(x, weight, tolerance**0.375 if is_rough(objective) else tolerance, knee)
-            done = (gradient.error <= 1.0) & ((gradient.excess <= 2.0) | (gradient.excess > 0.5 * before))
-            median = objective.robust_spread(objective.sizes(gradient.residual)) if is_lp else 0.0
-            ops.prefetch(*(findings := (done, accepted, gain, median, gradient.excess, gradient.error, gradient.blur)))
-            ops.prefetch(*gradient.norms)
-            if not (last := not rounds or not most or interruption.obeyed()) and ops.might_hold(done == 0):
-                forcing = _FORCING if box is None else ops.where(accepted == 1, _FORCING, _LOOSE_FORCING)
-                forcing = _LP_FORCING if is_lp else forcing
-                reduction = ops.maximum(ops.div(0.3, ops.maximum(gradient.excess, 3.0)), 0.0 if quadratic else forcing)
-                curvatures, value = self._prepare(x, weight, gradient, pull, blocked, knee), quadratic * gradient.value
-                if self._direct and curvatures is not None:
-                    step = self._direct.step(gradient.downhill, curvatures, weight, _moving(xp, gradient, blocked))
-                    watch(1, 0.0)
-                else:
-                    step = hessian.solve(
-                        gradient.downhill, ops.where(done, 2.0, reduction), most, value, partial(watched, x)
-                    )
-                    most -= hessian.steps * quadratic
-            done, accepted, gain, spread, excess, error, blur = space.numbers(*findings)
-            reach = 1.0 if accepted else reach * _SHRINK**_TRIALS
-            stalled = reach < space.eps**0.75 or not math.isfinite(excess) or (quadratic and excess > 0.7 * before)
-            if (done and at_last_knee) or stalled or last:
-                status = Status.MAX_ITERATIONS if last else Status.STAGNATED
-                status = Status.CONVERGED if at_last_knee and max(error, blur) <= 1 else status
-                return Solution(x, status, objective.point(*space.numbers(*gradient.norms)))
-            centred = done or gain <= _CENTRED * knee**objective.misfit.p * math.sqrt(min(problem.A.shape))
-            if quadratic:
-                x = x + step
-            elif not done:
-                if gradient.free is not None and gradient.diagonal is not None:
-                    # The others go straight to their bounds.
-                    step = xp.where(gradient.free, step, space.quotient(gradient.downhill, gradient.diagonal))
-                moving = step if gradient.free is None else step * space.reals(gradient.free)
-                gain = space.dot(gradient.downhill, self._penalty.unknowns(moving))
-                x, accepted, change = self._search(x, step, weight, gradient, knee, reach)
-                if box is not None:
-                    # One that a step pushes onto a bound stays there, until a whole step has been taken.
-                    pushed = ((x <= box.lower) & (step < 0)) | ((x >= box.upper) & (step > 0))
-                    blocked = (pushed if blocked is None else pushed | blocked) & (ops.to_array(accepted) < 1)
-                pull = (
-                    None
-                    if curvatures is None or objective.counts
-                    else gradient.weights * gradient.residual - curvatures * change
-                )
-            if not quadratic:
-                problem.report(partial(self._penalty.unknowns, x))
-            before = excess if at_last_knee and faster is None else math.inf
-            if faster is not None:
-                self.hessian, faster = (hessian := Hessian(problem.A, self._penalty, M=faster)), None
-                hessian.weight.set(weight)
-            if centred and not at_last_knee:
-                knee = max(knee / _KNEE_STEP, least_knee(objective, spread, tolerance))
-        raise AssertionError("the last round returns")
+            if not is_finished:
+                x, last = self._take(x, step, weight, check, last, curvatures, threshold, first_length)
+            objective.problem.report(partial(self._penalty.unknowns, x))
+            earlier = over_target if is_final_threshold else math.inf
+            if not is_final_threshold and (is_finished or continuation.is_centred(decrease)):
+                continuation.lower()
+            rounds_left -= 1
 
-    def _prepare(
-        self, x: Vector, weight: float, gradient: Gradient, pull: Vector | None, blocked: Array | None, knee: float
-    ) -> Array | None:
-        """Set the Hessian and its preconditioner. Returns the curvature of each datum's misfit."""
-        objective, A, xp = self.objective, self.objective.problem.A, self.objective.problem.A.domain.xp
-        if isinstance(self._penalty, Entropy):
-            self._penalty.reciprocals.set(1 / x)
-            self.hessian.scaling.set(x)
-        elif gradient.diagonal is not None:
-            scaling = jacobi_scaling(A, gradient.diagonal, damped=weight > (UNDAMPED * objective.balance[0]) ** 2)
-            if (free := _moving(xp, gradient, blocked)) is not None:
-                scaling = scaling * A.domain.reals(free)
-            self.hessian.scaling.set(scaling)
-        if (curvatures := gradient.weights) is None:
-            return None
-        if pull is not None and A.ops.dtype.kind != "c":
-            # The true curvature would overshoot, and the weights alone converge slowly. So the one gives way to the
-            # other as far as the last step predicted each datum's pull (Chan, Golub and Mulet, 1999).
-            agreement = A.domain.clip(A.range.quotient(pull, curvatures * gradient.residual), -1.0, 1.0)
-            share = A.domain.clip(1 - (2 - objective.misfit.p) * agreement, low=_LEAST_CURVATURE)
-            curvatures = xp.where(objective.sizes(gradient.residual) > knee, share * curvatures, curvatures)
-        self.hessian.curvatures.set(curvatures)
-        return curvatures
+    def _first_spread(self, x: Vector) -> float:
+        """The spread of the residuals, if the loss has a corner to round off."""
+        if not self._objective.loss.has_corner:
+            return 0.0
+        residual = self._objective.problem.b - self._A.forward(self._penalty.unknowns(x))
+        return self._A.range.numbers(self._objective.misfit.robust_spread(residual))[0]
 
-    def _search(
-        self, x: Vector, step: Vector, weight: float, gradient: Gradient, knee: float, reach: float
-    ) -> tuple[Vector, Scalar, Vector | None]:
-        """The next iterate, the length of the step, and under a robust misfit the change of the predicted data."""
-        objective, penalty, A, r = self.objective, self._penalty, self.objective.problem.A, gradient.residual
-        robust, straight = not objective.misfit.is_quadratic, objective.box is None and penalty.is_quadratic
-        image = A.forward(penalty.unknowns(step)) if straight else None
-        terms, size = objective.misfit_terms(r, knee) if robust else None, abs(gradient.value)
-        if objective.counts:  # Each deviance is a small difference of larger terms, and rounds as they do.
-            size = size + A.range.dot(A.range.xp.abs(r), A.range.xp.abs(objective.problem.b))
+    def _curvatures(self, check: Check, last: _LastStep, threshold: float) -> Array | None:
+        """The curvature to assume for each datum's loss.
 
-        def trial(length: Scalar) -> Vector:
-            moved = penalty.moved(x, A.ops.to_array(length) * step)
-            return moved if objective.box is None else objective.box.project(A.domain.xp, moved)
+        The true one would overshoot, and the weights alone converge slowly. So the weights give way to it as far as the
+        last step foresaw each datum's weighted residual (Chan, Golub and Mulet, 1999).
+        """
+        space = self._A.range
+        if check.weights is None or last.predicted is None or space.ops.dtype.kind == "c":
+            return check.weights
+        true = self._objective.misfit.curvatures(check.residual, check.weights, threshold)
+        agreement = space.clip(space.quotient(last.predicted, check.weights * check.residual), -1.0, 1.0)
+        blended = check.weights - agreement * (check.weights - space.clip(true, low=0.0))
+        return space.xp.maximum(space.xp.maximum(blended, true), _LEAST_CURVATURE * check.weights)
 
-        def change_at(length: Scalar, move: Vector) -> Vector:
-            return A.forward(move) if image is None else A.ops.to_array(length) * image
+    def _newton_step(
+        self,
+        x: Vector,
+        weight: float,
+        check: Check,
+        last: _LastStep,
+        curvatures: Array | None,
+        is_finished: Scalar,
+        watch: Watch,
+    ) -> Vector:
+        """The step in the unknowns that no bound holds."""
+        ops = self._A.ops
+        moving = check.free
+        if moving is not None and last.blocked is not None:
+            moving = moving & self._A.domain.xp.logical_not(last.blocked)
+        if self._direct and curvatures is not None:
+            watch(1, 0.0)
+            return self._direct.step(check.negative_gradient, curvatures, weight, moving)
+        self._penalty.expand_about(x)
+        if curvatures is not None:
+            self._hessian.curvatures.set(curvatures)
+        if check.diagonal is not None:
+            scaling = self._scaling(x, weight, check.diagonal)
+            self._hessian.scaling.set(scaling if moving is None else scaling * self._A.domain.reals(moving))
+        reduction = ops.maximum(rounds.reduction_to_target(ops, check), self._forcing(last))
+        # A device cannot tell yet whether it has finished. If it has, the solve is to take no step.
+        reduction = ops.where(is_finished, 2.0, reduction)
+        return self._hessian.solve(
+            check.negative_gradient, reduction, self._objective.problem.context.maxiter, 0.0, watch
+        )
 
-        def helps(length: Scalar) -> Scalar:
-            change = change_at(length, move := trial(length) - x)
-            if robust:
-                rise = A.range.sum(objective.misfit_terms(r - change, knee) - terms)
-            else:
-                rise = A.range.dot(change, change - 2 * r)
-            return rise + weight * penalty.rise(x, gradient.force, move) <= 4 * A.domain.eps * size
+    def _scaling(self, x: Vector, weight: float, diagonal: Array) -> Array:
+        own = self._penalty.own_scaling(x, diagonal, weight)
+        if own is not None:
+            return own
+        return jacobi_scaling(self._A.domain, diagonal, is_damped=is_damped(self._objective, weight))
 
-        accepted = backtrack(A.ops, helps, reach, _SHRINK, _TRIALS)
-        if objective.box is not None and gradient.free is not None:
-            # The step is sound as far as the first bound, which halving would never reach.
-            xp, (lower, upper) = A.domain.xp, objective.box
-            nearness = A.domain.quotient(step, xp.where(step > 0, upper, lower) - x) * A.domain.reals(gradient.free)
-            first = A.ops.div(1 + 4 * A.domain.eps, A.domain.max(nearness))
-            if A.ops.might_hold(further := (accepted < first) & (first < 1.0)):
-                accepted = A.ops.where(further & helps(A.ops.where(further, first, 0.0)), first, accepted)
-        following = trial(accepted)
-        return following, accepted, change_at(accepted, following - x) if robust else None
+    def _forcing(self, last: _LastStep) -> Scalar:
+        if self._objective.loss.has_corner:
+            return _FORCING_AT_CORNER
+        if self._objective.box is None:
+            return _FORCING
+        return self._A.ops.where(last.length == 1, _FORCING, _FORCING_AT_BOUNDS)
+
+    def _take(
+        self,
+        x: Vector,
+        step: Vector,
+        weight: float,
+        check: Check,
+        last: _LastStep,
+        curvatures: Array | None,
+        threshold: float,
+        first_length: float,
+    ) -> tuple[Vector, _LastStep]:
+        """Go as far along a step as helps."""
+        box = self._objective.box
+        space = self._A.domain
+        of_free = step
+        if check.free is not None and check.diagonal is not None:
+            of_free = step * space.reals(check.free)
+            # The others go straight to their bounds.
+            step = space.xp.where(check.free, step, space.quotient(check.negative_gradient, check.diagonal))
+        decrease = space.dot(check.negative_gradient, self._penalty.unknowns(of_free))
+
+        search = _LineSearch(self._objective, x, step, weight, check, threshold)
+        length = search.best_length(first_length)
+        following = search.iterate_at(length)
+        blocked = None
+        if box is not None:
+            pushed: Any = box.blocks(following, step)
+            blocked = (pushed if last.blocked is None else pushed | last.blocked) & (space.ops.to_array(length) < 1)
+        predicted = None
+        if curvatures is not None and not self._objective.loss.is_deviance:
+            predicted = check.weights * check.residual - curvatures * search.change_at(length, following - x)
+        return following, _LastStep(length, decrease, blocked, predicted)
 
 
-def _moving(xp: Any, gradient: Gradient, blocked: Array | None) -> Array | None:
-    """Whether each unknown takes part in a step, if there are bounds."""
-    return gradient.free if gradient.free is None or blocked is None else gradient.free & xp.logical_not(blocked)
+class _LineSearch:
+    """The objective along one step, which the bounds or the penalty may bend."""
+
+    def __init__(
+        self, objective: Objective, x: Vector, step: Vector, weight: float, check: Check, threshold: float
+    ) -> None:
+        self._objective = objective
+        self._penalty = objective.smooth_penalty
+        self._A = A = objective.problem.A
+        self._x = x
+        self._step = step
+        self._weight = weight
+        self._check = check
+        self._threshold = threshold
+        is_straight = objective.box is None and self._penalty.is_quadratic
+        self._image = A.forward(self._penalty.unknowns(step)) if is_straight else None
+        self._terms = None
+        if not objective.loss.is_quadratic:
+            self._terms = objective.misfit.terms(A.range.xp, check.residual, threshold)
+        size = abs(check.value)
+        if objective.loss.is_deviance:  # Each deviance is a small difference of larger terms, and rounds as they do.
+            size = size + A.range.dot(A.range.xp.abs(check.residual), A.range.xp.abs(objective.problem.b))
+        self._rounding = 4 * A.domain.eps * size
+
+    def best_length(self, first: float) -> Scalar:
+        """The longest trial that does not raise the objective, or 0."""
+        space = self._A.domain
+        ops = space.ops
+        box = self._objective.box
+        length = backtrack(ops, self._helps, first, _SHRINK, _TRIALS)
+        if box is None or self._check.free is None:
+            return length
+        # The step is sound as far as the first bound, which shrinking it would never hit.
+        nearness = space.quotient(self._step, box.room(space.xp, self._x, self._step)) * space.reals(self._check.free)
+        to_bound = ops.div(1 + 4 * space.eps, space.max(nearness))
+        is_further = (length < to_bound) & (to_bound < 1.0)
+        if not ops.might_hold(is_further):
+            return length
+        return ops.where(is_further & self._helps(ops.where(is_further, to_bound, 0.0)), to_bound, length)
+
+    def iterate_at(self, length: Scalar) -> Vector:
+        moved = self._penalty.moved(self._x, self._A.ops.to_array(length) * self._step)
+        return moved if self._objective.box is None else self._objective.box.project(self._A.domain.xp, moved)
+
+    def change_at(self, length: Scalar, move: Vector) -> Vector:
+        """The change of the predicted data, for the move that this length makes."""
+        if self._image is None:
+            return self._A.forward(self._penalty.unknowns(move))
+        return self._A.ops.to_array(length) * self._image
+
+    def _helps(self, length: Scalar) -> Scalar:
+        move = self.iterate_at(length) - self._x
+        change = self.change_at(length, move)
+        residual = self._check.residual
+        if self._terms is None:
+            rise = self._A.range.dot(change, change - 2 * residual)
+        else:
+            rise = self._objective.misfit.rise(residual, self._terms, change, self._threshold)
+        return rise + self._weight * self._penalty.rise(self._x, self._check.penalty_gradient, move) <= self._rounding

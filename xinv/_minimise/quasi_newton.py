@@ -4,6 +4,8 @@ Each change of the active bounds ends a Newton step's inner solve, and with it a
 limited-memory BFGS update keeps that, and a step costs just one product each way.
 """
 
+import math
+
 import numpy as np
 
 from xinv._core import interruption
@@ -11,115 +13,171 @@ from xinv._core.protocols import Array, Scalar, Vector
 from xinv._core.result import Status
 from xinv._core.space import Space
 from xinv._minimise.newton import Newton
-from xinv._minimise.path import UNDAMPED, Solution
+from xinv._minimise.path import Solution, is_damped
+from xinv._objective import optimality
 from xinv._objective.hessian import Watch, jacobi_scaling
-from xinv._objective.objective import Gradient, Objective
-from xinv._objective.terms import Roughness
+from xinv._objective.objective import Objective
+from xinv._objective.optimality import Check
 from xinv_portable.arrays import assign
 
-_FEWEST_UNKNOWNS, _FEWEST_PAIRS, _MOST_PAIRS = 50, 8, 60
-_STEPS_PER_LOOK, _PATIENCE = 8, 400
+_FEWEST_PAIRS = 8
+_MOST_PAIRS = 60  # Between the two, as many are kept as cost no more than a product does.
+_STEPS_PER_LOOK = 8
+_PATIENCE = 400  # So many steps that do not halve the gradient hand the rest to Newton's method.
+_OVERSHOOT = 0.7  # A descent aims at this share of what the check needs, as it measures the gradient otherwise.
 
 
 class _Pairs:
-    """The latest steps and changes of the gradient, in the compact form of Byrd, Nocedal and Schnabel (1994)."""
+    """The latest steps and changes of the gradient, in the compact form of Byrd, Nocedal and Schnabel (1994).
+
+    They lie in a ring, so that no array moves. The small matrices are in the same order.
+    """
 
     def __init__(self, space: Space, count: int) -> None:
-        self._space, self._count, self._taken, self._places = space, count, 0, space.array(np.eye(count))
-        self._steps, self._changes = (space.xp.stack([space.zeros()] * count) for _ in range(2))
-        self._inverse, self._curvatures = 0 * self._places, 0 * self._places[0, :]
-        """Of the upper triangle of their inner products, and its diagonal."""
+        self._space = space
+        self._count = count
+        self._taken = 0
+        self._identity = space.array(np.eye(count))
+        self._steps = space.xp.stack([space.zeros()] * count)
+        self._changes = space.xp.stack([space.zeros()] * count)
+        self._inverse = 0 * self._identity
+        """The inverse of the upper triangle of their inner products."""
+        self._curvatures = 0 * self._identity[0, :]
+        """The diagonal of that triangle."""
         self._gain: Scalar = 1.0
+        """The factor on the first guess at the inverse Hessian."""
 
     def add(self, step: Vector, change: Vector, scaling: Array) -> None:
-        space, ops, place = self._space, self._space.ops, self._taken % self._count
-        curvature, newest = space.dot(step, change), self._places[place, :]
-        reciprocal, others = ops.to_array(ops.where(curvature > 0.0, ops.div(1.0, curvature), 0.0)), 1 - newest
-        self._steps, self._changes = assign(self._steps, place, step), assign(self._changes, place, change)
+        """Replace the oldest pair. One without positive curvature counts for nothing."""
+        space = self._space
+        ops = space.ops
+        place = self._taken % self._count
+        self._taken += 1
+        self._steps = assign(self._steps, place, step)
+        self._changes = assign(self._changes, place, change)
+
+        newest = self._identity[place, :]
+        others = 1 - newest
+        curvature = space.dot(step, change)
+        reciprocal = ops.to_array(ops.where(curvature > 0.0, ops.div(1.0, curvature), 0.0))
         inverse = others[:, None] * self._inverse * others
         column = reciprocal * (newest - inverse @ space.array(ops.inner_products(self._steps, change)))
         self._inverse = inverse + column[:, None] * newest
         self._curvatures = others * self._curvatures + ops.to_array(curvature) * newest
         self._gain = ops.where(curvature > 0.0, ops.div(curvature, space.dot(change, scaling * change)), self._gain)
-        self._taken += 1
 
-    def times(self, downhill: Vector, scaling: Array) -> Vector:
-        """The inverse Hessian's, as the pairs suggest it."""
-        space, ops = self._space, self._space.ops
-        first = self._inverse @ space.array(ops.inner_products(self._steps, downhill))
-        rest = ops.subtract(first, self._changes, ops.vector(downhill, space.length))[0]
+    def inverse_times(self, vector: Vector, scaling: Array) -> Vector:
+        """The product with the inverse Hessian that the pairs suggest."""
+        space = self._space
+        ops = space.ops
+        first = self._inverse @ space.array(ops.inner_products(self._steps, vector))
+        rest, _ = ops.subtract(first, self._changes, ops.vector(vector, space.length))
         step = ops.to_array(self._gain) * scaling * rest
         second = (space.array(ops.inner_products(self._changes, step)) - self._curvatures * first) @ self._inverse
         return ops.subtract(second, self._steps, step)[0]
 
 
 class QuasiNewton:
-    """Newton's method checks the answer, and takes over where these steps make too little progress."""
+    """Newton's method takes over where these steps make too little progress."""
 
     def __init__(self, objective: Objective) -> None:
-        self._objective, self._newton, A = objective, Newton(objective), objective.problem.A
-        cost = A.range.ranks.max(A.local.product_cost()) if A.range.ranks else A.local.product_cost()
+        assert objective.box is not None
+        self._objective = objective
+        self._box = objective.box
+        self._A = A = objective.problem.A
+        self._newton = Newton(objective)
+        cost = objective.problem.product_cost
         room = objective.problem.context.memory // (2 * A.domain.length * A.ops.dtype.itemsize)
-        self._memory = int(max(min(cost / (4 * A.domain.length), _MOST_PAIRS, room), _FEWEST_PAIRS))
+        self._pair_count = int(max(min(cost / (4 * A.domain.length), _MOST_PAIRS, room), _FEWEST_PAIRS))
         self._is_wide_and_full = A.shape[0] < A.shape[1] and 4 * cost >= A.shape[0] * A.shape[1]
 
-    @staticmethod
-    def suits(objective: Objective) -> bool:
-        is_bounded = objective.box is not None and isinstance(objective.penalty, Roughness)
-        return is_bounded and objective.misfit.is_quadratic and objective.problem.A.shape[1] >= _FEWEST_UNKNOWNS
-
     def solve(self, damp: float, x: Vector, tolerance: float, watch: Watch) -> Solution:
-        objective, problem, box = self._objective, self._objective.problem, self._objective.box
-        assert box is not None
-        space, weight, left, before = problem.A.domain, objective.weight(damp), problem.context.maxiter, np.inf
-        x, pairs = box.project(space.xp, x), _Pairs(space, self._memory)
-        while left > 0 and not interruption.obeyed():
-            gradient = objective.gradient(x, weight, tolerance)
-            excess, error, blur, *norms = space.numbers(gradient.excess, gradient.error, gradient.blur, *gradient.norms)
-            if max(error, blur, excess / 2) <= 1:
-                return Solution(x, Status.CONVERGED, objective.point(*norms))
-            if not (shortfall := max(error, excess / 2)) < before / 2 or shortfall <= 1:
+        objective = self._objective
+        space = self._A.domain
+        weight = objective.weight(damp)
+        x = self._box.project(space.xp, x)
+        pairs = _Pairs(space, self._pair_count)
+        steps_left = objective.problem.context.maxiter
+        earlier = math.inf
+        while steps_left > 0 and not interruption.obeyed():
+            check = optimality.check(objective, x, weight, tolerance)
+            over_target, over_tolerance, rounding_ratio, *norms = space.numbers(
+                check.over_target, check.over_tolerance, check.rounding_ratio, *check.norms
+            )
+            shortfall = max(over_tolerance, over_target / 2)
+            if max(shortfall, rounding_ratio) <= 1:
+                return Solution(x, Status.CONVERGED, objective.point(*norms), "quasi_newton")
+            if not 1 < shortfall < earlier / 2:
                 break
-            before, (x, taken) = shortfall, self._descend(x, gradient, weight, pairs, 0.7 / shortfall, left, watch)
-            left -= taken
-        return self._newton.solve(damp, x, tolerance, watch)
+            earlier = shortfall
+            x, taken = self._descend(x, check, weight, pairs, _OVERSHOOT / shortfall, steps_left, watch)
+            steps_left -= taken
+        return self._newton.solve(damp, x, tolerance, watch)._replace(method="quasi_newton")
 
-    def _scaling(self, gradient: Gradient, weight: float) -> Array:
-        """A full matrix with few rows has a few large singular values, of which its diagonal says nothing."""
-        objective, A = self._objective, self._objective.problem.A
-        assert gradient.diagonal is not None
-        damped, of_prior = weight > (UNDAMPED * objective.balance[0]) ** 2, objective.quadratic.column_norms**2
-        if damped and self._is_wide_and_full:
-            return 1 / A.domain.xp.where(of_prior > 0, weight * of_prior, gradient.diagonal + A.domain.eps)
-        return jacobi_scaling(A, gradient.diagonal, damped=damped)
+    def _scaling(self, check: Check, weight: float) -> Array:
+        """The first guess at the inverse Hessian, as a diagonal."""
+        assert check.diagonal is not None
+        space = self._A.domain
+        damped = is_damped(self._objective, weight)
+        if not (damped and self._is_wide_and_full):
+            return jacobi_scaling(space, check.diagonal, is_damped=damped)
+        # A full matrix with few rows has a few large singular values, of which its diagonal says nothing.
+        of_prior = weight * self._objective.quadratic_penalty.column_norms**2
+        return 1 / space.xp.where(of_prior > 0, of_prior, check.diagonal + space.eps)
 
     def _descend(
-        self, x: Vector, gradient: Gradient, weight: float, pairs: _Pairs, reduction: float, most: int, watch: Watch
+        self, x: Vector, check: Check, weight: float, pairs: _Pairs, reduction: float, most: int, watch: Watch
     ) -> tuple[Vector, int]:
-        """Until the gradient along the free unknowns has shrunk by so much, or has long stopped shrinking."""
-        objective, A, box = self._objective, self._objective.problem.A, self._objective.box
-        assert box is not None
-        space, ops, xp, scaling = A.domain, A.ops, A.domain.xp, self._scaling(gradient, weight)
-        downhill, first, (mark, marked) = gradient.downhill, None, (np.inf, 0)
+        """Take steps until the free part of the gradient has shrunk by so much, or has long stopped shrinking."""
+        space = self._A.domain
+        scaling = self._scaling(check, weight)
+        negative_gradient = check.negative_gradient
+        least_share = math.inf
+        last_halving = 0
         for step in range(most):
-            free = 1 - space.reals(((x <= box.lower) & (downhill < 0)) | ((x >= box.upper) & (downhill > 0)))
-            slopes, metric = free * downhill, free * scaling
-            first = space.dot(slopes, metric * slopes) if first is None else first
-            if step and not step % _STEPS_PER_LOOK:
-                (shrunk,) = space.numbers(ops.sqrt(ops.div(space.dot(slopes, metric * slopes), first)))
-                objective.problem.report(x)
-                mark, marked = (shrunk, step) if shrunk < mark / 2 else (mark, marked)
-                if watch(_STEPS_PER_LOOK, 0.0) or not shrunk > reduction or step > marked + _PATIENCE:
+            free = 1 - space.reals(self._box.blocks(x, negative_gradient))
+            free_gradient = free * negative_gradient
+            metric = free * scaling
+            if not step:
+                first_square = space.dot(free_gradient, metric * free_gradient)
+            elif not step % _STEPS_PER_LOOK:
+                square = space.dot(free_gradient, metric * free_gradient)
+                (share,) = space.numbers(space.ops.sqrt(space.ops.div(square, first_square)))
+                self._objective.problem.report(x)
+                if share < least_share / 2:
+                    least_share = share
+                    last_halving = step
+                if watch(_STEPS_PER_LOOK, 0.0) or not share > reduction or step > last_halving + _PATIENCE:
                     return x, step
-            move = box.project(xp, x + free * pairs.times(slopes, metric)) - x
-            # The bounds may bend that step uphill, but never one along the gradient.
-            if ops.might_hold(bent := space.dot(downhill, move) <= 0.0):
-                share = ops.to_array(ops.where(bent, 1.0, 0.0))
-                move = (1 - share) * move + share * (box.project(xp, x + metric * slopes) - x)
-            change = A.adjoint(A.forward(move)) + weight * objective.quadratic.force(move)[0]
-            nearness = space.max(space.quotient(move, xp.where(move > 0, box.upper, box.lower) - x))
-            best = ops.div(space.dot(downhill, move), space.dot(move, change))
-            length = ops.to_array(ops.where(best * nearness > 1.0, ops.div(1.0, nearness), best))
-            x, downhill = box.project(xp, x + length * move), downhill - length * change
+            direction = free * pairs.inverse_times(free_gradient, metric)
+            move = self._descending_move(x, direction, metric, free_gradient, negative_gradient)
+            change = self._hessian_times(move, weight)
+            length = self._best_length(x, move, change, negative_gradient)
+            x = self._box.project(space.xp, x + length * move)
+            negative_gradient = negative_gradient - length * change
             pairs.add(move, change, metric)
         return x, most
+
+    def _descending_move(
+        self, x: Vector, direction: Vector, metric: Array, free_gradient: Vector, negative_gradient: Vector
+    ) -> Vector:
+        """The move to the projection of a step. The bounds may bend that uphill, but never one along the gradient."""
+        space = self._A.domain
+        move = self._box.project(space.xp, x + direction) - x
+        is_uphill = space.dot(negative_gradient, move) <= 0.0
+        if not space.ops.might_hold(is_uphill):
+            return move
+        share = space.ops.to_array(space.ops.where(is_uphill, 1.0, 0.0))
+        return (1 - share) * move + share * (self._box.project(space.xp, x + metric * free_gradient) - x)
+
+    def _hessian_times(self, move: Vector, weight: float) -> Vector:
+        of_data = self._A.adjoint(self._A.forward(move))
+        return of_data + weight * self._objective.quadratic_penalty.half_gradient_and_value(move)[0]
+
+    def _best_length(self, x: Vector, move: Vector, change: Vector, negative_gradient: Vector) -> Array:
+        """The length at which the quadratic is least, or at which the move meets a bound, if that comes first."""
+        space = self._A.domain
+        ops = space.ops
+        nearness = space.max(space.quotient(move, self._box.room(space.xp, x, move)))
+        best = ops.div(space.dot(negative_gradient, move), space.dot(move, change))
+        return ops.to_array(ops.where(best * nearness > 1.0, ops.div(1.0, nearness), best))

@@ -7,18 +7,28 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xinv._core import interruption
-from xinv._core.checks import one_of, real_number
 from xinv._minimise.path import Path
-from xinv._objective.problem import Problem
 
 RULES = {"chi2": "chi-square", "lcurve": "the L-curve's corner", "gcv": "generalised cross-validation"}
+"""Those that a caller can name, with their words for a summary."""
 
-_TOP = 100.0
-_DOMINANT = -1.9  # The roughness falls with a slope of -2 once the damping exceeds every singular value.
+LINEAR_RULES = ("lcurve", "gcv")
+"""Those that rest on the fit being linear in the data."""
+
+EXACT = "exact"
+"""The rule for data without errors that are to be fitted exactly."""
+
+_FIRST_DAMPING = 100.0  # Of the path's scale, for a search from the side of heavy damping.
+_DOMINANT_SLOPE = -1.9  # The roughness falls with a slope of -2 once the damping exceeds every singular value.
+_FLAT_SLOPE = 1e-7  # With less, the damping is below every singular value that matters.
 _LOOK_AHEAD = 2.0  # On a costly path, a minimum stands once the search has gone this far below it.
-_HOPE_DECADES = 3.0
-_SHARP = 1.0  # A corner of this curvature counts even if the curve's end, which is a mere point, bends more.
-_FLAT = 1e-7
+_MOST_DECADES_TO_TARGET = 3.0  # A search gives up if, at its present pace, chi-square would need more.
+_SHARP_CORNER = 1.0  # A corner of this curvature counts even if the curve's end, which is a mere point, bends more.
+_LEAST_STRIDE = 1.5  # For bracketing chi-square. A finer one would only add points that the root finder skips.
+_SAME_MISFIT = 1e-3  # Chi-squares that differ by a smaller share count as equal.
+_SAME_SCORE = 1e-6
+_LEAST_DOF = 1e-6  # With less left, cross-validation divides rounding errors.
+_EXACT_FIT = 10.0  # Times the tolerance: the share of the data that an exact fit may leave.
 
 _ALREADY_FITS = (
     "the reference, or what the prior leaves free, already fits the data, with a reduced chi-square of {:.3g}; "
@@ -29,67 +39,74 @@ _CANNOT_FIT = (
     "raise sigma, refine the model, try a robust misfit, or use damp='gcv'"
 )
 _UNSETTLED = "the solves are too rough for chi-square to rise steadily with the damping; lower rtol, or raise maxiter"
+_NO_CORNER = "the L-curve has no corner, as when a problem is well-conditioned; give sigma, or damp"
+_ONLY_NOISE = "cross-validation is best with no model at all, so the data look like noise; give sigma, or damp"
+_NO_NOISE = "cross-validation is best at the least damping, so it sees no noise; give sigma, or damp"
+_NO_EXACT_FIT = "no positive model was found that fits the data exactly; give sigma"
 
 
 class Choice(NamedTuple):
     """A damping, and if the rule had no answer, why."""
 
     damp: float
-    trouble: str | None = None
-    fits_anyway: bool = False
-    """Whether the trouble is that no damping is too heavy."""
+    failure: str | None = None
+    reference_fits: bool = False
+    """Whether the failure is that no damping is too heavy."""
 
 
-def checked_damp(damp: Any, problem: Problem, rules: tuple[str, ...] = tuple(RULES)) -> float | str:
-    """A number, or the name of a rule that the problem allows."""
-    if damp is None:
-        damp = "chi2" if problem.weighting.stated or "gcv" not in rules else "gcv"
-    problem.context.require_alike(damp=damp)
-    if not isinstance(damp, str):
-        return real_number(damp, "damp")
-    if one_of(damp, "damp, if it is no number,", rules) == "chi2" and not problem.weighting.stated:
-        raise ValueError("damp='chi2' needs the errors of the data; give sigma, or another damp")
-    return damp
-
-
-def choose(path: Path, damp: float | str, freedom: Callable[[float], float]) -> Choice:
-    """The damping that a number or a rule stands for."""
+def choose(path: Path, damp: float | str, residual_dof: Callable[[float], Any]) -> Choice:
+    """The damping that a number or a rule stands for. ``residual_dof`` gives ``N - trace R`` at a damping."""
     if not isinstance(damp, str):
         return Choice(damp)
     if damp == "chi2":
-        return match_misfit(path, path.problem.aim * path.problem.census[1])
-    return corner(path) if damp == "lcurve" else cross_validate(path, freedom)
+        return match_misfit(path, path.problem.target_share * path.problem.census.expected_norm)
+    if damp == EXACT:
+        return fit_exactly(path)
+    return corner(path) if damp == "lcurve" else cross_validate(path, residual_dof)
 
 
 def match_misfit(path: Path, target: float) -> Choice:
     """The largest damping whose misfit meets the target: Occam's smoothest model that fits."""
 
     def excess(damp: float) -> float:
-        found = (path.point(damp, target).misfit / target) ** 2 - 1
-        return 0.0 if abs(found) < path.close_enough else found
+        """The share by which chi-square lies above its target."""
+        share = (path.point(damp, target).misfit / target) ** 2 - 1
+        return 0.0 if abs(share) < path.close_enough else share
 
-    stride = max(path.stride, 1.5)
+    stride = max(path.stride, _LEAST_STRIDE)
     low = high = path.scale
     while excess(high) <= 0:
         if path.close_enough and not excess(high):
             return Choice(high)
-        is_flat = path.saturates and low < high and abs(excess(high) - excess(low)) <= 1e-3 * (1 + excess(high))
-        if high > path.span[1] * path.scale or path.cut_short or (is_flat and _has_vanished(path, low, high, target)):
-            return Choice(high, _ALREADY_FITS.format(1 + excess(high)), fits_anyway=True)
-        low, high = high, high * stride**2
-    visited = [(low, excess(low))]
-    while visited[-1][1] > 0:
-        if low < path.span[0] * path.scale or path.cut_short or (path.costly and _hopeless(visited, stride)):
-            least = 1 + visited[-1][1]
-            damp = next(damp for damp, value in visited if 1 + value <= 1.001 * least)
-            return Choice(damp, _CANNOT_FIT.format(least))
-        low, high = low / stride, low
-        visited.append((low, excess(low)))
-    for _ in range(2):  # The second search sees the curve as accurate as the model will be.
+        is_flat = path.saturates and low < high and abs(excess(high) - excess(low)) <= _SAME_MISFIT * (1 + excess(high))
+        # Too light a damping leaves the misfit flat too, but not the roughness.
+        has_vanished = is_flat and path.point(high, target).roughness <= path.point(low, target).roughness / 2
+        if high > path.span[1] * path.scale or path.is_cut_short or has_vanished:
+            return Choice(high, _ALREADY_FITS.format(1 + excess(high)), reference_fits=True)
+        low = high
+        high *= stride**2
+
+    visited = {low: excess(low)}
+    while visited[low] > 0:
+        is_hopeless = path.is_costly and _is_hopeless(list(visited.values()), stride)
+        if low < path.span[0] * path.scale or path.is_cut_short or is_hopeless:
+            least = 1 + visited[low]
+            heaviest = next(damp for damp, share in visited.items() if 1 + share <= (1 + _SAME_MISFIT) * least)
+            return Choice(heaviest, _CANNOT_FIT.format(least))
+        high = low
+        low /= stride
+        visited[low] = excess(low)
+    return _root_between(path, excess, low, high, stride)
+
+
+def _root_between(path: Path, excess: Callable[[float], float], low: float, high: float, stride: float) -> Choice:
+    """The damping of no excess. A second search sees the curve as accurate as the model will be."""
+    for _ in range(2):
         if interruption.obeyed():
             return Choice(low)
         if excess(low) * excess(high) > 0:
-            low, high = low / stride, high * stride
+            low /= stride
+            high *= stride
         if excess(low) * excess(high) > 0:
             return Choice(min(low, high, key=lambda damp: abs(excess(damp))), _UNSETTLED)
         damp = _root(excess, low, high, path.precision)
@@ -100,7 +117,7 @@ def match_misfit(path: Path, target: float) -> Choice:
 
 
 def _root(function: Callable[[float], float], low: float, high: float, precision: float) -> float:
-    """On a logarithmic scale, whose rounding must not turn the two ends into dampings that need new solves."""
+    """Find a root on a logarithmic scale, whose rounding must not turn the ends into dampings that need new solves."""
     from scipy.optimize import brentq
 
     ends = {math.log(low): low, math.log(high): high}
@@ -108,100 +125,109 @@ def _root(function: Callable[[float], float], low: float, high: float, precision
     return ends.get(found) or math.exp(found)
 
 
-def _has_vanished(path: Path, low: float, high: float, target: float) -> bool:
-    """Too light a damping leaves the misfit flat too, but not the roughness."""
-    return path.point(high, target).roughness <= 0.5 * path.point(low, target).roughness
-
-
-def _hopeless(visited: list[tuple[float, float]], stride: float) -> bool:
+def _is_hopeless(excesses: list[float], stride: float) -> bool:
     """Whether the misfit falls ever more slowly, and at its present pace would need many decades more."""
-    span = math.ceil(math.log(10, stride) / 2)
-    if len(visited) <= 2 * span:
+    half_decade = math.ceil(math.log(10, stride) / 2)
+    if len(excesses) <= 2 * half_decade:
         return False
-    earlier, later = -np.diff([visited[-1 - back * span][1] for back in (2, 1, 0)])
-    return bool(later <= earlier and 2 * _HOPE_DECADES * later < visited[-1][1])
+    earlier_fall, later_fall = -np.diff([excesses[-1 - back * half_decade] for back in (2, 1, 0)])
+    return bool(later_fall <= earlier_fall and 2 * _MOST_DECADES_TO_TARGET * later_fall < excesses[-1])
 
 
-def curvature(path: Path, damp: float) -> float:
-    """Of log roughness against log misfit; positive at a corner."""
-    misfit, roughness = path.point(damp)
-    if not misfit or not roughness:
-        return 0.0
-    q, e = (damp * roughness / misfit) ** 2, min(path.sensitivity(damp), -1e-300)
-    return 2 * q * (1 + e + q * e) / (-e * math.hypot(1, q) ** 3)
+def fit_exactly(path: Path) -> Choice:
+    """A damping so light that the residuals are at the level of the tolerance."""
+    problem = path.problem
+    context = problem.context
+    (data_norm,) = problem.A.range.numbers(problem.A.range.norm(problem.b))
+    target = _EXACT_FIT * max(context.rtol, context.eps) * problem.data_unit * data_norm
+    damp = path.scale
+    while path.point(damp).misfit > target and damp > path.span[0] * path.scale and not path.is_cut_short:
+        damp /= path.stride
+    return Choice(damp, _NO_EXACT_FIT if path.point(damp).misfit > target else None)
 
 
 def corner(path: Path) -> Choice:
     """The L-curve's point of greatest curvature."""
 
-    def upright(best: float, damp: float) -> bool:
+    def is_past_corner(best: float, damp: float) -> bool:
+        """Whether the curve has become upright below a corner."""
         misfit, roughness = path.point(damp)
-        return curvature(path, best) > 0 and damp * roughness < 0.5 * misfit
+        return path.curvature(best) > 0 and damp * roughness < misfit / 2
 
-    damp, edge = _minimise(path, lambda damp: -curvature(path, damp), upright, clear=-_SHARP)
-    if edge or curvature(path, damp) <= 0:
-        return Choice(damp, "the L-curve has no corner, as when a problem is well-conditioned; give sigma, or damp")
-    return Choice(damp)
+    damp, edge = _least_score(path, lambda damp: -path.curvature(damp), is_past_corner, clear=-_SHARP_CORNER)
+    return Choice(damp, _NO_CORNER if edge or path.curvature(damp) <= 0 else None)
 
 
-def cross_validate(path: Path, freedom: Callable[[float], float]) -> Choice:
+def cross_validate(path: Path, residual_dof: Callable[[float], float]) -> Choice:
     """The minimum of ``chi2 / (N - trace R)^2``."""
-    count = path.problem.census[0]
+    count = path.problem.census.used
 
     def score(damp: float) -> float:
-        left = freedom(damp)
-        return 2 * math.log(max(path.point(damp).misfit / left, 1e-300)) if left > 1e-6 else math.inf
+        dof = residual_dof(damp)
+        return 2 * math.log(max(path.point(damp).misfit / dof, 1e-300)) if dof > _LEAST_DOF else math.inf
 
-    def resolved_more(best: float, damp: float) -> bool:
-        # In a gap of the spectrum the score rises a little too, but nothing more is resolved.
-        return bool(count - freedom(damp) > 1.1 * (count - freedom(best)) + 2)
+    def resolves_more(best: float, damp: float) -> bool:
+        """Whether a tenth more is resolved. In a gap of the spectrum the score rises a little too, but that is not."""
+        return bool(count - residual_dof(damp) > 1.1 * (count - residual_dof(best)) + 2)
 
-    damp, edge = _minimise(path, score, resolved_more)
-    if edge == "upper":
-        return Choice(
-            damp, "cross-validation is best with no model at all, so the data look like noise; give sigma, or damp"
-        )
-    if edge:
-        return Choice(damp, "cross-validation is best at the least damping, so it sees no noise; give sigma, or damp")
-    return Choice(damp)
+    damp, edge = _least_score(path, score, resolves_more)
+    return Choice(damp, {"upper": _ONLY_NOISE, "lower": _NO_NOISE, None: None}[edge])
 
 
-def _minimise(
-    path: Path, score: Callable[[float], float], past: Callable[[float, float], bool], clear: float = -math.inf
+def _least_score(
+    path: Path, score: Callable[[float], float], is_past: Callable[[float, float], bool], clear: float = -math.inf
 ) -> tuple[float, str | None]:
-    """Walk down from heavy damping. Returns the best, and the edge of the range if that is no better than there.
+    """The damping of least score, and the edge of the range if that is no better than there.
 
     A local minimum below ``clear`` beats the lower edge in any case.
     """
+    dampings, scores = _walk_down(path, score, is_past)
+    if not scores:
+        return dampings[0], "upper"
+    inner = range(1, len(scores) - 1)
+    dips = [i for i in inner if scores[i] < min(scores[i - 1], scores[i + 1] - _SAME_SCORE, clear)]
+    if dips and scores[-1] <= min(scores[i] for i in dips):
+        del scores[dips[-1] + 2 :]
+    best = int(np.argmin(scores))
+    as_good = scores[best] + _SAME_SCORE * max(abs(scores[best]), 1)
+    if scores[0] <= as_good:
+        return dampings[0], "upper"
+    if scores[-1] <= as_good:
+        return next(damp for damp, value in zip(dampings, scores, strict=False) if value <= as_good), "lower"
+    return _refined(path, score, *dampings[best - 1 : best + 2]), None
+
+
+def _walk_down(
+    path: Path, score: Callable[[float], float], is_past: Callable[[float, float], bool]
+) -> tuple[list[float], list[float]]:
+    """Falling dampings and their scores. There may be one more damping, at which the walk ended."""
+    damp = _FIRST_DAMPING * path.scale
+    while damp < path.span[1] * path.scale / 10 and path.sensitivity(damp) > _DOMINANT_SLOPE and not path.is_cut_short:
+        damp *= 10
+    dampings = [damp]
+    scores = []
+    while damp >= path.span[0] * path.scale and not path.is_cut_short:
+        value = score(damp)
+        if not math.isfinite(value):
+            break
+        scores.append(value)
+        best = dampings[int(np.argmin(scores))]
+        if path.is_costly and best < dampings[0] and damp * _LOOK_AHEAD <= best and is_past(best, damp):
+            break
+        if damp < path.scale and abs(path.sensitivity(damp)) < _FLAT_SLOPE and path.is_costly:
+            break
+        damp /= path.stride
+        dampings.append(damp)
+    return dampings, scores
+
+
+def _refined(path: Path, score: Callable[[float], float], above: float, best: float, below: float) -> float:
+    """The minimum between two dampings. A score is flat there, so it is found to about the root of the precision."""
     from scipy.optimize import minimize_scalar
 
-    dampings, scores, damp = [], [], _TOP * path.scale
-    while damp < path.span[1] * path.scale / 10 and path.sensitivity(damp) > _DOMINANT and not path.cut_short:
-        damp *= 10
-    while damp >= path.span[0] * path.scale and not path.cut_short and math.isfinite(value := score(damp)):
-        dampings.append(damp)
-        scores.append(value)
-        best = int(np.argmin(scores))
-        if path.costly and best > 0 and damp * _LOOK_AHEAD <= dampings[best] and past(dampings[best], damp):
-            break
-        if damp < path.scale and abs(path.sensitivity(damp)) < _FLAT and path.costly:
-            break  # The damping is below every singular value that matters.
-        damp /= path.stride
-    if not scores:
-        return damp, "upper"
-    dips = [i for i in range(1, len(scores) - 1) if scores[i] < min(scores[i - 1], scores[i + 1] - 1e-6, clear)]
-    if dips and scores[-1] <= min(scores[i] for i in dips):
-        del scores[dips[-1] + 2 :], dampings[dips[-1] + 2 :]
-    best = int(np.argmin(scores))
-    margin = 1e-6 * max(abs(scores[best]), 1)
-    if scores[0] <= scores[best] + margin:
-        return dampings[0], "upper"
-    if scores[-1] <= scores[best] + margin:
-        return next(
-            damp for damp, value in zip(dampings, scores, strict=True) if value <= scores[best] + margin
-        ), "lower"
-    path.settle(dampings[best])
-    limits = np.log([dampings[best + 1], dampings[best - 1]]) - math.log(dampings[best])
-    tolerance = {"xatol": path.precision**0.5 * (1e-3 if path.precision < 1e-8 else 10)}
-    found = minimize_scalar(lambda t: score(dampings[best] * math.exp(t)), bounds=limits, options=tolerance)
-    return dampings[best] * math.exp(found.x), None
+    path.settle(best)
+    are_points_free = path.precision < 1e-8
+    tolerance = path.precision**0.5 * (1e-3 if are_points_free else 10)
+    limits = np.log([below, above]) - math.log(best)
+    found = minimize_scalar(lambda t: score(best * math.exp(t)), bounds=limits, options={"xatol": tolerance})
+    return best * math.exp(found.x)

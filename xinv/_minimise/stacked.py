@@ -1,71 +1,155 @@
-"""The damping path of a quadratic objective from solves with its Hessian, which need only products with A and L."""
+"""Least squares from solves with the Hessian, which need only products with A and L.
 
-from functools import cached_property
+The steps are those of CGLS on the stacked system ``[A; damp L]``.
+"""
+
+import math
+from functools import cached_property, partial
 
 from xinv._core import interruption
-from xinv._core.protocols import Array, Vector
+from xinv._core.protocols import Array, Product, Vector
 from xinv._core.random import stream
-from xinv._minimise.newton import Newton
-from xinv._minimise.path import UNDAMPED, Solution, Solves
-from xinv._objective.hessian import Hessian, jacobi_scaling
+from xinv._minimise import multilevel, rounds
+from xinv._minimise.path import UNDAMPED, Solution, WarmStartedPath, is_damped
+from xinv._objective import optimality
+from xinv._objective.hessian import Hessian, Watch, jacobi_scaling
 from xinv._objective.objective import Objective
 from xinv._objective.problem import Problem
-from xinv._objective.terms import Roughness
 
 PROBES = 4
+"""For the trace. Its error matters little, since the same probes serve every damping."""
+
 _FORM_REDUCTION = 1e-5  # The error of a quadratic form is the square of its solve's.
+_STALLED = 0.7  # A whole solve that leaves this share of the gradient has met rounding errors.
+_NEARLY_DONE = 0.6  # A solve that has come this share of the way is better finished than begun again with multigrid.
+_SAME_HIERARCHY = 30.0  # A hierarchy serves weights within this factor of its own.
 
 
 def trace_probes(problem: Problem) -> Array:
-    """Random signs, whose quadratic forms have the trace as their mean. Data of no weight count for no freedom."""
+    """Random signs, whose quadratic forms have the trace as their mean. Data of no weight count for nothing."""
     probes = problem.A.range.random(stream(problem.context.seed, "trace"), PROBES, "signs")
     return probes if problem.used is None else probes * problem.A.range.reals(problem.used)[:, None]
 
 
-class StackedPath(Solves):
-    """The steps are those of CGLS on ``[A; damp L]``."""
+class StackedSolver:
+    """A round is a whole solve, and the next one checks it. The host waits only within the solves."""
+
+    def __init__(self, objective: Objective) -> None:
+        self._objective = objective
+        self._penalty = objective.quadratic_penalty
+        self._problem = objective.problem
+        self.hessian = Hessian(self._problem.A, self._penalty)
+        self._weight_of_hierarchy = 0.0
+        """The weight at which multigrid was last tried."""
+        self._patience = math.inf
+        """The steps after which it is to be tried in this solve."""
+        self._multigrid: Product | None = None
+        """A hierarchy that is ready to take over."""
+
+    def solve(self, damp: float, x: Vector, tolerance: float, watch: Watch) -> Solution:
+        objective = self._objective
+        space = self._problem.A.domain
+        weight = objective.weight(damp)
+        self._begin(weight)
+        steps_left = self._problem.context.maxiter
+        rounds_left = min(steps_left, rounds.MOST_ROUNDS)
+        earlier = math.inf
+        while True:
+            check = optimality.check(objective, x, weight, tolerance)
+            is_finished = rounds.is_finished(check, earlier)
+            findings = is_finished, check.over_target, check.over_tolerance, check.rounding_ratio
+            space.ops.prefetch(*findings, *check.norms)
+            is_last = not rounds_left or not steps_left or interruption.obeyed()
+            if not is_last and space.ops.might_hold(is_finished == 0):
+                # A device cannot tell yet whether it has finished. If it has, the solve is to take no step.
+                reduction = space.ops.where(is_finished, 2.0, rounds.reduction_to_target(space.ops, check))
+                self._set_scaling(check.diagonal, weight)
+                watching = partial(self._watching, x, weight, watch)
+                step = self.hessian.solve(check.negative_gradient, reduction, steps_left, check.value, watching)
+                steps_left -= self.hessian.steps
+
+            is_finished, over_target, over_tolerance, rounding_ratio = space.numbers(*findings)
+            has_stalled = not math.isfinite(over_target) or over_target > _STALLED * earlier
+            if is_finished or has_stalled or is_last:
+                status = rounds.verdict(over_tolerance, rounding_ratio, is_out_of_steps=is_last)
+                return Solution(x, status, objective.point(*space.numbers(*check.norms)), "stacked")
+            x = x + step
+            earlier = math.inf if self._change_to_multigrid(weight) else over_target
+            rounds_left -= 1
+
+    def _begin(self, weight: float) -> None:
+        self.hessian.weight.set(weight)
+        self._multigrid = None
+        was_tried = self._weight_of_hierarchy / _SAME_HIERARCHY <= weight <= self._weight_of_hierarchy * _SAME_HIERARCHY
+        self._patience = math.inf if was_tried else multilevel.patience(self._objective, weight)
+
+    def _set_scaling(self, diagonal: Array | None, weight: float) -> None:
+        if diagonal is not None:
+            damped = is_damped(self._objective, weight)
+            self.hessian.scaling.set(jacobi_scaling(self._problem.A.domain, diagonal, is_damped=damped))
+
+    def _watching(self, x: Vector, weight: float, watch: Watch, steps: int, progress: float) -> bool:
+        """Follow a solve from x, and end it if multigrid is to take over."""
+        if self.hessian.steps > self._patience and progress < _NEARLY_DONE:
+            self._patience = math.inf
+            self._weight_of_hierarchy = weight
+            self._multigrid = multilevel.preconditioner(self._objective, weight)
+        self._problem.report(lambda: self._penalty.unknowns(x + self.hessian.solution()))
+        return watch(steps, progress) or self._multigrid is not None
+
+    def _change_to_multigrid(self, weight: float) -> bool:
+        """Take up a hierarchy that is ready. Returns whether there was one."""
+        if self._multigrid is None:
+            return False
+        self.hessian = Hessian(self._problem.A, self._penalty, M=self._multigrid)
+        self.hessian.weight.set(weight)
+        self._multigrid = None
+        return True
+
+
+class StackedPath(WarmStartedPath):
+    """The damping path of a quadratic objective, with a solve for each damping."""
 
     span = 1e-9, 1e5
-    minimiser: Newton
+    minimiser: StackedSolver
 
     def __init__(self, objective: Objective, start: Vector) -> None:
-        super().__init__(objective, objective.damp_unit * objective.balance[0], Newton(objective), start)
+        super().__init__(objective, StackedSolver(objective), start)
+        self._penalty = objective.quadratic_penalty
 
     def solve(self, damp: float, tolerance: float = 0.0, start: Vector | None = None) -> Solution:
         if start is None and damp <= UNDAMPED * self.scale:  # A guess would stay in the answer.
-            start = self.problem.context.ops.zeros(self.objective.penalty.length)
+            start = self._penalty.first_iterate(None)
         return super().solve(damp, tolerance, start)
 
     def sensitivity(self, damp: float) -> float:
-        penalty, space = self.objective.quadratic, self.problem.A.domain
-        force, value = penalty.force(self.solve(damp).x)
-        response = self._respond(self.minimiser.hessian, damp, force)
-        form, value = space.numbers(space.dot(force, penalty.unknowns(response)), value)
+        space = self.problem.A.domain
+        half_gradient, value = self._penalty.half_gradient_and_value(self.solve(damp).x)
+        response = self._inverse_times(self.minimiser.hessian, damp, half_gradient)
+        form, value = space.numbers(space.dot(half_gradient, self._penalty.unknowns(response)), value)
         # A model of no roughness is that of infinite damping, where the slope tends to -2.
         return -2 * self.objective.weight(damp) * form / value if value else -2.0
 
-    def probed_freedom(self, damp: float) -> float:
+    def residual_dof(self, damp: float) -> float:
         """The mean of the least objectives for the probes as data, which errs only to second order."""
-        A, penalty, xp = self.problem.A, self.objective.penalty, self.problem.A.domain.xp
-        hessian, probes, forces = self._probing
-        responses = self._respond(hessian, damp, forces)
-        x = penalty.unknowns(responses)
-        if isinstance(penalty, Roughness):
-            roughness = A.domain.sum(xp.abs(penalty.prior.L.forward(x)) ** 2)
-        else:
-            roughness = A.domain.sum(A.domain.real_part(A.domain.conj(x) * responses[A.domain.length :, :]))
-        total = A.range.sum(xp.abs(probes - A.forward(x)) ** 2) + self.objective.weight(damp) * roughness
-        return A.domain.numbers(total)[0] / PROBES
+        A = self.problem.A
+        hessian, probes, right_sides = self._probing
+        fits = self._inverse_times(hessian, damp, right_sides)
+        penalties = self.objective.weight(damp) * self._penalty.sum_of_values(fits)
+        misfits = A.range.sum(A.range.xp.abs(probes - A.forward(self._penalty.unknowns(fits))) ** 2)
+        return A.domain.numbers(misfits + penalties)[0] / PROBES
 
     @cached_property
     def _probing(self) -> tuple[Hessian, Array, Array]:
-        A, probes = self.problem.A, trace_probes(self.problem)
-        return Hessian(A, self.objective.quadratic, PROBES), probes, A.adjoint(probes)
+        A = self.problem.A
+        probes = trace_probes(self.problem)
+        return Hessian(A, self._penalty, PROBES), probes, A.adjoint(probes)
 
-    def _respond(self, hessian: Hessian, damp: float, forces: Array) -> Array:
-        weight, penalty = self.objective.weight(damp), self.objective.penalty
+    def _inverse_times(self, hessian: Hessian, damp: float, right: Array) -> Array:
+        weight = self.objective.weight(damp)
         hessian.weight.set(hessian.ops.scalar(weight))
-        if isinstance(penalty, Roughness):
-            diagonal = self.problem.column_norms**2 + weight * penalty.column_norms**2
-            hessian.scaling.set(jacobi_scaling(self.problem.A, diagonal, damped=damp > UNDAMPED * self.scale))
-        return hessian.solve(forces, _FORM_REDUCTION, self.problem.context.maxiter, 0.0, lambda *_: interruption.due())
+        if self._penalty.has_L:
+            diagonal = self.problem.column_norms**2 + weight * self._penalty.column_norms**2
+            damped = is_damped(self.objective, weight)
+            hessian.scaling.set(jacobi_scaling(self.problem.A.domain, diagonal, is_damped=damped))
+        return hessian.solve(right, _FORM_REDUCTION, self.problem.context.maxiter, 0.0, lambda *_: interruption.due())

@@ -1,1 +1,1 @@
-"""What an inversion minimises: the data, the prior, their terms, and the check of an answer."""
+"""What an inversion minimises: the data and their loss, the prior and its penalty, and the check of an answer."""

@@ -1,19 +1,25 @@
 """What the inversion asks of a prior."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from copy import copy
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
-import numpy as np
+import scipy.sparse
 
 from xinv._core.placement import host_backend
 from xinv._core.protocols import HostArray
 from xinv._core.space import Space
+from xinv._objective.context import Context
+from xinv._objective.proximal import GroupL1, Proximal, ProximalTerm
 from xinv._operators.algebra import Identity
 from xinv._operators.base import Operator
 from xinv._operators.binding import BoundOperator
+from xinv._operators.convert import coerce
 from xinv._operators.fingerprint import Fingerprint
-from xinv._operators.stacks import WithIdentity
+from xinv._operators.stacks import Stack
 from xinv._operators.vetting import check_and_measure
 
 
@@ -26,15 +32,17 @@ class Inverse(NamedTuple):
 
 
 class SparseTerm(NamedTuple):
-    """``factor`` times the sum of the lengths of ``D x``, whose rows come in ``parts``. None is the identity."""
+    """An l1 term as release 0.2 pickled it."""
 
     D: Operator | None
-    factor: float = 1.0
-    parts: int = 1
+    factor: float
+    parts: int
 
 
 class Prior(ABC):
-    """A prior, as the functions of `xinv.priors` return it. It can be pickled, and is not meant for subclassing.
+    """A prior, as the functions of `xinv.priors` return it. It can be pickled.
+
+    It is not meant for subclassing: `roughness`, `covariance` and `proximal` take your own matrices and functions.
 
     Examples
     --------
@@ -48,17 +56,30 @@ class Prior(ABC):
     """Whether L is at hand. Otherwise it can only be made dense."""
     _has_squares = True
     """Whether L is more than zero."""
-    _sparse_terms: tuple[SparseTerm, ...] = ()
+    _has_fixed_squares = False
+    """Whether the damping leaves a part of L as it is."""
+    _proximal_terms: tuple[ProximalTerm, ...] = ()
+    _entropy_spans: tuple[slice, ...] = ()
+    """The parts of the model whose entropy it adds."""
+    _blocks: Mapping[str, slice] = MappingProxyType({})
     _default_damp: float | None = None
     _fingerprints: tuple[Fingerprint, ...] = ()
-    """Of the caller's operators in it. What is derived from them is kept, so they must stay as they are."""
+    """Those of the caller's operators in it. What is derived from them is kept, so they must stay as they are."""
 
     def __init__(self, description: str, size: int | None) -> None:
-        self._description, self._size = description, size
+        self._description = description
+        self._size = size
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Also open a pickle of release 0.2."""
+        self.__dict__.update(state)
+        if "_sparse_terms" in state:
+            terms = self.__dict__.pop("_sparse_terms")
+            self._proximal_terms = tuple(ProximalTerm(GroupL1(term.parts), term.D, term.factor) for term in terms)
 
     @abstractmethod
-    def _penalty(self, size: int) -> Operator:
-        """L."""
+    def penalty_matrix(self, size: int) -> Operator:
+        """The operator L of its quadratic part, for a model of this size."""
 
     @abstractmethod
     def _inverse(self, size: int, on_host: bool) -> Inverse | None:
@@ -66,14 +87,26 @@ class Prior(ABC):
 
     @abstractmethod
     def _inverse_cost(self, size: int) -> tuple[float, float]:
-        """Of making that form and of a product with it, as the entries of a sparse product that takes as long."""
+        """The cost of making that form and of a product with it, in entries of a sparse product."""
+
+    @abstractmethod
+    def _weighted(self, scaled: float, fixed: float) -> "Prior":
+        """A prior without fixed parts: those that the damping scales times one factor, and the rest times another."""
+
+    def _has_scaled_squares(self) -> bool:
+        """Whether the damping scales a part of L."""
+        return self._has_squares
+
+    def _has_root(self) -> bool:
+        """Whether it is a covariance, or is as simple to write as one."""
+        return not self._has_penalty
 
     def _root(self, size: int) -> Operator:
-        """For a prior without L: an S with ``S S' = C``."""
+        """An S with ``S S' = C``, if it `_has_root`."""
         raise NotImplementedError
 
     def __add__(self, other: Any) -> "Prior":
-        raise TypeError("a covariance or a smoother cannot be added to another prior")
+        raise TypeError(f"a prior of {self._description} cannot be added to another; give each a block of its own")
 
     def __mul__(self, factor: Any) -> "Prior":
         raise TypeError("a covariance or a smoother cannot be scaled; scale its matrix")
@@ -85,76 +118,143 @@ class Prior(ABC):
         return f"<prior: {self._description}>"
 
 
-def watching(prior: Prior, operator: Operator) -> Prior:
-    """The prior, which from now on refuses to serve if the caller's operator in it has changed."""
-    prior._fingerprints = (Fingerprint(operator, "the prior's matrix"),)
-    return prior
+class BoundTerm(NamedTuple):
+    """A proximal term on a call's back end. The caller's operator is ``2 ** K.exponent`` times ``K``."""
 
-
-def penalty_matrix(prior: Prior, size: int) -> Operator:
-    """Its L."""
-    return prior._penalty(size)
+    function: Proximal
+    K: BoundOperator
+    factor: float
+    span: slice | None
+    """The unknowns that K picks out, if that is all it does."""
 
 
 class BoundPrior:
-    """A prior on the first ``size`` unknowns, and plain damping on the rest. The caller's L is ``unit`` times ours."""
+    """A prior on all the unknowns of a call. The caller's L is ``unit`` times this one's."""
 
-    def __init__(self, prior: Any, space: Space, size: int) -> None:
-        if not isinstance(prior, Prior):
-            raise TypeError(
-                f"prior must come from xinv.priors, as roughness(L) or covariance(C) do, not {type(prior).__name__}"
-            )
-        if prior._size not in (None, size):
-            raise ValueError(f"prior is for {prior._size} parameters, but G has {size} columns")
+    def __init__(self, prior: Prior, context: Context, space: Space, of_model: Prior | None = None) -> None:
+        """``of_model`` is the caller's own prior, if this one goes on over corrections."""
+        of_model = of_model or prior
+        self._prior = prior
+        self._context = context
+        self.space = space
+        self.description = of_model._description
+        self.default_damp = of_model._default_damp
+        self.blocks = dict(of_model._blocks)
+        self.has_L = prior._has_penalty
+        self.has_squares = prior._has_squares
+        self.has_fixed_part = prior._has_fixed_squares
+        self.entropy_spans = tuple(slice(*span.indices(space.length)[:2]) for span in prior._entropy_spans)
         for watched in prior._fingerprints:
             watched.check("make the prior again")
         self.operators = tuple(watched.operator for watched in prior._fingerprints)
-        self._prior, self._size, self.space = prior, size, space
-        self.description, self.default_damp, self.has_L = prior._description, prior._default_damp, prior._has_penalty
-        self.sparse_terms, self.has_squares = prior._sparse_terms, prior._has_squares or space.length > size
-        given = prior._penalty(size) if self.has_L else self._inverse.C or Identity(size)
-        if given.dtype.kind == "c" and space.ops.dtype.kind != "c":
-            raise TypeError("prior is complex, so d must be complex too")
-        exponent = check_and_measure(given, space.ops, "the prior", adjoint=False)[0] - 1
+        """The caller's operators in it."""
+
+        matrix = prior.penalty_matrix(space.length) if self.has_L else self._covariance()
+        exponent = self._measured(matrix, adjoint=False) - 1
         self._exponent = exponent if self.has_L else -(exponent // 2)
-        self.unit, self.is_plain = 2.0**self._exponent, isinstance(given, Identity)
+        self.unit = 2.0**self._exponent
+        self.is_plain = isinstance(matrix, Identity)
+        self.terms = [self.bound_term(term) for term in prior._proximal_terms if _has_rows(term)]
+
+    @property
+    def has_scaled_terms(self) -> bool:
+        """Whether the damping scales a term that is not quadratic."""
+        return bool(self.entropy_spans) or any(not term.function.is_constraint for term in self.terms)
+
+    @property
+    def is_scaled(self) -> bool:
+        """Whether the damping has any effect."""
+        return self.has_scaled_terms or self._prior._has_scaled_squares()
+
+    def weighted(self, scaled: float, fixed: float) -> "BoundPrior":
+        """The prior without fixed parts: those that the damping scales times one factor, and the rest times another."""
+        weighted = BoundPrior(self._prior._weighted(scaled, fixed), self._context, self.space)
+        return weighted if self.terms else weighted.without_terms()
+
+    def without_terms(self) -> "BoundPrior":
+        """The prior without its proximal terms."""
+        if not self.terms:
+            return self
+        bare = copy(self)
+        bare.terms = []
+        return bare
+
+    def on_host(self) -> "BoundPrior":
+        """The same prior in NumPy, where a sparse factor can be applied."""
+        space = Space(host_backend().ops(self.space.ops.dtype, 1), self.space.length)
+        return BoundPrior(self._prior, self._context, space)
 
     @cached_property
     def L(self) -> BoundOperator:
-        return self._bound(self._prior._penalty(self._size), self._exponent)
+        return self._bound(self._prior.penalty_matrix(self.space.length), self._exponent)
 
     @cached_property
-    def inverse_of_model(self) -> Inverse | None:
-        return self._prior._inverse(self._size, self.space.ops.backend.on_host)
-
-    @property
-    def _inverse(self) -> Inverse:
-        assert self.inverse_of_model is not None
-        return self.inverse_of_model
+    def inverse(self) -> Inverse | None:
+        """The covariance form, if it is within reach. It is in the caller's units."""
+        return self._prior._inverse(self.space.length, self.space.ops.backend.on_host)
 
     @property
     def inverse_cost(self) -> tuple[float, float]:
-        return self._prior._inverse_cost(self._size)
+        """The cost of making `inverse` and of a product with `C`, in entries of a sparse product."""
+        return self._prior._inverse_cost(self.space.length)
 
     @cached_property
     def C(self) -> BoundOperator:
-        return self._bound(self._inverse.C or Identity(self._size), -2 * self._exponent)
+        return self._bound(self._covariance(), -2 * self._exponent)
 
-    @cached_property
+    @property
     def null(self) -> HostArray:
-        return np.pad(self._inverse.null, ((0, self.space.length - self._size), (0, 0)))
+        """The orthonormal columns that `C` leaves out, along which the model is free."""
+        assert self.inverse is not None
+        return self.inverse.null
 
     @cached_property
     def root(self) -> BoundOperator:
-        return self._bound(self._prior._root(self._size), -self._exponent)
+        """For a prior without L, an S with ``S S' = C``."""
+        return self._bound(self._prior._root(self.space.length), -self._exponent)
 
-    def on_host(self) -> "BoundPrior":
-        """The same in NumPy, where a sparse factor can be applied."""
-        return BoundPrior(
-            self._prior, Space(host_backend().ops(self.space.ops.dtype, 1), self.space.length), self._size
-        )
+    def bound_term(self, term: ProximalTerm) -> BoundTerm:
+        """A term on these unknowns, with zero columns for those outside its span."""
+        length = self.space.length
+        span = term.span or slice(0, length)
+        operator = Identity(span.stop - span.start) if term.operator is None else term.operator
+        exponent = 0 if term.operator is None else self._measured(operator, adjoint=True)
+        if operator.shape[1] < length:
+            before, after = (_zeros(operator.shape[0], count) for count in (span.start, length - span.stop))
+            operator = Stack([block for block in (before, operator, after) if block.shape[1]], axis=1)
+        K = self._bound(operator, exponent)
+        function = term.function.on_back_end(self._context, K.range)
+        return BoundTerm(function, K, term.factor, span if term.operator is None else None)
+
+    def _covariance(self) -> Operator:
+        assert self.inverse is not None
+        return self.inverse.C or Identity(self.space.length)
+
+    def _measured(self, matrix: Operator, *, adjoint: bool) -> int:
+        """The binary exponent of the size of a matrix in the prior."""
+        if matrix.dtype.kind == "c" and self.space.ops.dtype.kind != "c":
+            raise TypeError("prior is complex, so d must be complex too")
+        return check_and_measure(matrix, self.space.ops, "the prior", adjoint=adjoint)[0]
 
     def _bound(self, operator: Operator, exponent: int) -> BoundOperator:
-        if extra := self.space.length - self._size:
-            operator = Identity(self.space.length) if self.is_plain else WithIdentity(operator, extra)
         return BoundOperator(operator, Space(self.space.ops, operator.shape[0]), exponent)
+
+
+def checked_prior(prior: Any, name: str, size: int | None = None, counted: str = "") -> Prior:
+    """A caller's prior, which if a size is given is for so many parameters. ``counted`` says where that comes from."""
+    if not isinstance(prior, Prior):
+        raise TypeError(
+            f"{name} must come from xinv.priors, as roughness(L), covariance(C) or proximal(value, prox) do, "
+            f"not {type(prior).__name__}"
+        )
+    if size is not None and prior._size not in (None, size):
+        raise ValueError(f"{name} is for {prior._size} parameters, but {counted}")
+    return prior
+
+
+def _has_rows(term: ProximalTerm) -> bool:
+    return term.operator is None or term.operator.shape[0] > 0
+
+
+def _zeros(rows: int, columns: int) -> Operator:
+    return coerce(scipy.sparse.csr_array((rows, columns), dtype="f"), "zeros")

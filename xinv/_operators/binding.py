@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse
@@ -22,6 +22,15 @@ from xinv_portable.arrays import to_numpy
 MOST_ENTRIES = 30_000_000
 """In any one dense array of work."""
 _MOST_COLUMNS, _FEW_PROBES = 32, 8
+
+
+class BoundMaps(NamedTuple):
+    """The primitives for some number of columns, and an operator's two products with them."""
+
+    ops: Ops
+    whole: LinearMap
+    local: LinearMap
+    """The same without the sums over the ranks."""
 
 
 class BoundOperator:
@@ -46,7 +55,7 @@ class BoundOperator:
         """How many vectors to take at once."""
         self.has_entries = not range.ranks and not local.is_matrix_free
         self.counter = counter or ProductCounter()
-        self._maps: dict[int, tuple[Ops, LinearMap, LinearMap]] = {}
+        self._maps: dict[int, BoundMaps] = {}
 
     @classmethod
     def checked(cls, operator: Operator, ops: Ops, name: str, *, adjoint: bool) -> Self:
@@ -56,18 +65,19 @@ class BoundOperator:
         bound.counter.add(products)
         return bound
 
-    def maps(self, columns: int) -> tuple[Ops, LinearMap, LinearMap]:
-        """The primitives for so many columns, the two products, and the same without their sums over the ranks."""
+    def maps(self, columns: int) -> BoundMaps:
+        """The products for so many columns."""
         if columns not in self._maps:
             ops = self.ops.with_columns(columns)
             local = self.local.linear_map(ops, float(np.ldexp(1.0, -self.exponent)))
             local = local if self.row_factors is None else _weighted(local, ops, self.row_factors)
-            self._maps[columns] = ops, summed(local, ops, self.range.ranks) if self.range.ranks else local, local
+            whole = summed(local, ops, self.range.ranks) if self.range.ranks else local
+            self._maps[columns] = BoundMaps(ops, whole, local)
         return self._maps[columns]
 
     def counted(self, columns: int = 1) -> LinearMap:
         """The two products for use outside a traced step, where each call is one product."""
-        whole, counter = self.maps(columns)[1], self.counter
+        whole, counter = self.maps(columns).whole, self.counter
 
         def counting(product: Product) -> Product:
             def apply(

@@ -34,7 +34,8 @@ class Fingerprint:
     """
 
     def __init__(self, operator: Operator, name: str, ops: Ops | None = None) -> None:
-        self.operator, self._name = operator, name
+        self.operator = operator
+        self.name = name
         self._ops = ops if _has_functions(operator) else None
         self.products = int(self._ops is not None)
         self._sums = list(self._block_sums())
@@ -42,11 +43,11 @@ class Fingerprint:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another machine may round the sums otherwise."""
-        return Fingerprint, (self.operator, self._name)
+        return Fingerprint, (self.operator, self.name)
 
     def check(self, advice: str) -> None:
         if not (self._has_same_entries() and self._has_same_image()):
-            raise ChangedError(f"{self._name} has been changed in place; {advice}")
+            raise ChangedError(f"{self.name} has been changed in place; {advice}")
 
     def _block_sums(self) -> Iterator[Array]:
         for array in _arrays_of(self.operator):

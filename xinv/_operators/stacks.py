@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from xinv._core.protocols import Maps, Ops, Product, Scalar, Vector
+from xinv._core.protocols import HostArray, Maps, Ops, Product, Scalar, Vector
 from xinv._operators.base import Operator, is_operator_like
 from xinv._operators.convert import coerce_tracked
 
@@ -55,26 +55,36 @@ class Stack(Operator):
         return distribute if (self._axis == 0) != transpose else collect
 
 
-class WithIdentity(Operator):
-    """A block, and after it on the diagonal the identity."""
+class BlockDiagonal(Operator):
+    """Blocks along the diagonal. Each keeps its own kernel, and works on its parts of both long vectors."""
 
-    def __init__(self, block: Operator, size: int) -> None:
-        super().__init__((block.shape[0] + size, block.shape[1] + size), block.dtype, block)
-        self._size = size
+    def __init__(self, blocks: list[Operator]) -> None:
+        self._rows = [0, *accumulate(block.shape[0] for block in blocks)]
+        self._columns = [0, *accumulate(block.shape[1] for block in blocks)]
+        dtype = np.result_type(*(block.dtype for block in blocks))
+        super().__init__((self._rows[-1], self._columns[-1]), dtype, *blocks)
 
     def entries(self) -> Any:
-        return scipy.sparse.block_diag([self._parts[0].entries(), scipy.sparse.eye_array(self._size)], format="csr")
+        return scipy.sparse.csr_array(scipy.sparse.block_diag([block.entries() for block in self._parts]))
+
+    def known_diagonal(self) -> HostArray | None:
+        diagonals = [block.known_diagonal() if block.shape[0] == block.shape[1] else None for block in self._parts]
+        known = [diagonal for diagonal in diagonals if diagonal is not None]
+        return np.concatenate(known) if len(known) == len(diagonals) else None
+
+    def _measure(self, ops: Ops, name: str) -> tuple[float, int]:
+        sizes, probes = zip(*(block._measure(ops, name) for block in self._parts), strict=True)
+        return max(sizes), max(probes)
 
     def _bind(self, ops: Ops, *, transpose: bool = False, conjugate: bool = False) -> Product:
-        block = self._parts[0]._bind(ops, transpose=transpose, conjugate=conjugate)
-        rows, columns = ([0, size - self._size, size] for size in (self.shape[::-1] if transpose else self.shape))
+        blocks = [block._bind(ops, transpose=transpose, conjugate=conjugate) for block in self._parts]
+        rows, columns = (self._columns, self._rows) if transpose else (self._rows, self._columns)
 
         def product(a: Scalar, x: Vector, b: Scalar, y: Vector, partner: Vector | None = None) -> tuple[Vector, Scalar]:
-            (x_head, x_tail), (head, tail) = ops.split(x, columns), ops.split(y, rows)
-            partners = [None, None] if partner is None else ops.split(partner, rows)
-            head, head_sum = block(a, x_head, b, head, partners[0])
-            tail, tail_sum = ops.axpby(a, x_tail, b, tail, partners[1])
-            return ops.join([head, tail], y), head_sum + tail_sum
+            partners = [None] * len(blocks) if partner is None else ops.split(partner, rows)
+            pieces = zip(blocks, ops.split(x, columns), ops.split(y, rows), partners, strict=True)
+            parts, sums = zip(*(block(a, part, b, out, other) for block, part, out, other in pieces), strict=True)
+            return ops.join(parts, y), sum(sums[1:], sums[0])
 
         return product
 

@@ -13,7 +13,6 @@ from xinv._core.protocols import HostArray
 from xinv._core.result import Result
 from xinv._core.space import host_space
 from xinv._inversion.fit import Fit
-from xinv._inversion.tradeoff import point_on
 from xinv._objective.data import checked_sigma
 from xinv.plot._common import axes_for, require
 from xinv_portable.arrays import to_numpy
@@ -89,15 +88,15 @@ def tradeoff(fit: Fit, *, rules: bool = False, ax: Axes | None = None) -> Axes:
     if (curve := fit.tradeoff) is None or fit.damp is None:
         raise ValueError("fit has no damping to trade; for truncated SVD see xinv.appraisal.truncation_tradeoff")
     marks, ax = {"fit": fit.damp} | (curve.choices if rules else {}), axes_for(ax)
-    here = point_on(curve, fit.damp)
-    points = np.array([point_on(curve, damp) for damp in sorted([*curve.damp, fit.damp])])
+    (here,) = curve.points([fit.damp])
+    points = np.array(curve.points(sorted([*curve.damp, fit.damp])))
     # The curve's far ends would squeeze the part that matters into a corner.
     shown = (points[:, 1] >= here.roughness / 100) & (rules | (points[:, 1] <= 1000 * here.roughness))
     ax.plot(*points[shown].T, ".-", color="0.35")
     for (name, damp), marker in zip(marks.items(), "osD^", strict=False):
         if damp is not None:
             style = {"markersize": 9} if name == "fit" else {"markersize": 12, "fillstyle": "none"}
-            ax.plot(*point_on(curve, damp), marker, label=f"{name}: damping {damp:.3g}", **style)
+            ax.plot(*curve.points([damp])[0], marker, label=f"{name}: damping {damp:.3g}", **style)
     if here.misfit > 0 and here.roughness > 0:
         ax.set(xscale="log", yscale="log")
         _plain_ticks(ax, points[shown, 0])

@@ -7,12 +7,13 @@ import numpy as np
 from xinv._core.checks import host_reals, real_number
 from xinv._core.protocols import HostArray
 from xinv._objective.data import inverse_factor
-from xinv._objective.prior import Inverse, Prior, watching
+from xinv._objective.prior import Inverse, Prior
 from xinv._objective.shapes import as_grid, is_shape
 from xinv._operators.base import Operator
 from xinv._operators.binding import bound
 from xinv._operators.convert import coerce, kept
 from xinv.priors._root import as_dense, root_of
+from xinv.priors._roughness import multiple, watching
 from xinv.priors._symmetric import Dense, Stationary, Zonal
 from xinv.tomography import Grid, SphericalGrid
 
@@ -26,7 +27,9 @@ class Covariance(Prior):
 
     def __init__(self, description: str, C: Operator, default_damp: float | None, S: Operator | None = None) -> None:
         super().__init__(description, C.shape[0])
-        self._C, self._default_damp, self._S = C, default_damp, S
+        self._C = C
+        self._default_damp = default_damp
+        self._S = S
         self._L: Operator | None = None
 
     def _inverse(self, size: int, on_host: bool) -> Inverse:
@@ -35,19 +38,24 @@ class Covariance(Prior):
     def _inverse_cost(self, size: int) -> tuple[float, float]:
         return 0.0, self._C.product_cost()
 
+    def _weighted(self, scaled: float, fixed: float) -> Prior:
+        return multiple(self, scaled)
+
     def _root(self, size: int) -> Operator:
         if self._S is None:
             self._S = root_of(self._C)
         return self._S
 
-    def _penalty(self, size: int) -> Operator:
+    def penalty_matrix(self, size: int) -> Operator:
         if self._L is None:
             if size > _LARGEST_DENSE:
                 raise ValueError(
-                    f"bounds under a {self._description} prior need its dense inverse, "
+                    f"bounds under a {self._description} prior need its dense inverse, as do other priors beside it, "
                     f"so at most {_LARGEST_DENSE:,} parameters; use roughness or smoothness"
                 )
-            self._L = coerce(inverse_factor(as_dense(self._C), f"with bounds, the {self._description}"), "L")
+            self._L = coerce(
+                inverse_factor(as_dense(self._C), f"with bounds or beside another prior, the {self._description}"), "L"
+            )
         return self._L
 
 

@@ -83,12 +83,23 @@ def row_means(rows: Any, values: HostArray) -> HostArray:
 
 def forward_jumps(grid: Grid, weights: HostArray) -> list[Any]:
     """For each axis a row for each cell: the step to the next cell times their common face, or zero if it has none."""
-    widths, stretch, blocks = relative_widths(grid), stretches(grid), []
+    widths = relative_widths(grid)
+    stretch = stretches(grid)
     active = np.ones(grid.size, bool) if grid.mask is None else grid.mask.ravel()
+    cells = np.flatnonzero(active)
+    blocks = []
     for axis, side in enumerate(grid.shape):
         steps = steps_along(side, grid.wraps(axis))
         steps.resize(side, side)
         rows = on_grid(steps, axis, widths)
-        factors = weights[axis] * (abs(rows) @ ~active == 0) * (row_means(rows, stretch[1 - axis]) if stretch else 1.0)
-        blocks.append((scipy.sparse.diags_array(factors) @ rows)[np.flatnonzero(active)][:, np.flatnonzero(active)])
+        faces = row_means(rows, stretch[1 - axis]) if stretch else _mean_face(grid, axis)
+        is_within = abs(rows) @ ~active == 0
+        blocks.append((scipy.sparse.diags_array(weights[axis] * is_within * faces) @ rows)[cells][:, cells])
     return blocks
+
+
+def _mean_face(grid: Grid, axis: int) -> float:
+    """The face of the mean cell across an axis, over that of a cube of its size. An axis of one cell has no say."""
+    logs = np.log([np.abs(np.diff(edges)).mean() for edges in grid.edges])
+    divided = np.array(grid.shape) > 1
+    return float(np.exp(logs[divided].mean() - logs[axis])) if divided[axis] else 1.0

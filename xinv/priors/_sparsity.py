@@ -1,28 +1,27 @@
-"""Priors that add up magnitudes, and not their squares."""
+"""Priors that need not be smooth: sums of magnitudes, and a caller's own."""
 
+from collections.abc import Callable
 from typing import Any
 
 import scipy.sparse
 
-from xinv._objective.prior import Prior, SparseTerm, watching
+from xinv._objective.prior import Prior
+from xinv._objective.proximal import CallersProximal, GroupL1, ProximalTerm
 from xinv._objective.shapes import as_grid, is_shape
-from xinv._operators.algebra import Identity
-from xinv._operators.base import Operator
 from xinv._operators.convert import coerce, kept
 from xinv.priors._differences import axis_weights, checked_cell_weights, forward_jumps
-from xinv.priors._roughness import Roughness
+from xinv.priors._roughness import Roughness, watching
 from xinv.tomography import Grid
 
 
 class _Sparse(Roughness):
+    """A prior of one proximal term."""
+
     _has_squares = False
 
-    def __init__(self, description: str, term: SparseTerm) -> None:
-        super().__init__(description, None if term.D is None else term.D.shape[1])
-        self._sparse_terms = (term,)
-
-    def _build_penalty(self, size: int) -> Operator:
-        return 0.0 * Identity(size)
+    def __init__(self, description: str, term: ProximalTerm) -> None:
+        super().__init__(description, None if term.operator is None else term.operator.shape[1])
+        self._proximal_terms = (term,)
 
 
 def total_variation(
@@ -30,8 +29,9 @@ def total_variation(
 ) -> Prior:
     """Penalise the jumps between cells by ``damp`` times their sum, which favours flat parts with sharp edges.
 
-    Each cell adds the length of its forward differences. On an uneven grid each difference is multiplied by the face
-    that it crosses, relative to that of the mean cell. None reaches across a masked cell.
+    Each cell adds the length of its forward differences. Each difference is multiplied by the face that it crosses,
+    over that of a square or a cube of the mean cell's size, so an edge costs the same whichever way it runs. None
+    reaches across a masked cell.
 
     Parameters
     ----------
@@ -55,13 +55,14 @@ def total_variation(
     array([1.5, 1.5, 8.5, 8.5])
     """
     grid = as_grid(grid)
-    blocks, cells = forward_jumps(grid, axis_weights(grid, weights)), checked_cell_weights(grid, cell_weights)
-    blocks = blocks if cells is None else [scipy.sparse.diags_array(cells) @ block for block in blocks]
-    D, name = (
-        coerce(scipy.sparse.vstack(blocks, format="csr"), "D"),
-        "anisotropic " * (not isotropic) + "total variation",
-    )
-    return _Sparse(name, SparseTerm(D, 1.0, grid.ndim if isotropic else 1))
+    jumps = forward_jumps(grid, axis_weights(grid, weights))
+    cells = checked_cell_weights(grid, cell_weights)
+    if cells is not None:
+        jumps = [scipy.sparse.diags_array(cells) @ along for along in jumps]
+    D = coerce(scipy.sparse.vstack(jumps, format="csr"), "D")
+    if isotropic:
+        return _Sparse("total variation", ProximalTerm(GroupL1(grid.ndim), D))
+    return _Sparse("anisotropic total variation", ProximalTerm(GroupL1(), D))
 
 
 def sparsity(transform: Any = None) -> Prior:
@@ -86,6 +87,42 @@ def sparsity(transform: Any = None) -> Prior:
     if isinstance(transform, Grid):
         transform = scipy.sparse.diags_array(transform.volumes / transform.volumes.mean())
     if transform is None or is_shape(transform):
-        return _Sparse("an l1 penalty", SparseTerm(None))
+        return _Sparse("an l1 penalty", ProximalTerm(GroupL1()))
     operator = kept(transform, "transform")
-    return watching(_Sparse("an l1 penalty on a transform", SparseTerm(operator)), operator)
+    return watching(_Sparse("an l1 penalty on a transform", ProximalTerm(GroupL1(), operator)), operator)
+
+
+def proximal(value: Callable[[Any], Any], prox: Callable[[Any, float], Any], operator: Any = None) -> Prior:
+    """Add ``damp * value(K (m - reference))``, for a convex function of your own that need not be smooth.
+
+    Both functions get a flat vector of the library of ``d``. They are tested against each other once, and refused if
+    they disagree.
+
+    Parameters
+    ----------
+    value : callable
+        Maps a vector to a number.
+    prox : callable
+        Maps a vector v and a step to the z that minimises ``step * value(z) + |z - v|^2 / 2``. If it ignores the step,
+        it is a projection and the prior is a constraint, which holds at any damping.
+    operator : matrix or operator, optional
+        K, with a column for each parameter. By default it is the identity, and the model is then a result of `prox`, so
+        it has the exact zeros or meets the constraint exactly.
+
+    Returns
+    -------
+    Prior
+
+    Examples
+    --------
+    >>> import numpy as np, xinv
+    >>> in_unit_ball = xinv.priors.proximal(lambda v: 0.0, lambda v, step: v / max(np.linalg.norm(v), 1))
+    >>> xinv.invert(np.eye(2), [3, 4], prior=in_unit_ball).model.round(4)
+    array([0.6, 0.8])
+    """
+    for name, function in (("value", value), ("prox", prox)):
+        if not callable(function):
+            raise TypeError(f"{name} must be callable, not {type(function).__name__}")
+    K = None if operator is None else kept(operator, "operator")
+    prior = _Sparse("a proximal term", ProximalTerm(CallersProximal(value, prox), K))
+    return prior if K is None else watching(prior, K)

@@ -45,6 +45,8 @@ class Survey:
         Whether z grows downwards or upwards, if the table tells.
     source_labels, receiver_labels : numpy.ndarray of str, or None
         The names of each ray's ends, if the table has them.
+    rays : {"bent", "straight", ""}
+        Those that `xinv.invert_survey` takes by default. They are "bent" for a ``.sgt`` file.
 
     Examples
     --------
@@ -67,6 +69,7 @@ class Survey:
     vertical: str = ""
     source_labels: HostArray | None = field(default=None, repr=False)
     receiver_labels: HostArray | None = field(default=None, repr=False)
+    rays: str = field(default="", repr=False)
 
     def grid(self, cell: float | None = None) -> Grid:
         """A grid that holds every ray, with cells of this side. By default it has about a cell a ray, up to 20,000."""

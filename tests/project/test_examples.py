@@ -1,0 +1,26 @@
+"""The examples that no doctest runs. `make docs` runs the whole gallery."""
+
+import re
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).parents[2]
+
+
+def test_conjugate_directions(capsys):
+    runpy.run_path(ROOT / "examples" / "conjugate_directions.py")
+    assert "CG agrees: True" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_from_a_file_to_error_bars_in_under_ten_lines(data, monkeypatch):
+    program, names = re.search("```python\n(.*?)```", (ROOT / "docs" / "from-a-file.md").read_text(), re.DOTALL)[1], {}
+    monkeypatch.chdir(data / "australia")
+    exec(program, names)
+    assert len(program.splitlines()) < 10
+    # The grid is not quite that of the reference figures.
+    assert np.isclose(names["fit"].damp, 162.055, rtol=0.05)
+    assert np.isclose(names["resolution"].value.sum(), 466.428, rtol=0.05)

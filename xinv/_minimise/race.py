@@ -1,0 +1,228 @@
+"""The solutions of a quadratic objective, by the cheaper of two routes.
+
+One Krylov run serves every damping, but its steps are dear, and there may be many. Solves of the stacked system have
+cheap steps, but each damping takes its own. Which needs fewer steps shows only on the way. So the route that promises
+to cost less leads. Once it proves slow, the other may try with a share of the work, and takes over if it gets there.
+Costs are counted in entries of a sparse product, and never timed, so that a call takes the same route every time.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property, partial
+
+import numpy as np
+
+from xinv._core import interruption
+from xinv._core.protocols import HostArray, Vector
+from xinv._minimise import table
+from xinv._minimise.krylov_path import KrylovPath
+from xinv._minimise.path import ROUGH_TOLERANCE, UNDAMPED, Path, Solution
+from xinv._minimise.rules import LINEAR_RULES, Choice, choose
+from xinv._minimise.solutions import Solutions
+from xinv._minimise.stacked import StackedPath
+from xinv._objective.objective import Objective, Point
+from xinv._objective.trace import Spectrum, spectrum_by_covariance, spectrum_by_pair
+
+_KRYLOV_STEPS = 150  # What a run is expected to take.
+_STACKED_STEPS = 200  # What a solve is expected to take.
+_SOLVES_FOR_CHI2 = 1.5  # Most of that search is made of rough solves.
+_SOLVES_FOR_LINEAR_RULE = 50.0  # These need a dozen dampings, each with its probes.
+_STEP_OVERHEAD = 1e5  # The interpreter's part of a step.
+_CHEAP = 2e9  # A second or two.
+_BRIEF = 3e8  # A moment. No trial is made before it.
+_KRYLOV_SHARE = 0.2  # Of what the stacked route is expected to cost in all: what a trial of the other may spend.
+_FIRST_TRIAL = 0.25  # Of the expected steps.
+_FEWEST_TRIAL_STEPS = 16
+_OVERDAMPED = 1e4  # Of the balance. Beyond it only what the prior leaves free is fitted.
+_SUSPECT = 1e3  # Of the balance. A rule that picks more under a badly scaled prior may have been misled.
+
+
+class _Overtaken(Exception):
+    """The other route has got there first. It ends the leader's search, however deep that is."""
+
+
+class _OutOfWork(Exception):
+    """A trial has spent its share."""
+
+
+class Race(Solutions):
+    """``route`` is "krylov" or "stacked" to use only that, or "race"."""
+
+    path: StackedPath
+
+    def __init__(self, objective: Objective, start: Vector | None, route: str) -> None:
+        self._penalty = objective.quadratic_penalty
+        super().__init__(objective, StackedPath(objective, self._penalty.first_iterate(start)))
+        self._route = route
+        self._has_start = start is not None
+        self._krylov: KrylovPath | None = None
+        self._krylov_has_won: bool | None = None
+        self._work = 0.0
+        """What the leader has spent in this search."""
+        self._steps_tried = 0.0
+        """What the last stacked trial was allowed."""
+        self._stacked_dofs: dict[float, float] = {}
+        if route == "krylov" and self._make_krylov() is None:
+            raise ValueError("method='krylov' needs the inverse of L'L, which is out of reach here; leave method out")
+
+    def solve(self, damp: float, tolerance: float) -> Solution:
+        is_rough = tolerance > self.problem.context.rtol
+        if is_rough and self._leader(damp) is self.path:
+            return self.path.solve(damp, tolerance)
+        return self.fit(damp)[1]
+
+    def known_dampings(self) -> HostArray:
+        return np.unique([*self.path.known_dampings(), *(self._krylov.known_dampings() if self._krylov else ())])
+
+    def residual_dof(self, damp: float) -> float:
+        weight = self.objective.weight(damp)
+        if self._spectrum is not None and weight >= self._spectrum.least_weight:
+            return self._spectrum.residual_dof(self.problem.census.used, weight)
+        if self._leader(damp) is self._krylov and self._krylov is not None:
+            return self._krylov.residual_dof(damp)
+        if damp not in self._stacked_dofs:
+            self._stacked_dofs[damp] = self.path.residual_dof(damp)
+        return self._stacked_dofs[damp]
+
+    def _any_point(self, damp: float) -> Point:
+        return self.path.known_point(damp) or (self._krylov or self.path).point(damp)
+
+    def _follow(self, damp: float | str, *, needs_solution: bool) -> tuple[Choice, Solution | None]:
+        while True:
+            path = self._leader(damp)
+            path.is_cut_short = False
+            self._work = self._steps_tried = 0.0
+            is_alone = self._route != "race" or (path is self._krylov and self._needs_krylov(damp))
+            path.on_progress = None if is_alone else partial(self._supervise, damp)
+            try:
+                choice = choose(path, damp, self.residual_dof)
+                solution = path.solve(choice.damp) if needs_solution else None
+            except _Overtaken:
+                self._krylov_has_won = path is self.path
+                continue
+            finally:
+                path.on_progress = None
+            if path is not self._krylov or not self._has_krylov_misled(damp, choice):
+                return choice, solution
+            self.path = StackedPath(self.objective, self._penalty.first_iterate(None))
+            self._krylov = None
+            self._route = "stacked"
+
+    def _leader(self, damp: float | str) -> Path:
+        is_race = self._route == "race"
+        if self._route == "krylov" or (is_race and (self._needs_krylov(damp) or self._prefers_krylov(damp))):
+            return self._make_krylov() or self.path
+        return self.path
+
+    def _needs_krylov(self, damp: float | str) -> bool:
+        """Only that route knows the prior's null space, and which of many fitting models is the least rough."""
+        is_extreme = not isinstance(damp, str) and not UNDAMPED < damp / self.path.scale < _OVERDAMPED
+        is_cheap = self._krylov_cost(min(self.problem.A.shape)) <= _CHEAP
+        return not self._penalty.has_L or (is_extreme and not self._penalty.prior.is_plain) or is_cheap
+
+    def _prefers_krylov(self, damp: float | str) -> bool:
+        if self._krylov_has_won is not None and (self._krylov_has_won or damp not in LINEAR_RULES):
+            return self._krylov_has_won
+        if self._krylov is not None:
+            return True
+        expected = self._krylov_cost(min(_KRYLOV_STEPS, *self.problem.A.shape))
+        is_cheaper = expected <= _solves_for(damp) * _STACKED_STEPS * self._stacked_step_cost
+        if isinstance(damp, str):
+            return is_cheaper or expected <= _CHEAP / 2
+        return is_cheaper and not self._has_start
+
+    def _make_krylov(self) -> KrylovPath | None:
+        if self._krylov is None and self._penalty.prior.inverse is not None:
+            self._krylov = KrylovPath(self.path)
+        if self._krylov is None:
+            self._route = "stacked"
+        return self._krylov
+
+    def _supervise(self, rule: float | str, damp: float, steps: int, progress: float) -> None:
+        """Follow the leader's work, and give the other route its trial when one is due."""
+        if self._krylov is not None and self._krylov.on_progress is not None:
+            taken = self._krylov.run.steps
+            self._work += self._krylov_cost(taken) - self._krylov_cost(taken - steps)
+            self._offer_stacked_trial(rule, damp)
+        elif self._route == "race":
+            self._work += steps * self._stacked_step_cost
+            self._offer_krylov_trial(damp, progress)
+
+    def _offer_stacked_trial(self, rule: float | str, damp: float) -> None:
+        allowed = self._work / _solves_for(rule) / self._stacked_step_cost
+        # A stacked trial starts anew each time, so each gets twice the steps of the last.
+        if self._work > _BRIEF and allowed > max(2 * self._steps_tried, _STACKED_STEPS / 2):
+            self._steps_tried = allowed
+            first_solve = (self.path.scale, ROUGH_TOLERANCE) if isinstance(rule, str) else (damp, 0.0)
+            self._try(self.path, partial(self.path.solve, *first_solve), allowed)
+
+    def _offer_krylov_trial(self, damp: float, progress: float) -> None:
+        allowed = _KRYLOV_SHARE * self._work / max(progress, _FIRST_TRIAL)
+        taken = self._krylov.run.steps if self._krylov else 0
+        further = max(int(_FIRST_TRIAL * _KRYLOV_STEPS) - taken, int(_FIRST_TRIAL * taken), _FEWEST_TRIAL_STEPS)
+        krylov = self._make_krylov() if self._krylov_cost(taken + further) <= allowed else None
+        if krylov is not None:
+            self._try(krylov, partial(krylov.settle, damp), further)
+
+    def _try(self, path: Path, task: Callable[[], object], steps_left: float) -> None:
+        """Let the other route work for some steps. If it finishes, the leader is overtaken."""
+
+        def spend(damp: float, taken: int, progress: float) -> None:
+            nonlocal steps_left
+            steps_left -= taken
+            if steps_left <= 0:
+                raise _OutOfWork
+
+        path.on_progress = spend
+        path.is_cut_short = False
+        try:
+            with suppress(_OutOfWork):
+                task()
+                if not path.is_cut_short:
+                    raise _Overtaken
+        finally:
+            path.on_progress = None
+
+    def _has_krylov_misled(self, damp: float | str, choice: Choice) -> bool:
+        """Where the prior's say differs vastly among the unknowns, the run loses directions, and its curve misleads."""
+        assert self._krylov is not None
+        if interruption.obeyed() or not self._penalty.has_L:
+            return False
+        is_odd = bool(choice.failure) or choice.damp > _SUSPECT * self.path.scale
+        return self._krylov.is_unreliable or (isinstance(damp, str) and is_odd and self._penalty.is_badly_scaled)
+
+    @cached_property
+    def _spectrum(self) -> Spectrum | None:
+        """That of a small problem, which gives the exact trace at every damping."""
+        rows, columns = self.problem.A.shape
+        if min(rows, columns) > table.EXACT_TRACE_UP_TO or rows * columns > table.EXACT_TRACE_MOST_ENTRIES:
+            return None
+        prior = self._penalty.prior
+        has_few_columns = self._penalty.has_L and columns <= table.EXACT_TRACE_UP_TO
+        if has_few_columns and prior.L.shape[0] * columns <= table.EXACT_TRACE_MOST_ENTRIES:
+            return spectrum_by_pair(self._penalty)
+        return None if prior.inverse is None else spectrum_by_covariance(self._penalty)
+
+    @cached_property
+    def _data_step_cost(self) -> float:
+        """The part of a step that both routes have: two products with A, and some passes over the vectors."""
+        A = self.problem.A
+        own_rows = 2 * A.local.product_cost() + 4 * A.range.length
+        return _STEP_OVERHEAD + 10 * A.domain.length + self.problem.context.greatest_of_ranks(own_rows)
+
+    @cached_property
+    def _stacked_step_cost(self) -> float:
+        return self._data_step_cost + 2 * self._penalty.prior.L.local.product_cost()
+
+    def _krylov_cost(self, steps: int) -> float:
+        """The cost of a run with its set-up. Each step reads all the earlier vectors twice, as dense products do."""
+        setup, product = self._penalty.prior.inverse_cost
+        orthogonalisation = 0.6 * steps * self.problem.A.shape[1]
+        return setup + steps * (self._data_step_cost + _STEP_OVERHEAD + product + orthogonalisation)
+
+
+def _solves_for(damp: float | str) -> float:
+    """How many times dearer than one solve a number or a rule makes the stacked route."""
+    if not isinstance(damp, str):
+        return 1.0
+    return _SOLVES_FOR_LINEAR_RULE if damp in LINEAR_RULES else _SOLVES_FOR_CHI2
