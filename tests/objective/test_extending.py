@@ -289,3 +289,19 @@ def test_every_function_takes_every_option(door, d, options):
 def test_a_wrong_jacobian_is_refused(mistake):
     with pytest.raises(ValueError, match="jacobian is not the derivative of forward"):
         xinv.invert_nonlinear(lambda m: G @ m**2, lambda m: mistake(2 * G * m), D, np.ones(6), damp=1, reference=1.0)
+
+
+@pytest.mark.parametrize("std", [0.05, 3])
+def test_a_fixed_prior_in_a_nonlinear_fit_under_a_rule(std):
+    labels = np.arange(30) % 3
+    d, H = G @ TRUTH + 0.1 * (labels - 1) + 0.6 * SIGMA * normal(30, seed=1), np.eye(3)[labels] / SIGMA[:, None]
+    corrections = {"delay": (labels, priors.fixed(priors.damping(np.full(3, 1 / std))))}
+    fit = xinv.invert(G, d, sigma=SIGMA, prior=SMOOTH, transform="log", corrections=corrections)
+
+    def residuals(u):
+        return np.r_[d / SIGMA - A @ np.exp(u[:6]) - H @ u[6:], fit.damp * FIRST @ u[:6], u[6:] / std]
+
+    expected = scipy.optimize.least_squares(residuals, np.zeros(9), xtol=1e-14).x
+    assert fit.chi2 == pytest.approx(30, rel=0.01)
+    assert error(fit.model, np.exp(expected[:6])) < 1e-3
+    assert error(fit.corrections["delay"], expected[6:]) < 1e-2

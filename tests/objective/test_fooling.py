@@ -112,3 +112,17 @@ def test_total_variation_is_the_length_of_an_edge_on_oblong_cells():
     ]
     assert error(costs[1], costs[0]) < 1e-12
     assert error(costs[2], costs[0]) < 1e-12
+
+
+@pytest.mark.parametrize("size", [1e-6, 1e-17])
+def test_a_column_of_next_to_nothing_changes_nothing(size):
+    G, options = normal((ROWS, SIZE)), {"sigma": 0.2, "prior": priors.sparsity()}
+    d = G[:, 1] - G[:, 5] + 0.2 * normal(ROWS, seed=1)
+    fit = xinv.invert(np.c_[G, size * normal(ROWS, seed=2)], d, **options)
+    assert error(fit.model, np.r_[xinv.invert(G, d, **options).model, 0]) < 1e-2
+
+
+def test_wavelets_that_the_rays_do_not_see():
+    problem = xinv.problems.crosswell(16, 24)
+    fit = xinv.invert_sparse(problem.G, problem.d, sigma=problem.sigma, basis="haar", grid=problem.grid, reference=0.5)
+    assert fit.chi2 == pytest.approx(len(problem.d), rel=5e-3)

@@ -25,6 +25,7 @@ from xinv._inversion.trust_region import (
     is_stuck,
 )
 from xinv._minimise.methods import solutions_of
+from xinv._minimise.refit import is_within
 from xinv._minimise.rules import LINEAR_RULES, Choice
 from xinv._objective.objective import Objective, Point
 from xinv._objective.problem import Problem
@@ -33,6 +34,7 @@ _DEFAULT_FTOL = 1e-3  # Of the objective, for the gain of a step at a kink. A ca
 _STEP_TOLERANCE = 100.0  # Times rtol, and the size of the model. A shorter step has vanished.
 _LEAST_HOLD = 0.01  # Of the balanced damping. Under a lighter one, a step is held back as if by this.
 _CREEPING_FIT = 1 + 2e-6  # The reduced chi-square at which creeping has fitted the data, to the precision of a search.
+_FOLD_MISMATCH = 1.02  # The factor by which a fixed prior may be off at the end, about as much as the model is.
 _LEAST_KEPT = 1e-2  # Of the reference's part in the blend, as far as the weight of a fixed prior goes.
 
 _NO_HELP = "no Gauss-Newton step helps; check the Jacobian"
@@ -103,6 +105,9 @@ class _Run:
         self._needs_check = setup.checks_jacobian
         self._trust = TrustRegion()
         self._history: list[Progress] = []
+        self._folded_at: float | None = None
+        """The damping at which a fixed prior is taken into the scaled one, while a rule looks for the next."""
+        self._may_fold = isinstance(rule, str) and objective.prior.has_fixed_part and objective.prior.is_scaled
 
     def solve(self, now: Iterate) -> Solved:
         best = None
@@ -116,9 +121,28 @@ class _Run:
             if best is None or step.progress.reduced_chi2 < best.progress.reduced_chi2:
                 best = step
             ending = self._ending(step, best, was_held=was_held)
+            if self._folded_at is not None and not self._fold_holds(step, ending):
+                ending = None
+            if self._may_fold:
+                self._folded_at = step.damp or None
             if ending is not None:
                 return self._solved(ending, is_latest=ending.step is step)
             self._linearise(now, has_moved=bool(step.progress.length))
+
+    def _fold_holds(self, step: _Step, ending: _Ending | None) -> bool:
+        """Whether a step under a folded prior may stand. If not, the steps from now on take the fixed prior as it is.
+
+        Under a fixed prior each damping is a problem of its own, where a folded one needs one run for all. It is exact
+        once the rule's damping stays the same from step to step.
+        """
+        assert self._folded_at is not None
+        is_exact = is_within(step.damp, self._folded_at, _FOLD_MISMATCH)
+        has_to_end = interruption.obeyed() or len(self._history) == self._setup.max_steps
+        if has_to_end or (is_exact if ending else not step.solved.choice.failure):
+            return True
+        self._may_fold = False
+        self._folded_at = None
+        return False
 
     def _ending(self, step: _Step, best: _Step, *, was_held: bool) -> _Ending | None:
         """The step to return and what is wrong with it, if the run is to end."""
@@ -182,6 +206,9 @@ class _Run:
     def _step(self, now: Iterate) -> _Step:
         base = now.unknowns if self._setup.reference is None else self._setup.reference
         plain = self._tangent(self._objective, now, base)
+        if self._may_fold:
+            self._folded_at = self._folded_at or self._first_damping(plain)
+            plain, _ = plain.at(self._folded_at)
         damp, blend = self._hold(plain)
         is_last = len(self._history) == self._setup.max_steps - 1
         is_relaxed = False
@@ -202,6 +229,10 @@ class _Run:
         iterate, progress = self._taken(solved.objective, own_damp, now, move, base)
         return _Step(iterate, solved, own_damp, progress, is_relaxed)
 
+    def _first_damping(self, objective: Objective) -> float:
+        """A guess at it, from the part of the prior that it scales."""
+        return solutions_of(objective, None, self._method).path.scale
+
     def _hold(self, objective: Objective) -> tuple[float | str, float]:
         """The damping of a step, and the share of the way from the reference to the model at which its centre lies."""
         rule = self._rule
@@ -220,7 +251,7 @@ class _Run:
             return plain, base
         centre = base + blend * (now.unknowns - base)
         # The rule raises the damping to make up for the nearer centre, and a fixed prior must keep pace with that.
-        held = replace(self._objective, fixed_factor=max(1 - blend, _LEAST_KEPT) ** -0.5)
+        held = replace(plain, fixed_factor=max(1 - blend, _LEAST_KEPT) ** -0.5)
         return self._tangent(held, now, centre), centre
 
     def _aimed(

@@ -41,6 +41,8 @@ _BIAS = 1.3  # The same for each later estimate.
 _MOST_CHANGE = 10.0  # Of a dual step at one restart.
 _RANGE = 1e8  # Of a dual step about its first guess.
 _CONSTRAINT_SHARE = 0.1  # Of the data's part of the metric, for the first dual step of a constraint.
+_HARDLY_SEEN = 1e-5  # Of the longest column. The guess leaves out shorter ones, whose unknowns would swamp it.
+_ROUNDING = 100.0  # Times eps, and the longest column. A shorter one may be nothing but rounding errors.
 _HEAVIEST_GUESS = 100.0  # Of the natural weight. Under more, the multipliers no longer grow with the weight.
 
 
@@ -142,7 +144,7 @@ class PrimalDual:
         space = self._space
         A = self._balanced.A
         b = self._balanced.without_wild_data().b
-        column_norms = self._balanced.column_norms
+        column_norms = self._column_norms_above(_HARDLY_SEEN)
         direction = space.quotient(A.adjoint(b), column_norms**2)
         image = A.forward(direction)
         self._guess = direction * space.ops.to_array(space.ops.div(A.range.dot(image, b), A.range.dot(image, image)))
@@ -163,6 +165,20 @@ class PrimalDual:
             curvature = slope_of_data / (2 * self._residual)
             self.scale = objective.damp_unit(squares) * squares.balance.typical * curvature**0.5
             self._natural_weight = math.inf
+
+    def _column_norms_above(self, share: float) -> Array:
+        """The data's column norms, with zeros for the unknowns that they hardly see beside an l1 norm on them.
+
+        A column that cancels, as a wavelet's can, has the length of its rounding errors. Taken for an unknown in tiny
+        units, it would get huge steps.
+        """
+        space = self._space
+        norms = self._balanced.column_norms
+        if not self._terms.cells.has_norm:
+            return norms
+        ratios = space.quotient(norms, self._terms.cells.factors)
+        is_hardly_seen = (ratios > 0) & (ratios < space.ops.to_array(share * space.max(ratios)))
+        return space.xp.where(is_hardly_seen, space.xp.zeros_like(norms), norms)
 
     def _slopes_of_prior(self) -> Array:
         """Roughly the slope of the proximal terms along each unknown, at the weight 1."""
@@ -223,7 +239,7 @@ class PrimalDual:
         cells = self._terms.cells
         if cells.is_idle:
             return DenseMetric(self._terms.with_operators)
-        norms = self._balanced.column_norms
+        norms = self._column_norms_above(_ROUNDING * space.eps)
         usual = space.ops.to_array(space.geometric_mean(norms)) + 0 * norms
         cells.scales = space.xp.where(norms > 0, norms, usual) ** 2
         cells.gram = space.array(np.eye(space.length)) * cells.scales
