@@ -49,6 +49,8 @@ def _function(code: str) -> Any:
 class _Writer:
     """The source of one kernel, as it is written. It also stands for the array namespace."""
 
+    __name__ = "xinv_cuda.entrywise"  # array_api_compat tells namespaces apart by their names.
+
     def __init__(self, real: np.dtype[Any]) -> None:
         self.arrays: list[cupy.ndarray] = []
         self.scalars: list[Scalar] = []
