@@ -26,6 +26,8 @@ SECTIONS = {
     "multigrid-uses": "square.uses_of_multigrid",
     "australia": "inversion.australia",
     "appraisal": "inversion.from_the_file",
+    "coverage": "coverage.shares",
+    "evidence": "coverage.cost",
     "routes": "routes.ratios",
     "variation": "objectives.total_variation",
     "raglan": "objectives.positive_susceptibility",

@@ -275,7 +275,7 @@ def inversion(toy):
         assert fit.converged, fit.message
         return fit.model.get()
 
-    reference = xinv.invert(G, d, sigma=sigma, prior=xinv.priors.smoothness(grid))
+    reference = xinv.invert(G, d, sigma=sigma, prior=xinv.priors.smoothness(grid), damp="chi2")
     stacked = cache(lambda: _on_device(scipy.sparse.vstack([G / sigma, reference.damp * differences(grid)])))
 
     def by_cupyx():

@@ -89,7 +89,10 @@ def australia():
         return xinv.invert(G, d, sigma=sigma, prior=xinv.priors.roughness(L), reference=d.mean(), **keywords)
 
     cases = {
-        "Chi-square, L-curve and model": (lambda: [fit := invert(), fit.with_damp("lcurve")], Script.chi2_and_corner),
+        "Chi-square, L-curve and model": (
+            lambda: [fit := invert(damp="chi2"), fit.with_damp("lcurve")],
+            Script.chi2_and_corner,
+        ),
         "GCV": (lambda: [invert(damp="gcv")], Script.gcv),
         "Huber": (lambda: [invert(damp=DAMP, misfit="huber")], Script.huber),
     }
@@ -135,7 +138,9 @@ def from_the_file():
         rays = xinv.read_survey(folder / "paths.csv")
         grid = SphericalGrid(-46.2 + 0.3 * np.arange(129), 110.9 + 0.3 * np.arange(153), mask=mask)
         prior = xinv.priors.smoothness(grid, damping=0.1)
-        fit = xinv.invert(rays.matrix(grid), rays.d, sigma=rays.sigma, prior=prior, reference=rays.d.mean())
+        fit = xinv.invert(
+            rays.matrix(grid), rays.d, sigma=rays.sigma, prior=prior, reference=rays.d.mean(), damp="chi2"
+        )
         maps = xinv.posterior_std(fit, budget=budget), xinv.resolution(fit, budget=budget)
         found[name] = [(m.value[order], None if m.exact else m.error[order]) for m in maps]
 

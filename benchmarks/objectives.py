@@ -96,7 +96,7 @@ def positive_susceptibility():
     prior = priors.smoothness(raglan.GRID, damping=1, cell_weights=raglan.DEPTH_WEIGHTS)
 
     def ours(label, **options):
-        fit = xinv.invert(G, d, sigma=sigma, prior=prior, bounds=(0, None), **options)
+        fit = xinv.invert(G, d, sigma=sigma, prior=prior, bounds=(0, None), **{"damp": "chi2"} | options)
         found[label] = fit.products, fit.chi2
 
     def peer():
@@ -126,10 +126,10 @@ def robust_misfits():
     G = generator.standard_normal((150, 12)) @ np.diag(np.geomspace(1, 0.03, 12))
     d = G @ generator.standard_normal(12) + 0.1 * generator.standard_t(2, 150)
     for rule, sigma in (("chi2", 0.2), ("gcv", None)):
-        row = {"Default rule": rule}
+        row = {"Rule": rule}
         for misfit in ("huber", "l1"):
             started = time.perf_counter()
-            products = xinv.invert(G, d, sigma=sigma, misfit=misfit).products
+            products = xinv.invert(G, d, sigma=sigma, misfit=misfit, damp=rule).products
             row[misfit] = f"{products} products, {figure(1e3 * (time.perf_counter() - started))} ms"
         rows.append(row)
     table("Robust misfits on 150 data and 12 parameters", rows)

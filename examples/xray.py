@@ -3,7 +3,7 @@ A CT scan, smooth or sharp
 ==========================
 
 With few angles, the prior decides what the picture looks like. Smoothness blurs the edges of a body. Total variation
-keeps them, and a bound rules out negative absorption. Each fit chooses its damping by chi-square.
+keeps them, and a bound rules out negative absorption. Each fit chooses its own damping.
 """
 
 import matplotlib.pyplot as plt

@@ -16,6 +16,12 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 collect_ignore = ["machine_code.py", "on_ranks.py", "scipy_on_xinv.py"] + ["cuda"] * ("cupy" not in CHOSEN)
 
 
+def pytest_configure(config):
+    if getattr(config.option, "numprocesses", None):
+        # The workers inherit this. Each one's BLAS would otherwise spin on all the cores, and slow the others.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
 def pytest_generate_tests(metafunc):
     if "lib" in metafunc.fixturenames:
         metafunc.parametrize("lib", CHOSEN, indirect=True)

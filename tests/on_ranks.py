@@ -81,7 +81,7 @@ def check_svds():
 
 def check_inversion_and_appraisal():
     labels, data = np.arange(60) % 3, G @ np.arange(12.0) + sigma * d + 30 * (np.arange(60) == 50)
-    for options in ({"damp": 1}, {"damp": 1, "misfit": "huber"}, {"reject": 4}):
+    for options in ({"damp": 1}, {"damp": 1, "misfit": "huber"}, {"group_weights": "estimated"}, {"reject": 4}):
         whole = xinv.invert(G, data, sigma=sigma, groups=labels, corrections={"c": (labels, 1)}, **options)
         local = {"sigma": sigma[mine], "groups": labels[mine], "corrections": {"c": (labels[mine], 1)}}
         fit = xinv.invert(spread(), own(data), **local, **options)
@@ -111,6 +111,7 @@ def check_the_other_inversions():
         (xinv.invert, G, data, {"prior": smooth, "bounds": (1, 9), "damp": 1}),
         (xinv.invert, G, data, {"prior": smooth, "sigma": None}),
         (xinv.invert, G, data, {"sigma": None, "data_covariance": covariance, "damp": 1}),
+        (xinv.invert, G, data, {"prior": smooth, "damp": "holdout"}),
         (xinv.invert_truncated, G, data, {"rank": 5}),
         (xinv.invert_early, G, data, {"sigma": 2}),
         (xinv.invert_sparse, G, data, {"damp": 30}),

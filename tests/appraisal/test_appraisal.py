@@ -293,8 +293,9 @@ def test_intervals_stop_at_the_bounds_and_samples_never_cross_them():
     fit = xinv.invert(np.eye(2), [0.5, 5], sigma=1, damp=0, bounds=(0, 6))
     low, high = appraisal.confidence_interval(fit)
     assert (*low, *high) == pytest.approx([0, 5 - 1.959964, 0.5 + 1.959964, 6], abs=1e-6)
-    with pytest.raises(ValueError, match="samples would cross them"):
-        xinv.sample_posterior(fit, 100)
+    samples = xinv.sample_posterior(fit, 300)
+    assert (samples.min(), samples.max()) == (0, 6)
+    assert np.mean(samples == [0, 6], axis=0) == pytest.approx([0.3085, 0.1587], abs=0.08)
 
 
 def test_a_problem_that_misses_cells_is_not_called_mild():
@@ -388,8 +389,7 @@ def test_truncated_svd(lib):
 
 def test_fits_that_are_not_linear_say_what_is_assumed_or_refuse():
     G, d = np.vstack([np.eye(2)] * 3), [1, -1, 1.2, -1.1, 0.9, -0.8]
-    with pytest.warns(UserWarning, match="1 parameters lie on one"):
-        xinv.posterior_std(xinv.invert(G, d, sigma=1, damp=0.1, bounds=(0, None)))
+    assert "1 parameters lie on one" in xinv.resolution(xinv.invert(G, d, sigma=1, damp=0.1, bounds=(0, None))).assumes
     with pytest.warns(UserWarning, match="l1 misfit"):
         xinv.resolution(xinv.invert(G, d, sigma=1, damp=0.1, misfit="l1"))
     assert "Huber" in xinv.noise_std(xinv.invert(G, d, sigma=1, damp=0.1, misfit="huber")).assumes

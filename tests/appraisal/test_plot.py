@@ -25,7 +25,7 @@ def problem():
 
 @pytest.fixture(scope="module")
 def fit(problem):
-    return xinv.invert(problem.G, problem.d, sigma=problem.sigma, reference=0.5)
+    return xinv.invert(problem.G, problem.d, sigma=problem.sigma, reference=0.5, damp="chi2")
 
 
 def test_convergence(ax, problem):

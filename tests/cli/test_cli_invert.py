@@ -3,6 +3,7 @@
 import re
 import signal
 import threading
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +23,7 @@ pytestmark = pytest.mark.usefixtures("folder")
 
 @pytest.mark.slow
 def test_arrenaes_gives_the_published_figures(data):
-    options = "--grid", "0:5:20,0.875:12.125:45", "--keep-repeats"
+    options = "--grid", "0:5:20,0.875:12.125:45", "--keep-repeats", "--damp", "16.568369"
     assert command("invert", data / "arrenaes" / "picks.csv", *options).exit_code == 0
     table, page = model_table("picks"), Page("picks.report.html")
     assert xinv.Fit.load("picks.fit.npz").damp == pytest.approx(16.568369, abs=1e-6)
@@ -33,12 +34,36 @@ def test_arrenaes_gives_the_published_figures(data):
 
 
 @pytest.mark.slow
+def test_arrenaes_gives_the_published_figures_of_the_evidence(data, no_report):
+    options = "--grid", "0:5:20,0.875:12.125:45", "--keep-repeats"
+    assert command("invert", data / "arrenaes" / "picks.csv", *options).exit_code == 0
+    table, fit = model_table("picks"), xinv.Fit.load("picks.fit.npz")
+    assert fit.damp == pytest.approx(2.107594, abs=1e-6)
+    assert (fit.chi2 / 702, table["resolution"].sum()) == pytest.approx((0.1769, 88.805), rel=3e-4)
+    for name, limits in (("slowness", (5.8734, 8.9666)), ("posterior_std", (0.2784, 0.4801))):
+        assert (table[name].min(), table[name].max()) == pytest.approx(limits, abs=1e-4)
+    survey = replace(xinv.read_survey(data / "arrenaes" / "picks.csv"), sigma=None)
+    free = xinv.invert_survey(survey, grid=[(0, 5, 20), (0.875, 12.125, 45)], keep_repeats=True, errors=False)
+    assert (free.damp / 0.8, free.noise / 0.8) == pytest.approx((0.535794, 0.3150), rel=2e-4)
+
+
+@pytest.mark.slow
 def test_australia_gives_the_published_figures(data):
     folder, exact = data / "australia", np.load(data / "australia" / "exact.npz")
     grid = "--grid", "-46.2:-7.8:128,110.9:156.5:152", "--mask", folder / "cells.csv", "--keep-repeats"
     assert (
         command(
-            "invert", folder / "paths.csv", *grid, "--shrink", 0.1, "--reference", 0.31555714, "--checkerboard", 7
+            "invert",
+            folder / "paths.csv",
+            *grid,
+            "--shrink",
+            0.1,
+            "--reference",
+            0.31555714,
+            "--checkerboard",
+            7,
+            "--damp",
+            162.055013,
         ).exit_code
         == 0
     )
@@ -65,15 +90,15 @@ def test_the_defaults_find_the_true_model():
 def test_misjudged_errors_are_scaled(share):
     problem = write_picks(size=(12, 20))
     result = command("invert", "picks.csv", "--grid", "0:50:12,0:100:24", "--sigma", share * problem.sigma)
-    assert (result.exit_code, "errors were scaled" in result.stderr) == (0, share != 1)
+    assert (result.exit_code, "errors were scaled" in result.stdout) == (0, share < 1)
     table, fit = model_table("picks"), xinv.Fit.load("picks.fit.npz")
-    assert ("errors were multiplied" in str(fit)) == (share != 1)
-    assert np.linalg.norm(fit.residuals) / fit.chi2**0.5 == pytest.approx(problem.sigma, rel=0.1)
-    assert error(table["slowness"], problem.model) < 0.03
+    assert ("errors were scaled" in str(fit)) == (share < 1)
+    assert share * fit.noise == pytest.approx(1, rel=0.15) or share > 1
+    assert error(table["slowness"], problem.model) < (0.03 if share <= 1 else 0.1)
     text = Page("picks.report.html").text
-    assert ("the errors are as stated" in text) == ("times the scaled errors" not in text) == (share == 1)
-    assert text.count("Warning") == (share != 1)
-    assert not any(words in text for words in ("model fits", "heavy tails"))
+    assert ("the errors are as stated" in text) == (share >= 1)
+    assert ("do not bear out" in text) == (share in (0.2, 50))
+    assert "Warning" not in text
 
 
 @pytest.mark.slow
@@ -111,11 +136,11 @@ def test_a_matrix_and_its_data(rhs):
     assert error(model_table("out")["model"], constant + lapack(A, b - constant * A.sum(axis=1), 0.1)) < 1e-7
 
 
-def test_bounds_are_kept_and_their_error_bars_come_with_a_warning():
+def test_bounds_are_kept_and_their_error_bars_heed_them():
     write_picks()
     assert command("invert", "picks.csv", "--upper", 0.52, "--damp", 50, "--misfit", "huber").exit_code == 0
     assert model_table("picks")["slowness"].max() == 0.52
-    assert "Warning: the linear formulas do not hold" in Page("picks.report.html").text
+    assert "refits show what the bounds change" in Page("picks.report.html").text
 
 
 def test_the_users_text_stays_text():

@@ -43,7 +43,7 @@ def test_an_error_outside_xinv_ends_every_rank():
 def test_the_command(data, tmp_path):
     picks = data / "arrenaes" / "picks.csv"
     run = mpiexec(2, "-m", "xinv", "invert", picks, "--grid", "0:5:20,0.875:12.125:45", "--keep-repeats", cwd=tmp_path)
-    assert (run.returncode, run.stdout.count("Damping 16.57")) == (0, 1), run.stderr
+    assert (run.returncode, run.stdout.count("Damping 2.108")) == (0, 1), run.stderr
     fit, table = (
         xinv.Fit.load(tmp_path / "picks.fit.npz"),
         np.loadtxt(tmp_path / "picks.model.csv", delimiter=",", skiprows=1),

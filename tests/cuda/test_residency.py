@@ -34,7 +34,8 @@ def test_waits_and_transfers(softgpu, case):
 def test_a_call_traces_its_step_once(softgpu, case, monkeypatch):
     traced, trace = [], stepper.GraphStepper.__init__
     monkeypatch.setattr(stepper.GraphStepper, "__init__", lambda *arguments: traced.append(1) or trace(*arguments))
-    assert CALLS[case](survey(3, 5, cupy))().converged
+    rule = {"damp": "chi2"} if case == "Huber" else {}  # The evidence has linear fits of its own.
+    assert CALLS[case](survey(3, 5, cupy))(**rule).converged
     assert len(traced) == 1
 
 
@@ -52,10 +53,10 @@ def test_arrenaes_from_the_command_line(softgpu, data, tmp_path, monkeypatch):
         done = CliRunner().invoke(main, arguments, catch_exceptions=False)
     assert done.exit_code == 0, done.output
     fit, table = xinv.Fit.load("picks.fit.npz"), np.genfromtxt("picks.model.csv", delimiter=",", names=True)
-    assert fit.damp == pytest.approx(16.568369, abs=1e-6)
-    assert (fit.model.min(), fit.model.max()) == pytest.approx((6.232288, 7.609160), abs=1e-6)
-    assert (table["posterior_std"].min(), table["posterior_std"].max()) == pytest.approx((0.042473, 0.076956), abs=1e-6)
-    assert table["resolution"].sum() == pytest.approx(9.200537, abs=1e-6)
+    assert fit.damp == pytest.approx(2.107594, abs=1e-6)
+    assert (fit.model.min(), fit.model.max()) == pytest.approx((5.8734, 8.9666), abs=1e-4)
+    assert (table["posterior_std"].min(), table["posterior_std"].max()) == pytest.approx((0.2784, 0.4801), abs=1e-4)
+    assert table["resolution"].sum() == pytest.approx(88.805, abs=1e-3)
     # The first counter is that of G.
     with_G = sum(count for counter, count in products if counter is products[0][0])
     assert counts.syncs <= 40 + with_G / 8

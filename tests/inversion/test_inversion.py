@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
@@ -105,7 +106,7 @@ def test_the_l_curve_and_cross_validation(prior):
 
 
 def test_the_tradeoff_reuses_the_run(lib):
-    fit = invert(lib, progress=True)
+    fit = invert(lib, damp="chi2", progress=True)
     curve = fit.tradeoff
     misfits, roughnesses = dense_curve(np.eye(12), curve.damp)
     np.testing.assert_allclose(curve.misfit, misfits, rtol=1e-3)
@@ -120,7 +121,7 @@ def test_defaults():
     assert xinv.invert(G, D, prior=priors.covariance(C)).damp == 1
     fit = xinv.invert(G, D)
     assert fit.chi2 is None
-    assert "cross-validation" in str(fit)
+    assert "chosen by the evidence" in str(fit)
     assert fit.noise == pytest.approx(np.linalg.norm(fit.residuals) / np.sqrt(30 - trace(fit.damp, np.eye(12), G)))
 
 
@@ -192,7 +193,7 @@ def test_the_exponential_covariance():
 def test_a_data_covariance(lib):
     covariance = definite(np.linspace(0.01, 0.05, 30))
     W = np.linalg.inv(np.linalg.cholesky(covariance))
-    fit = invert(lib, sigma=None, data_covariance=lib.array(covariance))
+    fit = invert(lib, sigma=None, data_covariance=lib.array(covariance), damp="chi2")
     assert fit.chi2 == pytest.approx(30)
     assert error(fit.model, dense(fit.damp, None, W @ G, W @ D)) < 1e-7
 
@@ -200,7 +201,7 @@ def test_a_data_covariance(lib):
 @pytest.mark.parametrize(("weights", "factors"), [({"P": 4}, (4, 1)), ("balanced", (1.5, 0.75))])
 def test_groups(weights, factors):
     rows = np.sqrt(np.repeat(factors, [10, 20]))
-    fit = xinv.invert(G, D, sigma=SIGMA, groups=["P"] * 10 + ["S"] * 20, group_weights=weights)
+    fit = xinv.invert(G, D, sigma=SIGMA, groups=["P"] * 10 + ["S"] * 20, group_weights=weights, damp="chi2")
     squares = (fit.residuals / SIGMA) ** 2
     assert error(fit.model, dense(fit.damp, None, rows[:, None] * A, rows * B)) < 1e-7
     assert fit.chi2_by_group == pytest.approx({"P": squares[:10].sum(), "S": squares[10:].sum()})
@@ -269,15 +270,19 @@ def test_summary_rays():
 )
 def test_no_best_damping(lib, matrix, d, settings, message):
     with pytest.warns(xinv.ConvergenceWarning, match=message):
-        fit = invert(lib, matrix, d, **({"sigma": None} | settings))
+        fit = invert(lib, matrix, d, **({"sigma": None, "damp": "chi2"} | settings))
     assert (fit.status, fit.converged) == (Status.NO_BEST_DAMPING, False)
     assert np.isfinite(host(fit.model)).all()
 
 
 @pytest.mark.parametrize("scale", [1, 1e8, 1e-8])
 def test_dampings_in_closed_form(lib, scale):
-    assert invert(lib, scale * ONES, [0, 1, 3, 4], sigma=2).damp / scale == pytest.approx(1.256899, abs=1e-6)
-    assert invert(lib, scale * ONES, [0, 1, 3, 4], sigma=None).damp / scale == pytest.approx(1.025978, abs=1e-6)
+    assert invert(lib, scale * ONES, [0, 1, 3, 4], sigma=2, damp="chi2").damp / scale == pytest.approx(
+        1.256899, abs=1e-6
+    )
+    assert invert(lib, scale * ONES, [0, 1, 3, 4], sigma=None, damp="gcv").damp / scale == pytest.approx(
+        1.025978, abs=1e-6
+    )
 
 
 def test_too_few_steps():
@@ -354,13 +359,13 @@ def test_l1_on_an_exact_fit(lib, outlier):
 @pytest.mark.parametrize("robust", [{"misfit": "huber"}, {"misfit": "l1"}, {"reject": 4}])
 def test_rules_see_through_outliers(settings, robust):
     fit = xinv.invert(G, SPOILT, prior=priors.smoothness(GRID), **settings, **robust)
-    clean = xinv.invert(G, D, sigma=SIGMA, prior=priors.smoothness(GRID))
+    clean = xinv.invert(G, D, sigma=SIGMA, prior=priors.smoothness(GRID), damp="chi2")
     assert error(fit.model, TRUTH) < 1.1 * error(clean.model, TRUTH)
     assert set(np.argsort(fit.weights)[:2]) == {4, 17}
 
 
 def test_rejection(lib):
-    fit, kept = invert(lib, d=SPOILT, reject=3), ~np.isin(np.arange(30), [4, 17])
+    fit, kept = invert(lib, d=SPOILT, reject=3, damp="chi2"), ~np.isin(np.arange(30), [4, 17])
     assert list(fit.rejected) == [4, 17]
     assert fit.chi2 == pytest.approx(28)
     assert error(fit.model, dense(fit.damp, None, A[kept], B[kept])) < 1e-7
@@ -391,7 +396,9 @@ def test_early_stopping(lib):
     assert error(xinv.invert_early(lib.sparse(matrix), lib.array(d), sigma=0.1).model, expected) < 1e-8
 
 
-@pytest.mark.parametrize("method", [xinv.invert_early, xinv.invert_truncated, xinv.invert_sparse, xinv.invert_entropy])
+@pytest.mark.parametrize(
+    "method", [xinv.invert_early, xinv.invert_truncated, partial(xinv.invert_sparse, damp="chi2"), xinv.invert_entropy]
+)
 @pytest.mark.parametrize(("sigma", "message"), [(1e-3, "cannot be brought down"), (1e3, "already fits")])
 def test_other_methods_without_an_answer(method, sigma, message):
     with pytest.warns(xinv.ConvergenceWarning, match=message):

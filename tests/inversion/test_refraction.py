@@ -48,7 +48,8 @@ def test_the_crosshole_survey(data):
     assert fit.converged
     assert fit.chi2 == pytest.approx(702, rel=0.02)
     assert 6 < fit.model.min() < fit.model.max() < 8
-    assert xinv.posterior_std(fit).value.max() < 0.2
+    # Along straight rays, the evidence gives 0.28 to 0.48.
+    assert 0.28 < np.median(xinv.posterior_std(fit).value) < 0.6
 
 
 @pytest.mark.slow

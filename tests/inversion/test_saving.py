@@ -19,7 +19,9 @@ d = G @ np.arange(4.0) + 0.1 * normal(30, seed=1) + 9 * (np.arange(30) == 3)
 
 def rich(array=np.asarray):
     labels = np.array(["P", "S"])[np.arange(30) % 2]
-    return xinv.invert(array(G), array(d), sigma=0.15, groups=labels, corrections={"a/b": (labels, 1.0)}, reject=4)
+    return xinv.invert(
+        array(G), array(d), sigma=0.15, groups=labels, corrections={"a/b": (labels, 1.0)}, reject=4, damp="chi2"
+    )
 
 
 def assert_same(loaded, fit):

@@ -19,7 +19,7 @@ def australia(data):
 
 
 def test_australia_by_chi_square_and_the_l_curve(data, australia):
-    fit = xinv.invert(**australia)
+    fit = xinv.invert(**australia, damp="chi2")
     assert fit.damp == pytest.approx(162.055013, abs=2e-6)
     assert fit.chi2 == pytest.approx(15661, rel=1e-9)
     assert (1 / fit.model.max(), 1 / fit.model.min()) == pytest.approx((2.558533, 3.437404), abs=1e-6)
@@ -58,7 +58,7 @@ def test_great_circles_give_the_australian_matrix_and_checkerboard(data, austral
     lengths = ray_matrix(grid, paths[:, :2], paths[:, 2:4])
     assert abs((lengths / lengths.sum(axis=1)[:, None]).tocsr()[:, cells] - australia["G"]).max() < 1e-7
     pattern, reference = checkerboard(grid, 7)[cells], australia["reference"]
-    image = xinv.recover(xinv.invert(**australia), reference + 0.01 * pattern)
+    image = xinv.recover(xinv.invert(**australia, damp="chi2"), reference + 0.01 * pattern)
     covered = hit_count(australia["G"]) >= 10
     assert np.corrcoef(image[covered], pattern[covered])[0, 1] == pytest.approx(0.724, abs=1e-3)
 
@@ -90,7 +90,7 @@ def test_australia_from_its_masked_grid_in_little_memory(data, australia):
     mask[tuple(cells.T)] = True
     grid = Grid(-46.2 + 0.3 * np.arange(129), 110.9 + 0.3 * np.arange(153), mask=mask)
     changes = {"G": australia["G"][:, np.lexsort(cells.T[::-1])], "prior": priors.smoothness(grid, damping=0.1)}
-    assert xinv.invert(**(australia | changes), memory=4e6).damp == pytest.approx(162.055013, abs=1e-5)
+    assert xinv.invert(**(australia | changes), damp="chi2", memory=4e6).damp == pytest.approx(162.055013, abs=1e-5)
 
 
 @pytest.mark.slow
@@ -100,6 +100,8 @@ def test_arrenaes(data):
     fit = xinv.invert(
         ray_matrix(grid, picks[:, :2], picks[:, 2:4]), picks[:, 4], sigma=picks[:, 5], prior=priors.smoothness(grid)
     )
+    assert fit.damp == pytest.approx(2.107594, abs=1e-6)
+    fit = fit.with_damp("chi2")
     assert fit.damp == pytest.approx(16.568369, abs=1e-6)
     assert (fit.model.min(), fit.model.max()) == pytest.approx((6.232288, 7.609160), abs=1e-6)
     assert 702 - fit.chi2 / fit.noise**2 == pytest.approx(9.200537, abs=1e-6)

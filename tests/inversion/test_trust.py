@@ -39,7 +39,7 @@ def test_cross_validation_at_deficient_rank(lib):
     dampings, U, s = np.logspace(-3, 2, 1001), U[:, :15], s[:15]
     filters = s**2 / (s**2 + dampings[:, None] ** 2)
     scores = np.linalg.norm(NOISY - (filters * (U.T @ NOISY)) @ U.T, axis=1) / (150 - filters.sum(axis=1))
-    fit = xinv.invert(lib.array(LOW_RANK), lib.array(NOISY))
+    fit = xinv.invert(lib.array(LOW_RANK), lib.array(NOISY), damp="gcv")
     assert fit.damp == pytest.approx(dampings[np.argmin(scores)], rel=0.02)
     assert error(fit.with_damp(0).model, np.linalg.lstsq(LOW_RANK, NOISY, rcond=1e-10)[0]) < 1e-8
 

@@ -51,7 +51,7 @@ def test_a_deblurring_needs_no_krylov_run(blurred, krylov_steps, monkeypatch):
 @pytest.mark.slow
 def test_a_slow_krylov_run_is_left(blurred, krylov_steps):
     grid, G, d, sigma = blurred
-    fit = xinv.invert(G, d, sigma=sigma, prior=priors.smoothness(grid))
+    fit = xinv.invert(G, d, sigma=sigma, prior=priors.smoothness(grid), damp="chi2")
     assert 0 < sum(krylov_steps) < 150
     assert fit.chi2 == pytest.approx(grid.size, rel=1e-5)
     assert error(fit.model, direct(G / sigma, d / sigma, differences(grid), fit.damp)) < 1e-7

@@ -178,7 +178,7 @@ def test_blocks_and_a_fixed_prior(damp):
     model, inverse, chi2, score = dense(fit.damp)
     assert fit.blocks == {"smooth": slice(0, 4), "known": slice(4, 6)}
     assert error(fit.model, model) < 1e-6
-    assert error(xinv.posterior_std(fit).value, np.sqrt(np.diag(inverse))) < 1e-6
+    assert error(xinv.posterior_std(fit.with_damp(fit.damp)).value, np.sqrt(np.diag(inverse))) < 1e-6
     if damp == "chi2":
         assert chi2 == pytest.approx(30, rel=1e-3)
     if damp == "gcv":

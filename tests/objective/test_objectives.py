@@ -217,7 +217,7 @@ def test_an_appraisal_that_would_be_wrong_is_refused():
         ({"G": G * (np.arange(16) != 3)[:, None], "d": COUNTS + 1}, r"d\[3\] has counts, but its row of G is zero"),
         ({"misfit": "l2", "background": 1}, "background goes with"),
         ({"misfit": "l2", "prior": TV, "damp": "lcurve"}, "an l1 prior has not"),
-        ({"misfit": "l2", "prior": TV}, "give sigma, or another damp"),
+        ({"misfit": "l2", "prior": TV, "damp": "chi2"}, "give sigma, or another damp"),
     ],
 )
 def test_what_makes_no_sense(options, message):

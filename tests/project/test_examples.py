@@ -17,10 +17,15 @@ def test_conjugate_directions(capsys):
 
 @pytest.mark.slow
 def test_from_a_file_to_error_bars_in_under_ten_lines(data, monkeypatch):
-    program, names = re.search("```python\n(.*?)```", (ROOT / "docs" / "from-a-file.md").read_text(), re.DOTALL)[1], {}
+    program, names = (
+        re.findall("```python\n(.*?)```", (ROOT / "docs" / "from-a-file.md").read_text(), re.DOTALL)[-1],
+        {},
+    )
     monkeypatch.chdir(data / "australia")
     exec(program, names)
     assert len(program.splitlines()) < 10
     # The grid is not quite that of the reference figures.
-    assert np.isclose(names["fit"].damp, 162.055, rtol=0.05)
-    assert np.isclose(names["resolution"].value.sum(), 466.428, rtol=0.05)
+    smoothest = names["fit"].with_damp("chi2")
+    assert np.isclose(smoothest.damp, 162.055, rtol=0.05)
+    assert np.isclose(names["xinv"].resolution(smoothest).value.sum(), 466.428, rtol=0.05)
+    assert (names["std"].exact, names["resolution"].value.sum() > 466.428) == (True, True)

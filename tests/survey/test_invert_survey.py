@@ -77,8 +77,8 @@ def test_warnings_are_given_once_and_kept(no_report):
     doubled = Survey(
         *(np.r_[column, column[:1]] for column in (survey.sources, survey.receivers, survey.d)), None, survey.axes
     )
-    with pytest.warns(UserWarning, match="repeats|scaled") as caught:
-        fit = xinv.invert_survey(doubled, grid=LIMITS, sigma=0.2 * problem.sigma, errors=False)
+    with pytest.warns((UserWarning, xinv.ConvergenceWarning), match="repeats|cannot be brought down") as caught:
+        fit = xinv.invert_survey(doubled, grid=LIMITS, sigma=0.2 * problem.sigma, damp="chi2", errors=False)
     assert [warning.filename for warning in caught] == [__file__] * 2
     assert fit.warnings == tuple(str(warning.message) for warning in caught)
     assert "survey, row 400" in fit.warnings[0]

@@ -6,8 +6,8 @@ from typing import Any, Self
 
 from xinv._appraisal.model_map import ModelMap
 from xinv._core.result import warn_caller
-from xinv._engines.choice import engine_for, exact_engine
-from xinv._engines.engine import Engine, Exact
+from xinv._engines.choice import engine_for
+from xinv._engines.engine import Engine
 from xinv._inversion.fit import Fit
 
 _ERRORS = {
@@ -20,7 +20,8 @@ _ERRORS = {
 class AppraisedFit(ExitStack):
     """The context of all work on a fit."""
 
-    def __init__(self, fit: Any) -> None:
+    def __init__(self, fit: Any, *, may_refit: bool = False) -> None:
+        """``may_refit`` is for a question that can do without the linear formulas."""
         super().__init__()
         if not isinstance(fit, Fit):
             raise TypeError(f"fit must be the result of xinv.invert, not {type(fit).__name__}")
@@ -30,7 +31,7 @@ class AppraisedFit(ExitStack):
                 "fit cannot be appraised: the formulas need a fit from invert, invert_truncated or a jumping "
                 "invert_nonlinear, and one that still has its matrix, which a loaded or unpickled fit has not"
             )
-        if linearised.refusal:
+        if linearised.refusal and not (may_refit and linearised.own_objective):
             raise ValueError(f"fit cannot be appraised: {linearised.refusal}")
         self.fit = fit
         self.linearised = linearised
@@ -39,9 +40,9 @@ class AppraisedFit(ExitStack):
         self.map = ModelMap(linearised)
 
     @classmethod
-    def announced(cls, fit: Any) -> Self:
+    def announced(cls, fit: Any, *, may_refit: bool = False) -> Self:
         """For a public function, which warns of any `doubt`."""
-        appraised = cls(fit)
+        appraised = cls(fit, may_refit=may_refit)
         if appraised.doubt:
             warn_caller(appraised.doubt, UserWarning)
         return appraised
@@ -60,10 +61,16 @@ class AppraisedFit(ExitStack):
     @property
     def assumes(self) -> str:
         """What must hold for the formulas to mean what they say."""
+        known = "the damping is known" if self.linearised.triplets is None else "the rank is known"
+        return self._assumes(known, self.linearised.origin_of_errors)
+
+    def _assumes(self, on_prior: str, origin_of_errors: str) -> str:
         weighting = self.problem.weighting
-        parts = ["the damping is known" if self.linearised.triplets is None else "the rank is known"]
+        parts = [on_prior]
+        if self.linearised.triplets is not None:
+            parts.append("the truth has no part along the vectors that were dropped")
         if weighting.is_stated:
-            parts.append(_ERRORS[self.linearised.origin_of_errors])
+            parts.append(_ERRORS[origin_of_errors])
         else:
             parts.append("the errors are all equal, and as large as the residuals suggest")
         if weighting.group_factors is not None:
@@ -71,17 +78,25 @@ class AppraisedFit(ExitStack):
         return "; ".join([*parts, *self.linearised.assumes])
 
     @property
+    def posterior_assumes(self) -> str:
+        """The same for the posterior, which has the prior's strength from the evidence if a rule chose the damping."""
+        evidence = self.linearised.evidence
+        if evidence is None:
+            return self.assumes
+        origin = self.linearised.origin_of_errors
+        return self._assumes(
+            "the truth is as rough as the evidence suggests", "scaled" if evidence.choice.noise > 1 else origin
+        )
+
+    @property
     def error_unit(self) -> float:
         """From an engine's response to white noise, to the error of the unknowns in the caller's units."""
         unit = self.problem.model_unit / self.problem.data_unit
         if self.problem.weighting.is_stated:
-            return unit
+            return unit * self.linearised.error_factor
         if self.fit.noise is None or math.isnan(self.fit.noise):
             raise ValueError("fit has no sigma, and leaves no residuals from which to estimate it; invert with sigma")
         return unit * self.fit.noise * self.linearised.noise_factor
-
-    def exact(self) -> Exact | None:
-        return exact_engine(self.linearised)
 
     def engine(self, vectors: int = 1) -> Engine:
         return engine_for(self.linearised, vectors)

@@ -4,12 +4,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from xinv._appraisal.appraised import AppraisedFit
-from xinv._appraisal.diagonal_work import find_diagonal
+from xinv._appraisal.diagonal_work import Combinations, find_diagonal
 from xinv._core.checks import one_of, real_number
 from xinv._core.protocols import CallerArray
 from xinv._core.ranks import collective
 from xinv._engines.engine import Kind
 from xinv._inversion.fit import Fit
+from xinv._operators.binding import BoundOperator
+from xinv._operators.convert import coerce
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,20 +46,43 @@ class Estimate:
     assumes: str
 
 
-def estimate(appraised: AppraisedFit, kind: Kind, budget: Any, seed: Any, progress: bool) -> Estimate:
-    """One of the four diagonals, in terms of the fit's model. Of a covariance, it is the root."""
+def estimate(
+    appraised: AppraisedFit, kind: Kind, budget: Any, seed: Any, progress: bool, mapping: Any = None
+) -> Estimate:
+    """One of the four diagonals, for the fit's model or a mapping of it. Of a covariance, it is the root."""
     context = appraised.problem.context
     model_map = appraised.map
     before = context.counter.products
     with appraised, context.counter.showing(kind, progress):
-        found = find_diagonal(appraised, kind, budget, seed)
-        if kind == "data":
+        found = find_diagonal(appraised, kind, budget, seed, None if mapping is None else _mapped(appraised, mapping))
+        if mapping is not None:
+            value, error = (context.export(part, real=True) for part in found[:2])
+        elif kind == "data":
             value, error = (context.export_data(part, real=True) for part in found[:2])
         else:
             factors = 1.0 if kind == "resolution" else abs(model_map.slopes)
             columns = (factors * part[: model_map.size][:, None] for part in found[:2])
             value, error = (model_map.export(column, real=True) for column in columns)
     return Estimate(value, error, found.is_exact, context.counter.products - before, found.assumes)
+
+
+def _mapped(appraised: AppraisedFit, mapping: Any) -> Combinations:
+    """The rows of ``mapping @ model``, as functions of the unknowns."""
+    model_map = appraised.map
+    operator = coerce(mapping, "of")
+    if operator.shape[1] != model_map.size or not operator.shape[0]:
+        raise ValueError(
+            f"of must have rows, and a column for each of the {model_map.size} parameters, not {operator.shape}"
+        )
+    if operator.dtype.kind == "c" and appraised.problem.context.dtype.kind != "c":
+        raise TypeError("of is complex, but the model is real; pass its real and imaginary parts as rows")
+    B = BoundOperator.checked(operator, appraised.space.ops, "of", adjoint=True)
+    scale = 2.0**B.exponent
+    return Combinations(
+        operator.shape[0],
+        lambda changes: scale * B.forward(model_map.to_model(changes)),
+        lambda picked: model_map.from_model(scale * B.adjoint(picked)),
+    )
 
 
 @collective
@@ -91,13 +116,20 @@ def resolution(fit: Fit, *, budget: int | None = None, seed: int = 0, progress: 
 
 
 @collective
-def posterior_std(fit: Fit, *, budget: int | None = None, seed: int = 0, progress: bool = False) -> Estimate:
+def posterior_std(
+    fit: Fit, *, of: Any = None, budget: int | None = None, seed: int = 0, progress: bool = False
+) -> Estimate:
     """The standard deviation of each parameter, given the data and the prior. It is infinite where neither has a say.
+
+    A number for the damping states the prior. Where a rule chose it, the prior's strength comes from the evidence, and
+    this is the root mean square distance of the truth from the fit's model. Near bounds it comes from 40 refits.
 
     Parameters
     ----------
     fit : Fit
         From `invert`, `invert_truncated` or `invert_nonlinear`.
+    of : matrix or operator, optional
+        B, for the standard deviation of each entry of ``B @ model``. Each row takes a solve.
     budget : int, optional
         Estimate it from random probes, within this many products with ``G`` or its adjoint. By default it is exact
         where that is affordable, and otherwise the budget is 10,000. Truncated SVD needs no product, and is always
@@ -117,17 +149,23 @@ def posterior_std(fit: Fit, *, budget: int | None = None, seed: int = 0, progres
     >>> xinv.posterior_std(xinv.invert([[1, -1]], [1], sigma=1, damp=1)).value.round(4)
     array([0.8165, 0.8165])
     """
-    return estimate(AppraisedFit.announced(fit), "posterior", budget, seed, progress)
+    return estimate(AppraisedFit.announced(fit), "posterior", budget, seed, progress, of)
 
 
 @collective
-def noise_std(fit: Fit, *, budget: int | None = None, seed: int = 0, progress: bool = False) -> Estimate:
+def noise_std(
+    fit: Fit, *, of: Any = None, budget: int | None = None, seed: int = 0, progress: bool = False
+) -> Estimate:
     """How much each parameter would scatter if the survey were repeated. It leaves out the bias of the damping.
+
+    Under an l1 prior, a proximal one or entropy, it comes from 40 fits to perturbed data, or what the budget allows.
 
     Parameters
     ----------
     fit : Fit
         From `invert`, `invert_truncated` or `invert_nonlinear`.
+    of : matrix or operator, optional
+        As for `posterior_std`.
     budget : int, optional
         Estimate it from random probes, within this many products with ``G`` or its adjoint. By default it is exact
         where that is affordable, and otherwise the budget is 10,000. Truncated SVD needs no product, and is always
@@ -147,7 +185,7 @@ def noise_std(fit: Fit, *, budget: int | None = None, seed: int = 0, progress: b
     >>> xinv.noise_std(xinv.invert([[1, -1]], [1], sigma=1, damp=1)).value.round(4)
     array([0.3333, 0.3333])
     """
-    return estimate(AppraisedFit.announced(fit), "noise", budget, seed, progress)
+    return estimate(AppraisedFit.announced(fit, may_refit=True), "noise", budget, seed, progress, of)
 
 
 @collective
@@ -231,8 +269,10 @@ def confidence_interval(
     of: Kind = "posterior" if one_of(kind, "kind", ("posterior", "noise")) == "posterior" else "noise"
     with appraised, problem.context.counter.showing(of, progress):
         xp = appraised.space.xp
-        std = find_diagonal(appraised, of, budget, seed).value
-        factor = ndtri(tail) if problem.weighting.is_stated else stdtrit(appraised.linearised.residual_dof(), tail)
+        # A bound shortens the interval on its own side only, so this starts from the deviation without any.
+        std = find_diagonal(appraised, of, budget, seed, heeds_bounds=False).value
+        is_known = problem.weighting.is_stated and appraised.linearised.error_factor == 1
+        factor = ndtri(tail) if is_known else stdtrit(appraised.linearised.residual_dof(), tail)
         # It is the coordinates that are normal, so the interval of a logarithmic model has two positive ends.
         above = float(factor) * std
         below = -above
@@ -241,4 +281,5 @@ def confidence_interval(
             below = xp.maximum(below, problem.model_unit * leeway.lower)
             above = xp.minimum(above, problem.model_unit * leeway.upper)
         ends = appraised.map.moved(below[:, None]), appraised.map.moved(above[:, None])
-        return appraised.map.export(xp.minimum(*ends)), appraised.map.export(xp.maximum(*ends))
+        lower, upper = (appraised.map.within_bounds(end) for end in (xp.minimum(*ends), xp.maximum(*ends)))
+        return appraised.map.export(lower), appraised.map.export(upper)

@@ -108,6 +108,14 @@ class ModelMap:
         """The fit's models after changes of its coordinates."""
         return self._models_at(self._solution + changes)
 
+    def within_bounds(self, models: Array) -> Array:
+        """Models that meet the bounds exactly, which the way back from the unknowns could miss by rounding."""
+        bounds = self._linearised.model_bounds
+        if bounds is None or self._linearised.view.is_reciprocal:
+            return models
+        of_cells = bounds.project(self._xp, models[: self._cells, :].T).T
+        return of_cells if self.size == self._cells else self._xp.concat([of_cells, models[self._cells :, :]], axis=0)
+
     def from_reference(self, departures: Array) -> Array:
         """The models whose coordinates depart by this much from those of the reference."""
         return self._models_at(self._reference + departures)

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from xinv._appraisal.appraised import AppraisedFit
-from xinv._appraisal.diagonal_work import find_diagonal
+from xinv._appraisal.diagonal_work import Combinations, find_diagonal
+from xinv._appraisal.posterior import components
 from xinv._core.checks import host_vector, one_of
 from xinv._core.protocols import Array, CallerArray, HostArray
 from xinv._core.ranks import collective
+from xinv._engines.choice import engine_for
 from xinv._inversion.fit import Fit
 from xinv_portable.arrays import to_numpy
 
@@ -92,22 +94,31 @@ def covariance_column(fit: Fit, index: int, *, kind: str = "posterior") -> Calle
     array([0.6667, 0.3333])
     """
     with AppraisedFit.announced(fit) as appraised:
-        return appraised.map.export(appraised.error_unit**2 * _covariance(appraised, index, kind))
+        unit, column = _covariance(appraised, index, kind)
+        return appraised.map.export(unit * (unit * column))
 
 
-def _covariance(appraised: AppraisedFit, index: int, kind: str) -> Array:
-    """A column of the model's covariance, over the square of the `error_unit`."""
-    engine = appraised.engine()
-    combination = appraised.map.from_model(appraised.map.unit_vector(index))
+def _covariance(appraised: AppraisedFit, index: int, kind: str) -> tuple[float, Array]:
+    """A unit, and a column of the model's covariance over its square."""
+    model_map = appraised.map
+    combination = model_map.from_model(model_map.unit_vector(index))
     if one_of(kind, "kind", ("posterior", "noise")) == "noise":
-        return appraised.map.to_model(engine.solve(engine.gain_adjoint(combination)))
-    if appraised.map.has_basis:
-        is_free = engine.is_unconstrained(to_numpy(combination))[0]
-    else:
-        is_free = engine.unconstrained[index]
-    if is_free:
-        raise ValueError(f"neither the data nor the prior constrain parameter {index}, so its variance is infinite")
-    return appraised.map.to_model(engine.solve(None, combination))
+        engine = appraised.engine()
+        return appraised.error_unit, model_map.to_model(engine.solve(engine.gain_adjoint(combination)))
+    parts = components(appraised)
+    unit = parts[0].unit or 1.0
+    column = 0 * combination
+    for part in parts:
+        engine = engine_for(part.linearised)
+        is_free = (
+            engine.is_unconstrained(to_numpy(combination))[0] if model_map.has_basis else engine.unconstrained[index]
+        )
+        if is_free:
+            raise ValueError(f"neither the data nor the prior constrain parameter {index}, so its variance is infinite")
+        offset = part.offset / unit
+        of_offset = offset @ (appraised.space.adjoint_of(offset) @ combination)
+        column = column + part.weight * ((part.unit / unit) ** 2 * engine.solve(None, combination) + of_offset)
+    return unit, model_map.to_model(column)
 
 
 @collective
@@ -141,9 +152,11 @@ def correlation(
         model_map = appraised.map
         space = appraised.space
         xp = space.xp
-        column = _covariance(appraised, index, kind)
-        found = find_diagonal(appraised, "posterior" if kind == "posterior" else "noise", budget, seed).value
-        std = xp.abs(model_map.slopes) * found[: model_map.size][:, None] / (appraised.error_unit or 1.0)
+        unit, column = _covariance(appraised, index, kind)
+        found = find_diagonal(
+            appraised, "posterior" if kind == "posterior" else "noise", budget, seed, heeds_bounds=False
+        ).value
+        std = xp.abs(model_map.slopes) * found[: model_map.size][:, None] / (unit or 1.0)
         own = xp.abs(column[index, 0]) ** 0.5
         std = xp.where(model_map.unit_vector(index) != 0, own, std)
         ratios = column * space.quotient(1.0, std * own)
@@ -224,14 +237,11 @@ def average(fit: Fit, weights: Any) -> Average:
         engine = appraised.engine()
         combination = model_map.from_model(space.array(weights[:, None]))
         coefficients = engine.gain_adjoint(combination)
-        variance, scatter = space.numbers(
-            space.dot(combination, engine.solve(None, combination)), appraised.problem.A.range.norm(coefficients)
-        )
-        if engine.is_unconstrained(to_numpy(combination))[0]:
-            variance = np.inf
+        mean = Combinations(1, lambda changes: space.adjoint_of(combination) @ changes, lambda picked: combination)
+        (scatter,) = space.numbers(appraised.problem.A.range.norm(coefficients))
         return Average(
             value=(weights @ to_numpy(fit.model).ravel()).item(),
-            posterior_std=appraised.error_unit * abs(variance) ** 0.5,
+            posterior_std=float(find_diagonal(appraised, "posterior", None, 0, mean).value[0]),
             noise_std=appraised.error_unit * scatter,
             kernel=model_map.export(model_map.kernel_of(coefficients)),
         )

@@ -51,7 +51,11 @@ _MAY_NAME_FILES = ("sigma", "mask", "roughness", "reference", "sources", "receiv
 @click.option("--shrink", type=float, default=0.0, help="Also pull towards the reference, with this weight.")
 @click.option("--roughness", type=FILE, help="A matrix L to penalise, in place of --smooth.")
 @click.option("--reference", metavar="NUMBER|FILE", help="The model to smooth about.  [default: the best constant]")
-@click.option("--damp", metavar="NUMBER|chi2|lcurve|gcv", help="[default: chi2 if there are credible errors, else gcv]")
+@click.option(
+    "--damp",
+    metavar="NUMBER|RULE",
+    help="evidence, chi2, holdout, lcurve or gcv.  [default: evidence; chi2 if rays bend]",
+)
 @click.option("--misfit", type=click.Choice(["l2", "huber", "l1"]), default="l2", show_default=True)
 @click.option("--lower", type=float, help="A bound on the model.")
 @click.option("--upper", type=float, help="A bound on the model.")

@@ -12,6 +12,8 @@ from xinv._engines.engine import Exact, Kind, squares
 from xinv._engines.linearised import Linearised
 from xinv._operators.binding import MOST_ENTRIES
 
+_LEAST_RESOLUTION = 1e-6  # With less, a truncated SVD has no estimate of an unknown, and so no error bar.
+
 
 class _Factor(NamedTuple):
     """F with ``inv(H) = F F'``, its product with the T for which ``A'A = T'T``, and the null space of H."""
@@ -28,6 +30,8 @@ class Dense(Exact):
         super().__init__(linearised)
         self._image: HostArray | None = None
         """``A F``, unless it is too large to keep."""
+        self._is_dropped = np.zeros(self.size, bool)
+        """Whether truncation has kept nothing of each unknown."""
         if linearised.triplets is not None:
             self._take_triplets(*linearised.triplets, linearised.rank)
             return
@@ -68,6 +72,13 @@ class Dense(Exact):
         images = (self.fetched(self.A.forward(part)) for part in self._in_batches(F))
         return sum((squares(image).sum(axis=1) for image in images), np.zeros(self.rows))
 
+    @property
+    def unconstrained(self) -> HostArray:
+        return super().unconstrained | self._is_dropped
+
+    def is_unconstrained(self, combinations: HostArray) -> HostArray:
+        return super().is_unconstrained(combinations) | combinations[self._is_dropped].any(axis=0)
+
     def _in_factor(self, block: Array) -> HostArray:
         """``F' block``."""
         return self._F.conj().T @ self.fetched(block)
@@ -75,6 +86,7 @@ class Dense(Exact):
     def _take_triplets(self, U: Array, s: HostArray, Vh: Array, rank: int) -> None:
         s = s[:rank]
         Vh = self.fetched(Vh[:rank, :])
+        self._is_dropped = squares(Vh).sum(axis=0) < _LEAST_RESOLUTION
         self._F = Vh.conj().T / s
         self._T = s[:, None] * Vh
         self._TF = np.eye(len(s))

@@ -1,5 +1,6 @@
 """The inverse Hessian of a large model with few data, from a dense factor in the space of the data."""
 
+from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -10,10 +11,10 @@ from xinv._engines.engine import Exact, Kind, squares
 from xinv._engines.linearised import Linearised
 from xinv._operators.binding import BoundOperator
 
-_MOST_DATA = 6000  # Their Cholesky factor then takes a few seconds.
-_MOST_ENTRIES = 6e7  # Of A. Three dense arrays of its size then take about 1.5 GB.
+_MOST_DATA = 10_000  # Their factor then takes 800 MB, and some seconds.
+_MOST_WORK = 2e9  # Data times unknowns. A diagonal then takes a few minutes.
+_BLOCK = 2e7  # Entries. No larger dense part of A is ever held.
 _LARGEST_UNKNOWN_DIAGONAL = 20_000  # The prior's variances, if it does not state them, take a product each.
-_BATCH = 256
 _LEAST_SHARE = 1e-9  # Of the largest prior variance of a datum, for damp^2. Below it the posterior cancels to rounding.
 
 
@@ -23,20 +24,26 @@ class FewData(Exact):
     def __init__(self, linearised: Linearised, C: BoundOperator) -> None:
         super().__init__(linearised)
         self._C = C
-        self._A = np.asarray(self.A.dense(on_host=True))
-        AC = self._times_C(self._A.conj().T).conj().T
-        system = AC @ self._A.conj().T
+        self._width = max(int(_BLOCK // max(self.size, self.rows)), 1)
+        self._entries: Any = None
+        """Those of A on the host, if it has any. Otherwise its products serve."""
+        if self.A.has_entries and self.A.local.has_entries_on_host():
+            entries = self.A.entries()
+            self._entries = entries.toarray() if 4 * entries.nnz > self.rows * self.size else entries
+        system = np.hstack(
+            [self._times_A(self._times_C(self._adjoint(part))) for part in self._unit_vectors(self.rows)]
+        )
         if self.weight < _LEAST_SHARE * system.diagonal().real.max():
             raise np.linalg.LinAlgError("the damping is too light")
-        self._K = np.linalg.cholesky(system + self.weight * np.eye(self.rows))
-        self._B = self._over_K(AC)
+        system[np.diag_indices(self.rows)] += self.weight
+        self._K = scipy.linalg.cholesky(system, lower=True, overwrite_a=True, check_finite=False)
 
     @classmethod
     def affordable(cls, linearised: Linearised) -> Self | None:
         """The engine, if the problem is within its limits."""
         A = linearised.problem.A
         rows, size = A.shape
-        if not linearised.damp or rows > _MOST_DATA or rows * size > _MOST_ENTRIES or A.range.ranks:
+        if not linearised.damp or rows > _MOST_DATA or rows * size > _MOST_WORK or A.range.ranks:
             return None
         prior = linearised.objective.prior
         if prior.inverse is None and not A.ops.backend.on_host and prior.L.has_entries:
@@ -55,23 +62,45 @@ class FewData(Exact):
         by_prior: Any = 0
         if vectors is not None:
             by_prior = self._times_C(self.fetched(vectors)) / self.weight
-            residual = residual - self._A @ by_prior
-        return self.space.array(by_prior + self._B.conj().T @ self._over_K(residual))
+            residual = residual - self._times_A(by_prior)
+        return self.space.array(by_prior + self._times_C(self._adjoint(self._over_system(residual))))
 
     def gain_adjoint(self, combinations: Array) -> Array:
-        return self.space.array(self._over_K(self._B @ self.fetched(combinations), adjoint=True))
+        return self.space.array(self._over_system(self._times_A(self._times_C(self.fetched(combinations)))))
 
     def diagonal(self, kind: Kind) -> HostArray:
+        total = sum(self._part_of_diagonal(kind, part) for part in self._unit_vectors(self.rows))
         if kind == "posterior":
-            return (self._prior_variances() - squares(self._B).sum(axis=0)) / self.weight
-        if kind == "data":
-            return 1 - self.weight * squares(self._over_K(np.eye(self.rows))).sum(axis=0)
-        gains = self._over_K(self._B, adjoint=True)
-        return (gains.conj() * (self._A if kind == "resolution" else gains)).real.sum(axis=0)
+            return np.asarray((self._prior_variances() - total) / self.weight)
+        return np.asarray(1 - self.weight * total if kind == "data" else total)
 
-    def _over_K(self, right: HostArray, *, adjoint: bool = False) -> HostArray:
-        """``inv(K) right``, or the same for the adjoint of K."""
-        return scipy.linalg.solve_triangular(self._K, right, "C" if adjoint else "N", lower=True, check_finite=False)
+    def _part_of_diagonal(self, kind: Kind, unit_vectors: HostArray) -> HostArray:
+        """Each diagonal is a sum over the data, of which this is the part for some."""
+        if kind == "noise":
+            return np.asarray(squares(self._times_C(self._adjoint(self._over_system(unit_vectors)))).sum(axis=1))
+        columns = scipy.linalg.solve_triangular(self._K, unit_vectors, "C", lower=True, check_finite=False)
+        if kind == "data":
+            return np.asarray(squares(columns).sum(axis=1))
+        images = self._adjoint(columns)
+        rows_of_B = self._times_C(images)
+        return np.asarray((rows_of_B * (rows_of_B if kind == "posterior" else images).conj()).real.sum(axis=1))
+
+    def _unit_vectors(self, length: int) -> Iterator[HostArray]:
+        for first in range(0, length, self._width):
+            yield np.eye(length, min(self._width, length - first), -first)
+
+    def _over_system(self, right: HostArray) -> HostArray:
+        return scipy.linalg.cho_solve((self._K, True), right, check_finite=False)
+
+    def _times_A(self, block: HostArray) -> HostArray:
+        if self._entries is None:
+            return self.fetched(self.A.forward(self.space.array(block)))
+        return np.asarray(self._entries @ block)
+
+    def _adjoint(self, block: HostArray) -> HostArray:
+        if self._entries is None:
+            return self.fetched(self.A.adjoint(self.space.array(block)))
+        return np.asarray(self._entries.T @ block.conj()).conj()
 
     def _times_C(self, block: HostArray) -> HostArray:
         return self.fetched(self._C.forward(self._C.domain.array(block)))
@@ -80,8 +109,6 @@ class FewData(Exact):
         known = self._C.local.known_diagonal()
         if known is not None:
             return np.ldexp(known.real, -self._C.exponent)
-        parts = []
-        for first in range(0, self.size, _BATCH):
-            unit_vectors = np.eye(self.size, min(_BATCH, self.size - first), -first)
-            parts.append(self._times_C(unit_vectors).diagonal(-first).real)
-        return np.concatenate(parts)
+        return np.concatenate(
+            [np.sum(part * self._times_C(part).real, axis=0) for part in self._unit_vectors(self.size)]
+        )

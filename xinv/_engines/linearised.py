@@ -1,9 +1,11 @@
 """The least-squares problem that a fit solves, or one that is like it near the fit's model."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from xinv._core.protocols import Array, HostArray, Vector
+from xinv._minimise.rules import Choice
 from xinv._minimise.solutions import Solutions
 from xinv._objective.bounds import Box
 from xinv._objective.objective import Objective
@@ -17,6 +19,19 @@ class View(NamedTuple):
     """Whether that is one over the model, as velocity is of slowness."""
     has_corrections: bool = False
     """Whether the corrections follow the model."""
+
+
+class Evidence:
+    """What the data say of the prior's strength, for a fit whose damping a rule chose. It is found on first use."""
+
+    def __init__(self, solutions: Solutions, known: Choice | None) -> None:
+        self.solutions = solutions
+        """Those of the quadratic objective that stands for the fit's, with any fixed prior as it is."""
+        self._known = known
+
+    @cached_property
+    def choice(self) -> Choice:
+        return self._known or self.solutions.choose("evidence")
 
 
 @dataclass(frozen=True)
@@ -36,8 +51,16 @@ class Linearised:
     """Why no linear formula holds, even roughly."""
     noise_factor: float = 1.0
     """From the fit's ``noise`` to the standard deviation of the weighted data."""
+    error_factor: float = 1.0
+    """By which the evidence has scaled stated errors."""
+    evidence: Evidence | None = None
+    """None if the caller gave the damping, which then states the prior."""
+    own_objective: Objective | None = None
+    iterate: Vector | None = None
+    """For a fit that no linear formula suits, what it minimised and where that ended, so that it can be repeated."""
     leeway: Box | None = None
     """Under bounds, the least and the greatest change of x that they allow."""
+    model_bounds: Box | None = None
     triplets: tuple[Array, HostArray, Array] | None = None
     """For truncation: ``U``, ``s`` and ``Vh`` as far as they were computed, of which the fit kept ``rank``."""
     rank: int = 0

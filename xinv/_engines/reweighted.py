@@ -1,5 +1,7 @@
 """A misfit near one solution, as weighted least squares."""
 
+from dataclasses import replace
+
 from xinv._core.protocols import Array, Vector
 from xinv._minimise.continuation import last_threshold
 from xinv._objective.objective import Objective
@@ -24,6 +26,9 @@ class Reweighted:
         """Over the root of the degrees of freedom, the noise that gives error bars of the right size."""
         self.noise_factor = 1.0
         """From that noise to the standard deviation of the weighted data."""
+        self._unknowns = unknowns
+        self._winsorising: tuple[Array, float, float] | None = None
+        """For a robust loss: its weights, its mean curvature, and the unit of both."""
         if objective.loss.is_quadratic:
             return
         self.residual = objective.problem.b - objective.problem.A.forward(unknowns)
@@ -40,6 +45,21 @@ class Reweighted:
         space = self._misfit.space
         limit = _OUTLIER * self.spread
         return self.problem.reweighted(space.xp.sqrt(limit / space.clip(self._misfit.sizes(self.residual), low=limit)))
+
+    def problem_for_evidence(self) -> Problem:
+        """Least squares for Huber's pseudo-data: the prediction, plus the loss's slope over its mean curvature.
+
+        It has the same gradient, and its residuals have just the variance that the model's error depends on. So no
+        outlier passes for a sign of larger errors.
+        """
+        if self._winsorising is None:
+            return self.problem
+        weights, curvature, unit = self._winsorising
+        problem = self._objective.problem
+        predicted = problem.data_scale * problem.G.forward(self._unknowns)
+        pseudo_data = predicted + weights / curvature * (problem.reference_residual - predicted)
+        evenly = curvature**0.5 * problem.G.range.xp.ones_like(weights)
+        return replace(problem, reference_residual=pseudo_data, tame=None).reweighted(evenly, unit**0.5)
 
     def deviances(self) -> tuple[Array, Array] | None:
         """For counts, the deviance of each datum without its group's weight, and what is expected of it."""
@@ -78,6 +98,7 @@ class Reweighted:
             space.norm(weighted_residual),
         )
         curvature = max(curvature, mean_weight / problem.census.used) or 1.0
+        self._winsorising = self.weights / unit, curvature, unit
         self.residual_norm = problem.data_unit * slope_norm / curvature
         if not loss.has_corner:
             weight_at_zero = loss.factor_at_zero if loss.power_at_zero == 2 else mean_weight or 1.0

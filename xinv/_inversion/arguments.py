@@ -37,6 +37,7 @@ class Arguments:
     data_covariance: Any = None
     groups: Any = None
     group_weights: Any = None
+    folds: Any = None
     corrections: Any = None
     x0: Any = None
     method: Any = "auto"
@@ -61,7 +62,7 @@ class Arguments:
 
     @property
     def errors(self) -> Errors:
-        return Errors(self.sigma, self.data_covariance, self.groups, self.group_weights)
+        return Errors(self.sigma, self.data_covariance, self.groups, self.group_weights, self.folds)
 
     @property
     def has_counts(self) -> bool:

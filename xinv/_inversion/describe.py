@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,6 +41,7 @@ class Answer:
     rank: int | None = None
     tradeoff: Tradeoff | None = None
     blocks: Mapping[str, slice] = field(default_factory=dict)
+    group_weights: Mapping[Any, float] = field(default_factory=dict)
     model: Vector | None = None
     residuals: Vector | None = None
     kept: Array | None = None
@@ -109,6 +110,7 @@ def describe(state: FitState, answer: Answer) -> Outcome:
         products=context.counter.products,
         method=answer.method,
         blocks=dict(answer.blocks),
+        group_weights=dict(answer.group_weights),
         _summary=summary,
         _state=state,
         _ranks=context.ranks,

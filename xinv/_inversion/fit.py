@@ -106,6 +106,9 @@ class Fit(Distributed):
         Each group's part of that sum.
     residuals : array
         ``d - G m``, less any corrections.
+    group_weights : dict
+        Under ``group_weights="estimated"``, the factor on each group's chi-square: one over the square of that on its
+        errors.
     corrections : dict
         The parameters of each block, in its own units. Those from labels are in sorted order of the labels.
     rejected : numpy.ndarray
@@ -131,7 +134,7 @@ class Fit(Distributed):
     Examples
     --------
     >>> import xinv
-    >>> print(xinv.invert([[1], [1], [1], [1]], [0, 1, 3, 4], sigma=2))
+    >>> print(xinv.invert([[1], [1], [1], [1]], [0, 1, 3, 4], sigma=2, damp="chi2"))
     4 data, 1 parameters: least squares with damping.
     Damping 1.257, chosen by chi-square.
     Chi-square 4 (reduced 1). The residuals suggest 1.05 times the stated errors.
@@ -153,6 +156,7 @@ class Fit(Distributed):
     products: int
     method: str
     blocks: dict[str, slice]
+    group_weights: dict[Any, float] = field(default_factory=dict)
     notes: dict[str, Any] = field(default_factory=dict)
     _summary: Summary
     _state: FitState | None = None
@@ -265,7 +269,7 @@ class Fit(Distributed):
                 "_summary": summary,
                 "_saved_noise": state["noise"],
             }
-        self.__dict__.update(state)
+        self.__dict__.update({"group_weights": {}} | state)
 
     def __str__(self) -> str:
         return "\n".join(self._summary.lines(self, self._noise_if_known()))

@@ -238,7 +238,7 @@ class _Run:
         rule = self._rule
         lm_damping = self._trust.lm_damping
         has_L = objective.penalty.is_quadratic and objective.quadratic_penalty.has_L
-        if not (lm_damping and has_L) or rule in LINEAR_RULES:
+        if not (lm_damping and has_L) or rule in (*LINEAR_RULES, "holdout"):
             return rule, 0.0
         if isinstance(rule, str):
             return rule, lm_damping / (1 + lm_damping)
@@ -333,7 +333,11 @@ class _Run:
         return Solved(
             solutions=solutions_of(objective, x, self._method),
             asked=self._asked,
-            choice=Choice(step.damp if isinstance(self._asked, str) else self._asked, ending.rule_failure),
+            choice=Choice(
+                step.damp if isinstance(self._asked, str) else self._asked,
+                ending.rule_failure,
+                noise=step.solved.choice.noise,
+            ),
             solution=step.solved.solution._replace(x=x, status=status, point=Point(math.nan, math.nan)),
             convergence_failure=ending.convergence_failure,
             steps=len(self._history),

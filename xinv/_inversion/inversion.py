@@ -1,13 +1,14 @@
 """A checked inversion, apart from its damping, and its solution for one."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from xinv._core.checks import one_of, real_number
 from xinv._core.protocols import Array, Vector
 from xinv._inversion.arguments import Wording
 from xinv._inversion.gauss_newton import GaussNewton
-from xinv._inversion.solving import Solved, needs_refits, solve_linear
+from xinv._inversion.solving import CHI2_OR_HOLDOUT, Solved, needs_refits, solve_linear
 from xinv._minimise.rules import EXACT, LINEAR_RULES, RULES
 from xinv._objective.losses import huber
 from xinv._objective.objective import Objective
@@ -25,6 +26,8 @@ class Inversion:
     """For a nonlinear problem."""
     kept: Array | None = None
     """1 for the data that are not rejected, and 0 for the others."""
+    group_weights: Mapping[Any, float] = field(default_factory=dict)
+    """Those that were estimated."""
     wording: Wording = Wording()  # noqa: RUF009
 
     def checked_damp(self, damp: Any) -> float | str:
@@ -34,8 +37,15 @@ class Inversion:
         problem.context.require_alike(damp=damp)
         if damp is None:
             damp = self._default_damp()
-            if damp == EXACT:
-                return EXACT
+            if damp in (EXACT, CHI2_OR_HOLDOUT):
+                return damp
+        if problem.weighting.folds is not None and damp != "holdout":
+            raise ValueError(f"folds is for damp='holdout', not {damp!r}; leave one of them out")
+        if problem.weighting.estimates_groups and (self._what_is_not_linear() or damp in ("chi2", "holdout")):
+            raise ValueError(
+                "group_weights='estimated' rests on the evidence, and so on a quadratic prior and on normal errors; "
+                "give damp='evidence' or a number"
+            )
         if not isinstance(damp, str):
             if not real_number(damp, "damp") and prior.entropy_spans:
                 raise ValueError("damp must be above 0 under entropy, which is what keeps the model positive")
@@ -45,7 +55,9 @@ class Inversion:
             raise ValueError(f"damp={damp!r} has nothing to choose, as no damping changes this prior; leave damp out")
         if damp in LINEAR_RULES and self._what_is_not_linear():
             cause = self._what_is_not_linear()
-            raise ValueError(f"damp={damp!r} rests on a linear fit, which {cause} has not; use 'chi2' or a number")
+            raise ValueError(
+                f"damp={damp!r} rests on a linear fit, which {cause} has not; use 'chi2', 'holdout' or a number"
+            )
         if damp == "chi2" and not problem.weighting.is_stated:
             raise ValueError("damp='chi2' needs the errors of the data; give sigma, or another damp")
         return damp
@@ -76,13 +88,23 @@ class Inversion:
         prior = self.objective.prior
         if not prior.is_scaled:
             return 1.0
+        weighting = self.objective.problem.weighting
+        if weighting.folds is not None:
+            return "holdout"
         if prior.default_damp is not None:
             return prior.default_damp
-        if self.objective.problem.weighting.is_stated:
-            return "chi2"
+        if weighting.estimates_groups:
+            return "evidence"
         if prior.entropy_spans:
-            return EXACT
-        return "chi2" if self._what_is_not_linear() else "gcv"
+            return "chi2" if weighting.is_stated else EXACT
+        is_linear = self.gauss_newton is None
+        loss = self.objective.loss
+        # At a corner of the loss, the weights of the linear problem that the evidence needs have no limit.
+        if is_linear and not self._what_is_not_linear() and not (loss.has_corner and weighting.is_stated):
+            return "evidence"
+        if weighting.is_stated:
+            return CHI2_OR_HOLDOUT if is_linear else "chi2"
+        return "holdout" if self._what_is_not_linear() else "gcv"
 
     def _what_is_not_linear(self) -> str | None:
         """What keeps the fit from being linear in the data even near its model."""

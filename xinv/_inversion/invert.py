@@ -31,6 +31,7 @@ def invert(
     data_covariance: Any = None,
     groups: Any = None,
     group_weights: Any = None,
+    folds: Any = None,
     corrections: Any = None,
     x0: Any = None,
     method: str = "auto",
@@ -61,9 +62,11 @@ def invert(
         From `xinv.priors`. By default it is plain damping.
     reference : float or array of shape (n,), default 0
         The model to which the prior pulls.
-    damp : float, "chi2", "lcurve" or "gcv", optional
-        The damping, or its rule: the smoothest model that fits, the L-curve's corner, or generalised cross-validation.
-        By default it is 1 under a covariance prior, else "chi2" if the errors are given, else "gcv".
+    damp : float, "evidence", "chi2", "holdout", "lcurve" or "gcv", optional
+        The damping, or its rule: that under which the data are most probable, the smoothest model that fits, that which
+        best predicts held-out data, the L-curve's corner, or generalised cross-validation. The default is "evidence"
+        for least squares or Huber's misfit under a quadratic prior, and 1 under a covariance. Otherwise it is "chi2",
+        or where that has no errors or no answer, "holdout". A number states the prior, as far as error bars go.
     misfit : "l2", "l1", "huber", "poisson", float or Loss, default "l2"
         A number p from 1 to 2 stands for ``sum |r|^p``. "poisson" takes `d` as counts, and minimises their deviance
         ``2 sum(mu - d + d log(d / mu))`` for ``mu = G m + background`` and ``m >= 0``.
@@ -83,8 +86,12 @@ def invert(
         Instead of `sigma`, for correlated errors. It is factorised as a dense matrix.
     groups : array of shape (m,), optional
         A label for each datum. Chi-square is then reported by group too.
-    group_weights : dict or "balanced", optional
-        A factor on each group's chi-square. "balanced" gives each group the same say, whatever its size.
+    group_weights : dict, "balanced" or "estimated", optional
+        A factor on each group's chi-square. "balanced" gives each group the same say, whatever its size. "estimated"
+        finds the factors by the evidence, and ``fit.group_weights`` has them.
+    folds : array of shape (m,), optional
+        A label for each datum, such as its event or its view. "holdout" keeps those with one label together, and is
+        then the default.
     corrections : dict, optional
         Further unknowns, as ``{"station": (H, scale)}``. H is their matrix, or a label for each datum, for one term a
         label. They add ``damp^2 |c / scale|^2`` to the objective, so their units do not matter. A prior may stand in
@@ -124,8 +131,10 @@ def invert(
     --------
     >>> import xinv
     >>> fit = xinv.invert([[1], [1], [1], [1]], [0, 1, 3, 4], sigma=2)
-    >>> round(fit.damp, 4), round(fit.chi2, 4)
-    (1.2569, 4.0)
+    >>> round(fit.damp, 4), fit.model.round(4)
+    (0.5774, array([1.5]))
+    >>> round(fit.with_damp("chi2").chi2, 4)
+    4.0
     >>> fit.with_damp(0).model.round(6)
     array([2.])
     """
@@ -147,6 +156,7 @@ def invert(
         data_covariance=data_covariance,
         groups=groups,
         group_weights=group_weights,
+        folds=folds,
         corrections=corrections,
         x0=x0,
         method=method,

@@ -49,7 +49,7 @@ def _within(solved: Solved, limit: float) -> Array:
     problem = solved.objective.problem
     space = problem.G.range
     sizes = space.xp.abs(problem.weighting.whiten(problem.residuals(solved.unknowns) / problem.data_scale))
-    deviation = 1 / problem.data_unit
+    deviation = solved.choice.noise / problem.data_unit
     if not problem.weighting.is_stated:
         # The data are of order one, so below the tolerance a residual is only the error of the solve.
         deviation = MEDIAN_TO_STD * space.median(sizes, None, space.size) + problem.context.rtol

@@ -10,6 +10,7 @@ from xinv._inversion.arguments import Arguments
 from xinv._inversion.counts import errors_for
 from xinv._inversion.fit import Outcome
 from xinv._inversion.forward import Forward
+from xinv._inversion.group_errors import solve_with_group_errors
 from xinv._inversion.inversion import Inversion
 from xinv._inversion.rejection import solve_rejecting
 from xinv._inversion.setup import checked_inversion
@@ -31,10 +32,12 @@ def run(name: str, forward: Forward, d: Any, arguments: Arguments) -> Outcome:
             if not _is_differentiable(inversion, damp, arguments):
                 for argument, value in arguments.tracked.items():
                     untracked(value, argument)
-            if arguments.reject is None:
-                solved = inversion.solve(damp)
-            else:
+            if problem.weighting.estimates_groups:
+                inversion, solved = solve_with_group_errors(inversion, damp)
+            elif arguments.reject is not None:
                 inversion, solved = solve_rejecting(inversion, damp, real_number(arguments.reject, "reject", least=1))
+            else:
+                solved = inversion.solve(damp)
             return InversionState(inversion, solved).outcome()
 
 
@@ -42,4 +45,5 @@ def _is_differentiable(inversion: Inversion, damp: float | str, arguments: Argum
     """Whether the model is a linear function of the data, of the form that `gradients` knows."""
     objective = inversion.objective
     is_plain = arguments.transform is None and arguments.reject is None and not objective.prior.has_fixed_part
+    is_plain = is_plain and not objective.problem.weighting.estimates_groups
     return is_plain and objective.is_quadratic and not isinstance(damp, str) and not objective.problem.context.ranks

@@ -194,6 +194,8 @@ class _Setup:
             raise ValueError(
                 "robust misfits and reject judge each datum alone, so they need sigma, not data_covariance"
             )
+        if objective.problem.weighting.estimates_groups and arguments.reject is not None:
+            raise ValueError("reject judges data by their errors, so it cannot go with group_weights='estimated'")
         if objective.loss.is_deviance and arguments.reject is not None:
             raise ValueError("reject takes the errors as normal, which those of counts are not")
         self._context.require_alike(

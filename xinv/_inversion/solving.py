@@ -3,9 +3,11 @@
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from xinv._core import interruption
 from xinv._core.protocols import Vector
 from xinv._core.result import Status
 from xinv._engines.reweighted import Reweighted
+from xinv._inversion.holdout import held_out_choice
 from xinv._minimise import table
 from xinv._minimise.methods import solutions_of
 from xinv._minimise.path import Solution
@@ -14,6 +16,9 @@ from xinv._minimise.rules import LINEAR_RULES, Choice
 from xinv._minimise.solutions import Solutions
 from xinv._objective.losses import LEAST_SQUARES
 from xinv._objective.objective import Objective
+
+CHI2_OR_HOLDOUT = "chi2, or else holdout"
+"""The default where the evidence does not apply. Chi-square may level off above N, as it does if G is inexact."""
 
 _MOST_FITS = 12
 _SETTLED = 1.02  # The factor within which two fits in a row must agree on the damping and on the spread.
@@ -51,6 +56,14 @@ class Solved:
 
 def solve_linear(objective: Objective, damp: float | str, start: Vector | None, method: str) -> Solved:
     """Solve, given any guess at the unknowns or the iterate of an earlier solution."""
+    if damp == CHI2_OR_HOLDOUT:
+        solved = solve_linear(objective, "chi2", start, method)
+        has_levelled_off = solved.choice.failure and not solved.choice.reference_fits and not interruption.obeyed()
+        return (
+            _by_holdout(objective, start, method) if has_levelled_off and objective.problem.census.used > 1 else solved
+        )
+    if damp == "holdout":
+        return _by_holdout(objective, start, method)
     if not needs_refits(objective, damp, method):
         solutions = solutions_of(objective, start, method)
         return Solved(solutions, damp, *solutions.fit(damp))
@@ -58,8 +71,23 @@ def solve_linear(objective: Objective, damp: float | str, start: Vector | None, 
 
 
 def needs_refits(objective: Objective, damp: float | str, method: str) -> bool:
-    """Whether the rule, or the unit of the loss, has to come from a linear fit."""
+    """Whether the rule, or the unit of the loss, has to come from other fits."""
+    if damp in ("holdout", CHI2_OR_HOLDOUT):
+        return True
     return _needs_spread(objective) or (damp in LINEAR_RULES and not table.is_linear(objective, method))
+
+
+def _by_holdout(objective: Objective, start: Vector | None, method: str) -> Solved:
+    if _needs_spread(objective):
+        problem = objective.problem
+        pilot = _by_holdout(replace(objective, problem=problem.without_wild_data(), loss=LEAST_SQUARES), start, "auto")
+        (spread,) = problem.A.range.numbers(
+            objective.misfit.robust_spread(problem.b - problem.A.forward(pilot.unknowns))
+        )
+        objective = replace(objective, spread=spread)
+    choice = held_out_choice(objective, start, method)
+    solutions = solutions_of(objective, start, method)
+    return Solved(solutions, "holdout", choice, solutions.fit(choice.damp)[1])
 
 
 def _needs_spread(objective: Objective) -> bool:
@@ -78,9 +106,9 @@ class _Setting(NamedTuple):
 
 
 class _Refits:
-    """The L-curve and cross-validation are linear ideas, and without errors Huber's knee needs a unit.
+    """The evidence, the L-curve and GCV are linear ideas, and without errors Huber's knee needs a unit.
 
-    All three come from the reweighted problem without bounds, in turn with the model, until they settle.
+    All these come from the reweighted problem without bounds, in turn with the model, until they settle.
     """
 
     def __init__(self, objective: Objective, damp: float | str, method: str) -> None:
@@ -125,6 +153,7 @@ class _Refits:
         near = Reweighted(solved.objective, solved.unknowns)
         linear = setting.linear
         if isinstance(self._damp, str):
-            linear = solutions_of(self._objective.as_least_squares(near.problem_for_rules()))
+            problem = near.problem_for_evidence() if self._damp == "evidence" else near.problem_for_rules()
+            linear = solutions_of(self._objective.as_least_squares(replace(problem, is_observed=False)))
         spread = (near.spread or setting.spread) if _needs_spread(self._objective) else None
         return _Setting(spread, linear, solved.solution.x, damp, setting.spread)

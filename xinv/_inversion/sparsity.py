@@ -39,7 +39,7 @@ def invert_sparse(
     d: Any,
     *,
     sigma: Any = None,
-    damp: float | str = "chi2",
+    damp: float | str | None = None,
     basis: Any = None,
     transform: Any = None,
     grid: Grid | tuple[int, ...] | None = None,
@@ -58,8 +58,8 @@ def invert_sparse(
         The data.
     sigma : float or array of shape (m,), optional
         The standard deviation of each datum.
-    damp : float or "chi2", default "chi2"
-        The weight of the penalty. It is not squared.
+    damp : float, "chi2" or "holdout", optional
+        The weight of the penalty, which is not squared. By default chi-square chooses it if it can, and else "holdout".
     basis : "haar", matrix or operator, optional
         B in ``m = reference + B c``.
     transform : "differences", matrix or operator, optional

@@ -4,16 +4,17 @@ from functools import cached_property
 from typing import Any
 
 from xinv._core.protocols import Vector
-from xinv._engines.linearised import Linearised
+from xinv._engines.linearised import Evidence, Linearised
 from xinv._engines.reweighted import Reweighted
+from xinv._inversion.arguments import Wording
 from xinv._inversion.describe import Answer, describe
 from xinv._inversion.fit import FitState, Outcome
 from xinv._inversion.inversion import Inversion
 from xinv._inversion.solving import Solved
 from xinv._inversion.tradeoff import Tradeoff
 from xinv._minimise import table
-from xinv._minimise.methods import for_appraisal
-from xinv._minimise.rules import EXACT, RULES
+from xinv._minimise.methods import for_appraisal, solutions_of
+from xinv._minimise.rules import EXACT, LINEAR_RULES, RULES
 from xinv._minimise.solutions import Solutions
 from xinv._objective.bounds import Box
 from xinv._objective.objective import Objective
@@ -25,9 +26,9 @@ from xinv_portable.arrays import to_numpy
 
 _NO_HESSIAN = (
     "under an l1 prior or a proximal one, or with bounds on a model in a basis, the model is no linear function of the "
-    "data, and has no Hessian at its corners; for its scatter, invert the data again with fresh noise"
+    "data, and has no Hessian at its corners; noise_std gives its scatter, unless the data are counts"
 )
-_NO_POSTERIOR = "maximum entropy states no Gaussian prior; for its scatter, invert the data again with fresh noise"
+_NO_POSTERIOR = "maximum entropy states no Gaussian prior; noise_std gives its scatter, unless the data are counts"
 _CREEPING = "a creeping invert_nonlinear penalises its steps, and has no prior on the model; use jumping"
 
 
@@ -56,12 +57,13 @@ class InversionState(FitState):
             method=solved.solution.method,
             objective=self._objective_in_words(),
             damping=self._damping_in_words(),
-            wording=inversion.wording,
+            wording=self._wording,
             rule_failure=solved.choice.failure,
             convergence_failure=solved.convergence_failure,
             damp=self._damp,
             tradeoff=Tradeoff(solved.solutions, self._rules_for_curve(), self._damp, is_linear=self._is_linear),
             blocks=self._objective.prior.blocks,
+            group_weights=inversion.group_weights,
             model=model,
             residuals=residuals,
             kept=inversion.kept,
@@ -86,12 +88,18 @@ class InversionState(FitState):
         objective = self._objective
         unknowns = self._solved.unknowns
         gauss_newton = self._inversion.gauss_newton
-        if not objective.is_smooth:
-            return Linearised(self.problem, unknowns, refusal=_NO_HESSIAN)
-        if objective.prior.entropy_spans:
-            return Linearised(self.problem, unknowns, refusal=_NO_POSTERIOR)
         if gauss_newton is not None and gauss_newton.reference is None:
             return Linearised(self.problem, unknowns, refusal=_CREEPING)
+        if not objective.is_smooth or objective.prior.entropy_spans:
+            return Linearised(
+                self.problem,
+                unknowns,
+                damp=self._damp,
+                refusal=_NO_POSTERIOR if objective.is_smooth else _NO_HESSIAN,
+                own_objective=None if objective.loss.is_deviance else objective,
+                iterate=self._solved.solution.x,
+                origin_of_errors=self._wording.origin_of_errors,
+            )
 
         loss = objective.loss
         assumes = [] if gauss_newton is None else ["the problem is linear near the model, about which it is linearised"]
@@ -99,7 +107,7 @@ class InversionState(FitState):
             assumes.append(f"the final weights of the {loss.name} are taken as fixed, as if they were the errors")
         on_bounds = self._count_on_bounds()
         if objective.box is not None:
-            assumes.append(f"the bounds are ignored, and {on_bounds} parameters lie on one")
+            assumes.append(f"only the posterior heeds the bounds, and {on_bounds} parameters lie on one")
         refusal = ""
         if loss.is_deviance:
             assumes.append("each count is normal, with its prediction as its variance")
@@ -114,12 +122,39 @@ class InversionState(FitState):
             solutions,
             damp,
             assumes=tuple(assumes),
-            is_doubtful=on_bounds > 0 or loss.has_corner,
+            is_doubtful=loss.has_corner,
+            model_bounds=objective.bounds and objective.bounds.model,
+            error_factor=self._error_factor,
+            evidence=self._evidence(),
             refusal=refusal,
             noise_factor=self._near.noise_factor,
             leeway=objective.box and Box(objective.box.lower - unknowns, objective.box.upper - unknowns),
-            origin_of_errors=self._inversion.wording.origin_of_errors,
+            origin_of_errors=self._wording.origin_of_errors,
         )
+
+    def _evidence(self) -> Evidence | None:
+        objective = self._objective
+        choice = self._solved.choice
+        if not isinstance(self._solved.asked, str):
+            return None
+        solutions = self._solved.solutions
+        if not self._is_linear:
+            solutions = solutions_of(objective.as_least_squares(self._near.problem_for_evidence()))
+        return Evidence(solutions, choice if choice.likely else None)
+
+    @property
+    def _error_factor(self) -> float:
+        return self._solved.choice.noise if self.problem.weighting.is_stated else 1.0
+
+    @property
+    def _wording(self) -> Wording:
+        wording = self._inversion.wording
+        if self._error_factor == 1:
+            return wording
+        remark = (
+            f"The residuals show that the errors are too small, so the errors were scaled by {self._error_factor:.3g}."
+        )
+        return wording._replace(origin_of_errors="scaled", remark=f"{wording.remark} {remark}".strip())
 
     @cached_property
     def _least_squares(self) -> tuple[Solutions, float]:
@@ -162,7 +197,7 @@ class InversionState(FitState):
     def _rules_for_curve(self) -> tuple[str, ...]:
         if not self._objective.prior.is_scaled:
             return ()
-        return tuple(RULES) if self._is_linear else ("chi2",)
+        return ("chi2", *LINEAR_RULES) if self._is_linear else ("chi2",)
 
     def _objective_in_words(self) -> str:
         objective = self._objective

@@ -38,6 +38,9 @@ class Summary:
         ]
         if fit.chi2_by_group:
             lines.append(f"By group: {', '.join(f'{name} {value:.6g}' for name, value in fit.chi2_by_group.items())}.")
+        if fit.group_weights:
+            factors = (f"{name} {weight**-0.5:.3g}" for name, weight in fit.group_weights.items())
+            lines.append(f"Estimated factors on the errors: {', '.join(factors)}.")
         if fit.corrections:
             lines.append(f"Corrections: {', '.join(f'{c.shape[0]} {name}' for name, c in fit.corrections.items())}.")
         if self.rejected:
@@ -53,7 +56,8 @@ class Summary:
             on_noise = "The counts scatter {:.3g} times as much as Poisson's law says."
         else:
             misfit = f"Chi-square {_rounded(chi2)} (reduced {chi2 / self.used:.3g})."
-            on_noise = f"The residuals suggest {{:.3g}} times the {self.origin_of_errors} errors."
+            origin = "stated" if self.origin_of_errors == "scaled" else self.origin_of_errors  # Chi-square is in those.
+            on_noise = f"The residuals suggest {{:.3g}} times the {origin} errors."
         return [misfit] if noise is None else [misfit, on_noise.format(noise)]
 
 

@@ -5,12 +5,12 @@ from functools import cached_property, partial
 import numpy as np
 
 from xinv._core import interruption
-from xinv._core.protocols import Vector
+from xinv._core.protocols import Array, Vector
 from xinv._core.result import Status
 from xinv._core.scaling import length
 from xinv._minimise import table
 from xinv._minimise.krylov import HybridGolubKahan, Projection
-from xinv._minimise.path import Path, Solution
+from xinv._minimise.path import Path, Solution, Trace
 from xinv._minimise.stacked import PROBES, StackedPath, trace_probes
 from xinv._objective import optimality
 from xinv._objective.objective import Point
@@ -19,6 +19,7 @@ from xinv._spectrum.basis import Basis
 
 _SEARCH_ERROR = 1e-2  # A bound on the model's error while searching. The errors of the curve are about its square.
 _TRACE_ERROR = 1e-3  # For each probe. Their own scatter is far larger.
+_RESOLVED_ERROR = 0.05  # The same for the part that is resolved, which may be far smaller than the rest.
 _STRICTEST = 1e-4  # Of rtol |A| |r|. Below it the damping no longer bounds the error usefully.
 _POLISH_THRESHOLD = 300.0  # A model that passes the check, but misses its target by this factor, is solved on.
 _FIRST_STEPS = 5  # Enough for the norm of the operator.
@@ -32,6 +33,7 @@ class KrylovPath(Path):
     stride = 10 ** (1 / 8)
     precision = 1e-10
     span = 1e-14, 1e9
+    has_free_points = True
     is_unreliable = False
     """Whether a model has failed the check by so much that the curve cannot be trusted either."""
 
@@ -47,6 +49,7 @@ class KrylovPath(Path):
         for column in range(images.shape[1]):
             self._excluded.append(A.ops.view(images[:, column]), 1.0)
         self.run = HybridGolubKahan(self._penalty, self._excluded, self.problem.b, self.problem.context.memory)
+        self._probe_runs: list[HybridGolubKahan] = []
         if not self.run.is_exhausted:
             self.run.extend(min(max(_FIRST_STEPS, A.ops.steps_per_read), self.problem.context.maxiter))
         self._scale = self.objective.damp_unit() * (self.run.norm or 1.0)
@@ -95,13 +98,26 @@ class KrylovPath(Path):
         return polished._replace(method="krylov")
 
     def residual_dof(self, damp: float) -> float:
-        return float(np.mean([run.length**2 * self._converge(run, damp, None).residual[0] for run in self._probes]))
+        return self.trace(damp, PROBES).residual_dof
+
+    def trace(self, damp: float, probes: int) -> Trace:
+        """From so many probes. Each has a run of its own, which serves every damping."""
+        while len(self._probe_runs) < probes:
+            signs = self._signs[:, len(self._probe_runs)]
+            memory = self.problem.context.memory / PROBES
+            self._probe_runs.append(HybridGolubKahan(self._penalty, self._excluded, signs, memory))
+        runs = self._probe_runs[:probes]
+        dof = float(np.mean([run.length**2 * self._converge(run, damp, None).residual[0] for run in runs]))
+        return Trace(max(float(np.mean([run.length**2 for run in runs])) - dof, 0.0), dof, is_exact=False)
+
+    @property
+    def free_count(self) -> int:
+        """How many directions the data see, and the prior leaves free."""
+        return self._excluded.size
 
     @cached_property
-    def _probes(self) -> list[HybridGolubKahan]:
-        probes = trace_probes(self.problem)
-        memory = self.problem.context.memory / PROBES
-        return [HybridGolubKahan(self._penalty, self._excluded, probes[:, k], memory) for k in range(PROBES)]
+    def _signs(self) -> Array:
+        return trace_probes(self.problem)
 
     def _root_weight(self, damp: float) -> float:
         return float(self.objective.weight(damp) ** 0.5)
@@ -124,7 +140,8 @@ class KrylovPath(Path):
         LSQR's usual test of the gradient against ``|A| |r|`` takes over.
         """
         if rtol is None:
-            by_damping = root * np.sqrt(_TRACE_ERROR * max(small.residual[0], 0))
+            unfitted = small.residual[0]
+            by_damping = root * np.sqrt(max(min(_TRACE_ERROR * unfitted, _RESOLVED_ERROR * (1 - unfitted)), 0))
         else:
             by_damping = rtol * root**2 * length(small.y)
         residual = np.hypot(length(small.residual), root * length(small.y))

@@ -30,6 +30,16 @@ class Solution(NamedTuple):
     method: str
 
 
+class Trace(NamedTuple):
+    """How the degrees of freedom are shared at one damping."""
+
+    resolved: float
+    """``trace R``, less the part that no damping takes away."""
+    residual_dof: float
+    """``N - trace R``."""
+    is_exact: bool
+
+
 class Minimiser(Protocol):
     """A method for one damping."""
 
@@ -53,6 +63,8 @@ class Path(ABC):
     """The least and the greatest damping worth a look, over `scale`."""
     close_enough = 0.0
     """A search ends once chi-square is within this share of its target."""
+    has_free_points = False
+    """Whether one run gives the points at all heavier dampings too."""
     saturates = False
     """Whether the model stops changing beyond some damping."""
     is_cut_short = False
@@ -77,6 +89,10 @@ class Path(ABC):
     @abstractmethod
     def point(self, damp: float, target: float | None = None) -> Point:
         """The point of the curve. Given a target for the misfit, it need only tell how far off that is."""
+
+    def rough_point(self, damp: float) -> Point:
+        """The point to a few digits."""
+        return self.point(damp)
 
     @abstractmethod
     def solve(self, damp: float) -> Solution: ...
@@ -157,6 +173,9 @@ class WarmStartedPath(Path):
                 if tolerance <= max(3 * needed, self.problem.context.rtol):  # The margin keeps it from creeping.
                     return point
             self.solve(damp, needed)
+
+    def rough_point(self, damp: float) -> Point:
+        return self.known_point(damp) or self.solve(damp, ROUGH_TOLERANCE).point
 
     def known_point(self, damp: float) -> Point | None:
         return self._points[damp][1] if damp in self._points else None

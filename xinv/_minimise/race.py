@@ -16,17 +16,19 @@ from xinv._core import interruption
 from xinv._core.protocols import HostArray, Vector
 from xinv._minimise import table
 from xinv._minimise.krylov_path import KrylovPath
-from xinv._minimise.path import ROUGH_TOLERANCE, UNDAMPED, Path, Solution
-from xinv._minimise.rules import LINEAR_RULES, Choice, choose
+from xinv._minimise.path import ROUGH_TOLERANCE, UNDAMPED, Path, Solution, Trace
+from xinv._minimise.rules import LINEAR_RULES, Choice
 from xinv._minimise.solutions import Solutions
-from xinv._minimise.stacked import StackedPath
+from xinv._minimise.stacked import PROBES, StackedPath
 from xinv._objective.objective import Objective, Point
 from xinv._objective.trace import Spectrum, spectrum_by_covariance, spectrum_by_pair
 
 _KRYLOV_STEPS = 150  # What a run is expected to take.
 _STACKED_STEPS = 200  # What a solve is expected to take.
 _SOLVES_FOR_CHI2 = 1.5  # Most of that search is made of rough solves.
-_SOLVES_FOR_LINEAR_RULE = 50.0  # These need a dozen dampings, each with its probes.
+_SOLVES_FOR_LINEAR_RULE = 50.0  # The L-curve and GCV need a dozen dampings, each with its probes.
+_SOLVES_FOR_EVIDENCE = 2.5  # Some rough solves, each with a probe.
+_AS_IF_FREE = 1e5  # Of the balance. A greater singular value is that of a free direction, with rounding errors.
 _STEP_OVERHEAD = 1e5  # The interpreter's part of a step.
 _CHEAP = 2e9  # A second or two.
 _BRIEF = 3e8  # A moment. No trial is made before it.
@@ -84,6 +86,36 @@ class Race(Solutions):
             self._stacked_dofs[damp] = self.path.residual_dof(damp)
         return self._stacked_dofs[damp]
 
+    def trace(self, damp: float, is_rough: bool) -> Trace:
+        count = self.problem.census.used
+        weight = self.objective.weight(damp)
+        spectrum = self._spectrum
+        if spectrum is not None and weight >= spectrum.least_weight:
+            resolved = spectrum.resolved(weight, self._free_count(spectrum))
+            return Trace(resolved, spectrum.residual_dof(count, weight), is_exact=True)
+        probes = 1 if is_rough else PROBES
+        if self._krylov is not None and (self._krylov.on_progress or self._leader("evidence") is self._krylov):
+            return self._krylov.trace(damp, probes)
+        dof = self.path.residual_dof(damp, probes)
+        return Trace(max(self.problem.census.used - dof - self._frees_constants, 0.0), dof, is_exact=False)
+
+    def _free_count(self, spectrum: Spectrum) -> int:
+        """How many directions the data see, and the prior leaves free."""
+        if self._krylov is not None:
+            return max(self._krylov.free_count, int(np.isinf(spectrum.values).sum()))
+        return int(np.sum(spectrum.values > _AS_IF_FREE * self._penalty.balance.typical))
+
+    @cached_property
+    def _frees_constants(self) -> bool:
+        """Whether the prior leaves a constant free. That is as much of its null space as the stacked route knows."""
+        space = self.problem.A.domain
+        (value,) = space.numbers(self._penalty.sum_of_values((space.zeros() + 1)[:, None]))
+        return bool(value < space.eps * space.length)
+
+    @property
+    def _has_exact_trace(self) -> bool:
+        return self._spectrum is not None
+
     def _any_point(self, damp: float) -> Point:
         return self.path.known_point(damp) or (self._krylov or self.path).point(damp)
 
@@ -95,7 +127,7 @@ class Race(Solutions):
             is_alone = self._route != "race" or (path is self._krylov and self._needs_krylov(damp))
             path.on_progress = None if is_alone else partial(self._supervise, damp)
             try:
-                choice = choose(path, damp, self.residual_dof)
+                choice = self._choice_on(path, damp)
                 solution = path.solve(choice.damp) if needs_solution else None
             except _Overtaken:
                 self._krylov_has_won = path is self.path
@@ -121,7 +153,7 @@ class Race(Solutions):
         return not self._penalty.has_L or (is_extreme and not self._penalty.prior.is_plain) or is_cheap
 
     def _prefers_krylov(self, damp: float | str) -> bool:
-        if self._krylov_has_won is not None and (self._krylov_has_won or damp not in LINEAR_RULES):
+        if self._krylov_has_won is not None and (self._krylov_has_won or damp not in ("lcurve", "gcv")):
             return self._krylov_has_won
         if self._krylov is not None:
             return True
@@ -194,9 +226,9 @@ class Race(Solutions):
     @cached_property
     def _spectrum(self) -> Spectrum | None:
         """That of a small problem, which gives the exact trace at every damping."""
-        rows, columns = self.problem.A.shape
-        if min(rows, columns) > table.EXACT_TRACE_UP_TO or rows * columns > table.EXACT_TRACE_MOST_ENTRIES:
+        if not table.has_exact_trace(self.problem.A.shape):
             return None
+        columns = self.problem.A.shape[1]
         prior = self._penalty.prior
         has_few_columns = self._penalty.has_L and columns <= table.EXACT_TRACE_UP_TO
         if has_few_columns and prior.L.shape[0] * columns <= table.EXACT_TRACE_MOST_ENTRIES:
@@ -225,4 +257,6 @@ def _solves_for(damp: float | str) -> float:
     """How many times dearer than one solve a number or a rule makes the stacked route."""
     if not isinstance(damp, str):
         return 1.0
+    if damp == "evidence":
+        return _SOLVES_FOR_EVIDENCE
     return _SOLVES_FOR_LINEAR_RULE if damp in LINEAR_RULES else _SOLVES_FOR_CHI2

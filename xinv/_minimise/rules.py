@@ -2,17 +2,23 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from xinv._core import interruption
 from xinv._minimise.path import Path
 
-RULES = {"chi2": "chi-square", "lcurve": "the L-curve's corner", "gcv": "generalised cross-validation"}
+RULES = {
+    "evidence": "the evidence",
+    "chi2": "chi-square",
+    "lcurve": "the L-curve's corner",
+    "gcv": "generalised cross-validation",
+    "holdout": "holding out data",
+}
 """Those that a caller can name, with their words for a summary."""
 
-LINEAR_RULES = ("lcurve", "gcv")
+LINEAR_RULES = ("evidence", "lcurve", "gcv")
 """Those that rest on the fit being linear in the data."""
 
 EXACT = "exact"
@@ -27,6 +33,8 @@ _SHARP_CORNER = 1.0  # A corner of this curvature counts even if the curve's end
 _LEAST_STRIDE = 1.5  # For bracketing chi-square. A finer one would only add points that the root finder skips.
 _SAME_MISFIT = 1e-3  # Chi-squares that differ by a smaller share count as equal.
 _SAME_SCORE = 1e-6
+_HEAVY_DAMPING = 100.0  # Times the scale. Next to nothing is resolved there.
+_CHANCE = 2.0  # Standard errors of the probes.
 _LEAST_DOF = 1e-6  # With less left, cross-validation divides rounding errors.
 _EXACT_FIT = 10.0  # Times the tolerance: the share of the data that an exact fit may leave.
 
@@ -36,13 +44,21 @@ _ALREADY_FITS = (
 )
 _CANNOT_FIT = (
     "chi-square cannot be brought down to N: its reduced value stays near {:.3g}; "
-    "raise sigma, refine the model, try a robust misfit, or use damp='gcv'"
+    "raise sigma, refine the model, try a robust misfit, or leave the damping to the evidence"
 )
 _UNSETTLED = "the solves are too rough for chi-square to rise steadily with the damping; lower rtol, or raise maxiter"
 _NO_CORNER = "the L-curve has no corner, as when a problem is well-conditioned; give sigma, or damp"
 _ONLY_NOISE = "cross-validation is best with no model at all, so the data look like noise; give sigma, or damp"
 _NO_NOISE = "cross-validation is best at the least damping, so it sees no noise; give sigma, or damp"
 _NO_EXACT_FIT = "no positive model was found that fits the data exactly; give sigma"
+
+
+class Likely(NamedTuple):
+    """A damping that the data allow, the standard deviation of the weighted data under it, and its probability."""
+
+    damp: float
+    noise: float
+    weight: float
 
 
 class Choice(NamedTuple):
@@ -52,17 +68,10 @@ class Choice(NamedTuple):
     failure: str | None = None
     reference_fits: bool = False
     """Whether the failure is that no damping is too heavy."""
-
-
-def choose(path: Path, damp: float | str, residual_dof: Callable[[float], Any]) -> Choice:
-    """The damping that a number or a rule stands for. ``residual_dof`` gives ``N - trace R`` at a damping."""
-    if not isinstance(damp, str):
-        return Choice(damp)
-    if damp == "chi2":
-        return match_misfit(path, path.problem.target_share * path.problem.census.expected_norm)
-    if damp == EXACT:
-        return fit_exactly(path)
-    return corner(path) if damp == "lcurve" else cross_validate(path, residual_dof)
+    noise: float = 1.0
+    """The standard deviation of the weighted data, as the evidence takes it. Above 1, it has scaled stated errors."""
+    likely: tuple[Likely, ...] = ()
+    """If the evidence chose, a few dampings that stand for all that the data allow."""
 
 
 def match_misfit(path: Path, target: float) -> Choice:
@@ -96,10 +105,10 @@ def match_misfit(path: Path, target: float) -> Choice:
         high = low
         low /= stride
         visited[low] = excess(low)
-    return _root_between(path, excess, low, high, stride)
+    return _meeting_target(path, excess, low, high, stride)
 
 
-def _root_between(path: Path, excess: Callable[[float], float], low: float, high: float, stride: float) -> Choice:
+def _meeting_target(path: Path, excess: Callable[[float], float], low: float, high: float, stride: float) -> Choice:
     """The damping of no excess. A second search sees the curve as accurate as the model will be."""
     for _ in range(2):
         if interruption.obeyed():
@@ -109,14 +118,14 @@ def _root_between(path: Path, excess: Callable[[float], float], low: float, high
             high *= stride
         if excess(low) * excess(high) > 0:
             return Choice(min(low, high, key=lambda damp: abs(excess(damp))), _UNSETTLED)
-        damp = _root(excess, low, high, path.precision)
+        damp = root_between(excess, low, high, path.precision)
         path.settle(damp)
         if abs(excess(damp)) <= path.precision:
             break
     return Choice(damp)
 
 
-def _root(function: Callable[[float], float], low: float, high: float, precision: float) -> float:
+def root_between(function: Callable[[float], float], low: float, high: float, precision: float) -> float:
     """Find a root on a logarithmic scale, whose rounding must not turn the ends into dampings that need new solves."""
     from scipy.optimize import brentq
 
@@ -158,7 +167,7 @@ def corner(path: Path) -> Choice:
     return Choice(damp, _NO_CORNER if edge or path.curvature(damp) <= 0 else None)
 
 
-def cross_validate(path: Path, residual_dof: Callable[[float], float]) -> Choice:
+def cross_validate(path: Path, residual_dof: Callable[[float], float], *, is_exact: bool) -> Choice:
     """The minimum of ``chi2 / (N - trace R)^2``."""
     count = path.problem.census.used
 
@@ -171,6 +180,13 @@ def cross_validate(path: Path, residual_dof: Callable[[float], float]) -> Choice
         return bool(count - residual_dof(damp) > 1.1 * (count - residual_dof(best)) + 2)
 
     damp, edge = _least_score(path, score, resolves_more)
+    if edge is None and not is_exact:
+        # Probes err in what is resolved by about the root of its half. A gain within that is theirs.
+        heavy = _HEAVY_DAMPING * max(damp, path.scale)
+        dof = residual_dof(damp)
+        error = 2 * math.sqrt(max(residual_dof(heavy) - dof, 0.0) / 2) / dof
+        if score(heavy) - score(damp) < _CHANCE * error:
+            damp, edge = heavy, "upper"
     return Choice(damp, {"upper": _ONLY_NOISE, "lower": _NO_NOISE, None: None}[edge])
 
 

@@ -4,7 +4,7 @@ The steps are those of CGLS on the stacked system ``[A; damp L]``.
 """
 
 import math
-from functools import cached_property, partial
+from functools import partial
 
 from xinv._core import interruption
 from xinv._core.protocols import Array, Product, Vector
@@ -20,6 +20,7 @@ PROBES = 4
 """For the trace. Its error matters little, since the same probes serve every damping."""
 
 _FORM_REDUCTION = 1e-5  # The error of a quadratic form is the square of its solve's.
+_ONE_PROBE_REDUCTION = 3e-3  # The scatter of a single probe is larger than what this leaves.
 _STALLED = 0.7  # A whole solve that leaves this share of the gradient has met rounding errors.
 _NEARLY_DONE = 0.6  # A solve that has come this share of the way is better finished than begun again with multigrid.
 _SAME_HIERARCHY = 30.0  # A hierarchy serves weights within this factor of its own.
@@ -115,6 +116,8 @@ class StackedPath(WarmStartedPath):
 
     def __init__(self, objective: Objective, start: Vector) -> None:
         super().__init__(objective, StackedSolver(objective), start)
+        self._probings: dict[int, tuple[Hessian, Array, Array]] = {}
+        """For each number of probes, a Hessian with so many columns, the probes, and their right-hand sides."""
         self._penalty = objective.quadratic_penalty
 
     def solve(self, damp: float, tolerance: float = 0.0, start: Vector | None = None) -> Solution:
@@ -130,26 +133,24 @@ class StackedPath(WarmStartedPath):
         # A model of no roughness is that of infinite damping, where the slope tends to -2.
         return -2 * self.objective.weight(damp) * form / value if value else -2.0
 
-    def residual_dof(self, damp: float) -> float:
+    def residual_dof(self, damp: float, probes: int = PROBES) -> float:
         """The mean of the least objectives for the probes as data, which errs only to second order."""
         A = self.problem.A
-        hessian, probes, right_sides = self._probing
-        fits = self._inverse_times(hessian, damp, right_sides)
+        if probes not in self._probings:
+            signs = trace_probes(self.problem)[:, :probes]
+            signs = signs[:, 0] if probes == 1 else signs
+            self._probings[probes] = Hessian(A, self._penalty, probes), signs, A.adjoint(signs)
+        hessian, signs, right_sides = self._probings[probes]
+        fits = self._inverse_times(hessian, damp, right_sides, _ONE_PROBE_REDUCTION if probes == 1 else _FORM_REDUCTION)
         penalties = self.objective.weight(damp) * self._penalty.sum_of_values(fits)
-        misfits = A.range.sum(A.range.xp.abs(probes - A.forward(self._penalty.unknowns(fits))) ** 2)
-        return A.domain.numbers(misfits + penalties)[0] / PROBES
+        misfits = A.range.sum(A.range.xp.abs(signs - A.forward(self._penalty.unknowns(fits))) ** 2)
+        return A.domain.numbers(misfits + penalties)[0] / probes
 
-    @cached_property
-    def _probing(self) -> tuple[Hessian, Array, Array]:
-        A = self.problem.A
-        probes = trace_probes(self.problem)
-        return Hessian(A, self._penalty, PROBES), probes, A.adjoint(probes)
-
-    def _inverse_times(self, hessian: Hessian, damp: float, right: Array) -> Array:
+    def _inverse_times(self, hessian: Hessian, damp: float, right: Array, reduction: float = _FORM_REDUCTION) -> Array:
         weight = self.objective.weight(damp)
         hessian.weight.set(hessian.ops.scalar(weight))
         if self._penalty.has_L:
             diagonal = self.problem.column_norms**2 + weight * self._penalty.column_norms**2
             damped = is_damped(self.objective, weight)
             hessian.scaling.set(jacobi_scaling(self.problem.A.domain, diagonal, is_damped=damped))
-        return hessian.solve(right, _FORM_REDUCTION, self.problem.context.maxiter, 0.0, lambda *_: interruption.due())
+        return hessian.solve(right, reduction, self.problem.context.maxiter, 0.0, lambda *_: interruption.due())

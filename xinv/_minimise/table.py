@@ -109,6 +109,11 @@ def chosen_method(objective: Objective, method: str) -> str:
     raise ValueError("misfit needs its prox beside an l1 or a proximal prior, and for bounds on a model in a basis")
 
 
+def has_exact_trace(shape: tuple[int, int]) -> bool:
+    """Whether a problem is small enough for that."""
+    return min(shape) <= EXACT_TRACE_UP_TO and shape[0] * shape[1] <= EXACT_TRACE_MOST_ENTRIES
+
+
 def is_linear(objective: Objective, method: str) -> bool:
     """Whether the method treats it as linear least squares, and so can apply every rule itself."""
     return chosen_method(objective, method) in ("race", "krylov", "stacked")

@@ -25,6 +25,7 @@ class Errors(NamedTuple):
     covariance: Any = None
     groups: Any = None
     group_weights: Any = None
+    folds: Any = None
 
 
 class Labels(NamedTuple):
@@ -109,8 +110,25 @@ class Weighting:
             self._members = BoundOperator(coerce(self._groups.members, "groups"), space)
         self.group_factors: Array | None = None
         """The root of the weight of each datum's group."""
+        self.estimates_groups = isinstance(errors.group_weights, str) and errors.group_weights == "estimated"
         if errors.group_weights is not None:
             self.group_factors = space.reals(np.sqrt(self._weight_of_each(errors.group_weights)))
+
+        self.folds: Labels | None = None
+        """Data with the same label are held out together."""
+        if errors.folds is not None:
+            if errors.covariance is not None:
+                raise ValueError("folds cannot be held out whole under data_covariance, which ties them together")
+            self.folds = checked_labels(errors.folds, "folds", space)
+
+    @property
+    def group_names(self) -> list[Any]:
+        return [] if self._groups is None else self._groups.names
+
+    def of_each_datum(self, values: HostArray) -> HostArray:
+        """From a value for each group."""
+        assert self._groups is not None
+        return np.asarray(self._groups.members @ values)
 
     def whiten(self, vector: Vector) -> Vector:
         if self.whitening_matrix is not None:
@@ -147,13 +165,15 @@ class Weighting:
         if self._groups is None:
             raise ValueError("group_weights needs groups")
         names, members = self._groups
+        if self.estimates_groups:
+            return members @ np.ones(len(names))
         if isinstance(weights, str) and weights == "balanced":
             sizes = members.sum(axis=0)
             if self._space.ranks:
                 sizes = self._space.ranks.sum(sizes)
             return members @ (self._space.size / len(names) / sizes)
         if not isinstance(weights, Mapping):
-            raise ValueError("group_weights must be 'balanced', or map labels to numbers")
+            raise ValueError("group_weights must be 'balanced' or 'estimated', or map labels to numbers")
         unknown = [label for label in weights if label not in names]
         if unknown:
             raise ValueError(f"group_weights names {unknown[0]!r}, which is no label in groups")

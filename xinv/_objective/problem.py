@@ -68,6 +68,8 @@ class Problem:
     """Whether each datum is within `WILD`, if a robust fit has met some that are not."""
     G_of_model: Operator | None = None
     """Under a basis, the operator without it."""
+    added_noise: Vector | None = None
+    """Is added to b, for a fit to perturbed data."""
     target_share: float = 1.0
     """The misfit that "chi2" aims at, over that which the errors would give."""
     is_observed: bool = True
@@ -88,7 +90,7 @@ class Problem:
             space = row_space(G, context.ops)
             if not space.size or not G.shape[1]:
                 raise ValueError(f"G must have rows and columns, not shape {(space.size, G.shape[1])}")
-            flat = {name: flattened(getattr(errors, name), declared.data) for name in ("sigma", "groups")}
+            flat = {name: flattened(getattr(errors, name), declared.data) for name in ("sigma", "groups", "folds")}
             weighting = Weighting(space, errors._replace(**flat))
             data = space.array(space.checked(d, "d"))
             blocks = checked_corrections(corrections, space, shapes.data)
@@ -183,7 +185,8 @@ class Problem:
 
     @cached_property
     def b(self) -> Vector:
-        return self.weighted_residual(self.reference_residual)
+        b = self.weighted_residual(self.reference_residual)
+        return b if self.added_noise is None else b + self.added_noise
 
     @cached_property
     def used(self) -> Array | None:

@@ -23,6 +23,11 @@ class Spectrum(NamedTuple):
         unfitted = np.sum(1 / (1 + self.values**2 / weight)) if weight else 0.0
         return float(count - len(self.values) + unfitted)
 
+    def resolved(self, weight: float, free_count: int) -> float:
+        """``trace R``, without so many of the greatest values."""
+        values = np.sort(self.values)[: max(len(self.values) - free_count, 0)]
+        return float(np.sum(1 / (1 + weight / values**2)))
+
 
 class _Triangle(NamedTuple):
     """A factor with the Gram matrix of A, the lengths of its columns, its rank, and the level of its rounding."""

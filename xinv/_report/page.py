@@ -125,9 +125,9 @@ def _findings(fit: SurveyFit) -> Iterator[str]:
         how = "exact" if std.exact else f"estimated from {std.products} products"
         span = f"{rounded(std.value.min(), 2)} to {rounded(std.value.max(), 2)}"
         yield f"Its posterior standard deviation runs from {span} ({how})."
-        is_credible = fit.sigma is None or _CREDIBLE_NOISE[0] < (fit.noise or 1.0) < _CREDIBLE_NOISE[1]
-        doubt = "" if is_credible else " The residuals do not bear out those errors."
-        yield f"The error bars assume that {std.assumes}.{doubt}"
+        yield f"The error bars assume that {std.assumes}."
+        if fit.sigma is not None and not _CREDIBLE_NOISE[0] < (fit.noise or 1.0) < _CREDIBLE_NOISE[1]:
+            yield "The residuals do not bear out the errors that were given."
     if fit.resolution is not None:
         count = rounded(fit.resolution.value.sum(), 3)
         yield f"The data resolve {count} independent parameters (the trace of the resolution)."

@@ -63,8 +63,7 @@ def invert_survey(
 ) -> SurveyFit:
     """Do what ``xinv invert`` does: choose a grid, trace the rays, fit the data, and find the errors.
 
-    Each keyword is the command's option of the same name, and has the same default. If the stated errors leave
-    chi-square without an answer, or make it fit the noise, they are scaled, with a warning, unless `damp` is given.
+    Each keyword is the command's option of the same name, and has the same default.
 
     Parameters
     ----------
@@ -93,8 +92,8 @@ def invert_survey(
         A matrix to penalise, in place of `smooth`.
     reference : float, array or path, optional
         The model to smooth about. By default it is the constant that fits best, or for bent rays a gradient.
-    damp : float or {"chi2", "lcurve", "gcv"}, optional
-        As for `invert`.
+    damp : float or str, optional
+        As for `invert`. By default it is "evidence", and for bent rays "chi2".
     source_terms, receiver_terms : bool, default False
         Also find a delay for each source, or for each receiver.
     term_std : float, optional
@@ -135,8 +134,8 @@ def invert_survey(
     >>> wells = xinv.problems.crosswell()
     >>> survey = xinv.tomography.Survey(wells.sources, wells.receivers, wells.d, None, ("x", "z"))
     >>> fit = xinv.invert_survey(survey, sigma=wells.sigma)
-    >>> fit.converged, round(fit.chi2 / len(wells.d), 2), fit.posterior_std.exact
-    (True, 1.0, True)
+    >>> fit.converged, fit.velocity.shape == fit.posterior_std.value.shape == (fit.grid.size,)
+    (True, True)
     """
     said: list[str] = []
 

@@ -1,4 +1,4 @@
-"""The fit to a matrix, or along straight rays, with any station terms and with errors that may be misjudged."""
+"""The fit to a matrix, or along straight rays, with any station terms."""
 
 from dataclasses import replace
 from typing import Any
@@ -7,9 +7,8 @@ import numpy as np
 
 from xinv._core.protocols import HostArray
 from xinv._core.ranks import Ranks
-from xinv._core.result import Status
-from xinv._inversion.arguments import Arguments, Wording
-from xinv._inversion.fit import Fit, Outcome
+from xinv._inversion.arguments import Arguments
+from xinv._inversion.fit import Outcome
 from xinv._inversion.forward import LinearForward
 from xinv._inversion.run import run
 from xinv._io.memory import shortage_to_prepare
@@ -25,7 +24,6 @@ from xinv._survey.values import prior_on, reference_on
 from xinv_cpu import machine
 
 _SHARE_FOR_BASIS = 1 / 4  # Of the free memory, for a Krylov basis.
-_DOUBTFUL_NOISE = 1.1  # Times the stated errors.
 _MOST_FITS_FOR_TERMS = 6
 _SETTLED = 1.1  # The terms' prior is right to within this factor.
 _SMOOTH = 1e-3  # A contrast between neighbouring cells that no rule's damping should go below.
@@ -43,29 +41,10 @@ def prepared(inputs: Inputs, request: Request) -> Operator:
 
 
 def fit_straight(G: Operator, inputs: Inputs, request: Request) -> SurveyFit:
-    """Fit the data. If their errors prove to be misjudged, scale those, and fit again."""
+    """Fit the data, and any terms."""
     arguments = _arguments(inputs, request)
     terms = _terms(inputs, arguments.reference, request)
-
-    def fit(factor: float | None) -> Outcome:
-        if factor is None:
-            return _fit_with_terms(G, inputs, terms, arguments)
-        wording = Wording(origin_of_errors="scaled", remark=f"The stated errors were multiplied by {factor:.3g}.")
-        scaled = replace(arguments, sigma=factor * arguments.sigma, damp="gcv", wording=wording)
-        return _fit_with_terms(G, inputs, terms, scaled)
-
-    def rescaled(factor: float | None, outcome: Outcome) -> float | None:
-        is_open = factor is None and arguments.damp is None and inputs.sigma is not None
-        return _misjudged_by(outcome) if is_open else None
-
-    factor, outcome, _ = refit(fit, rescaled, None, most_fits=2)
-    if factor is not None:
-        assert inputs.sigma is not None
-        inputs = replace(inputs, sigma=factor * inputs.sigma)
-        request.say(
-            f"the residuals suggest {factor:.3g} times the stated errors, so the errors were scaled by that, and "
-            "cross-validation chose the damping; to keep them as they are, pass --damp chi2"
-        )
+    outcome = _fit_with_terms(G, inputs, terms, arguments)
     for notice in outcome.notices:
         request.tell(notice)
     return survey_fit(outcome.fit, inputs, request, arguments.reference, terms)
@@ -135,7 +114,8 @@ def _fit_with_terms(G: Operator, inputs: Inputs, terms: dict[str, Terms], argume
         return run("invert", LinearForward(G), d, replace(arguments, corrections=own | (arguments.corrections or {})))
 
     def following(factor: float, outcome: Outcome) -> float | None:
-        noise = 1.0 if inputs.sigma is not None else outcome.fit.noise or np.nan
+        linearised = outcome.state.linearised
+        noise = outcome.fit.noise or np.nan if inputs.sigma is None or linearised is None else linearised.error_factor
         wanted = (outcome.fit.damp or 0) / noise
         return wanted if wanted > 0 and outcome.fit.converged and not is_within(wanted, factor, _SETTLED) else None
 
@@ -144,21 +124,3 @@ def _fit_with_terms(G: Operator, inputs: Inputs, terms: dict[str, Terms], argume
     mean_length = 1.0 if inputs.survey.averaged else ray_lengths(inputs.survey, inputs.grid).mean()
     slowness = root_mean_square(inputs.d) / mean_length
     return refit(fit, following, 1 / (_SMOOTH * slowness or 1.0), _MOST_FITS_FOR_TERMS).outcome
-
-
-def _misjudged_by(outcome: Outcome) -> float | None:
-    """The factor that the stated errors lack, if they leave chi-square without an answer, or make it fit the noise."""
-    fit = outcome.fit
-    is_unanswered = fit.status is Status.NO_BEST_DAMPING
-    if not is_unanswered and not (fit.converged and _is_noisy(fit)):
-        return None
-    linearised = fit.linearised()
-    if linearised is None or linearised.refusal:  # Cross-validation rests on the linear formulas.
-        return None
-    other = outcome.state.moved("gcv").fit
-    is_overfitted = (other.damp or 0) > (fit.damp or 0) and _is_noisy(other)
-    return other.noise if other.converged and (is_unanswered or is_overfitted) and (other.noise or 0) > 0 else None
-
-
-def _is_noisy(fit: Fit) -> bool:
-    return (fit.noise or 0) > _DOUBTFUL_NOISE

@@ -93,7 +93,7 @@ def tradeoff(fit: Fit, *, rules: bool = False, ax: Axes | None = None) -> Axes:
     # The curve's far ends would squeeze the part that matters into a corner.
     shown = (points[:, 1] >= here.roughness / 100) & (rules | (points[:, 1] <= 1000 * here.roughness))
     ax.plot(*points[shown].T, ".-", color="0.35")
-    for (name, damp), marker in zip(marks.items(), "osD^", strict=False):
+    for (name, damp), marker in zip(marks.items(), "osD^v", strict=False):
         if damp is not None:
             style = {"markersize": 9} if name == "fit" else {"markersize": 12, "fillstyle": "none"}
             ax.plot(*curve.points([damp])[0], marker, label=f"{name}: damping {damp:.3g}", **style)
