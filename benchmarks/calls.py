@@ -29,10 +29,10 @@ def on_the_cross_well():
     survey = residency.survey(16, 24, np)
     more = {
         "L-curve": residency.inversion(damp="lcurve"),
-        "Huber without errors": residency.inversion(sigma=None, misfit="huber"),
+        "Huber without errors": residency.inversion(sigma=None, misfit="huber", damp="gcv"),
         "p = 1.5": residency.inversion(misfit=1.5),
         "bounds by chi-square": residency.inversion(bounds=(0.45, 0.56)),
-        "bounds by GCV": residency.inversion(bounds=(0.45, 0.56), sigma=None),
+        "bounds by GCV": residency.inversion(bounds=(0.45, 0.56), sigma=None, damp="gcv"),
         "corrections": residency.inversion(corrections={"shot": (np.arange(576) // 24, 50.0)}),
         "balanced groups": residency.inversion(groups=np.arange(576) % 5 == 0, group_weights="balanced"),
         "total variation by chi-square": residency.inversion(lambda p: priors.total_variation(p.grid)),

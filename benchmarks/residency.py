@@ -36,12 +36,12 @@ def survey(cells, stations, xp):
 
 def inversion(prior=lambda p: priors.smoothness(p.grid), **keywords):
     return lambda p: partial(
-        xinv.invert, p.G, p.d, **{"sigma": p.sigma, "prior": prior(p), "reference": 0.5} | keywords
+        xinv.invert, p.G, p.d, **{"sigma": p.sigma, "prior": prior(p), "reference": 0.5, "damp": "chi2"} | keywords
     )
 
 
 def probing(function, prior):
-    return lambda p: partial(function, inversion(prior)(p)().with_damp(200), budget=2000)
+    return lambda p: partial(function, inversion(prior, damp=200)(p)(), budget=2000)
 
 
 def masked(grid):
@@ -73,11 +73,13 @@ CALLS = {
     "smoothness plus damping": inversion(lambda p: priors.smoothness(p.grid, "second") + 0.1 * priors.damping()),
     "roughness": inversion(lambda p: priors.roughness(p.steps)),
     "roughness, matrix-free": inversion(lambda p: priors.roughness(on_any_device(p.grid.size))),
-    "covariance": inversion(covariance),
+    "covariance": inversion(covariance, damp=1),
     "smoother": inversion(lambda p: priors.smoother(abs(p.steps.T))),
-    "GCV": inversion(sigma=None),
+    "GCV": inversion(sigma=None, damp="gcv"),
+    "evidence": inversion(damp="evidence"),
+    "evidence, Huber, no errors": inversion(sigma=None, misfit="huber", damp="evidence"),
     "Huber": inversion(misfit="huber"),
-    "Huber, covariance": inversion(covariance, misfit="huber"),
+    "Huber, covariance": inversion(covariance, misfit="huber", damp=1),
     "rejection": inversion(reject=2.5, damp=200),
     "bounds": inversion(bounds=(0.49, 0.52), damp=200),
     "l1 misfit": inversion(misfit="l1", damp=200),

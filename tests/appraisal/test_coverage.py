@@ -60,14 +60,21 @@ def test_the_errors_of_a_mapped_model(wrap):
         xinv.posterior_std(fit, of=wrap(B.T))
 
 
-def test_samples_under_bounds_are_fits_to_perturbed_problems(lib):
+def test_samples_under_bounds_are_fits_to_perturbed_problems():
     """The data fix the sum, so a bound on one parameter holds the other too."""
-    fit = xinv.invert(lib.array([[1.0, 1.0]]), lib.array([1.0]), sigma=0.01, damp=0.5, bounds=(0, None))
-    samples, std = host(xinv.sample_posterior(fit, 30)), xinv.posterior_std(fit)
+    fit = xinv.invert([[1, 1]], [1], sigma=0.01, damp=0.5, bounds=(0, None))
+    samples, std = xinv.sample_posterior(fit, 30), xinv.posterior_std(fit)
     assert samples.min() == 0
     assert samples.sum(axis=1) == pytest.approx(np.ones(30), abs=0.05)
-    assert host(std.value) == pytest.approx([0.45, 0.45], abs=0.12)  # Without the bounds it would be 1.41.
+    assert std.value == pytest.approx([0.45, 0.45], abs=0.12)  # Without the bounds it would be 1.41.
     assert not std.exact
+
+
+def test_samples_keep_the_bounds_on_every_library(lib):
+    fit = xinv.invert(lib.array([[1.0, 1.0]]), lib.array([1.0]), sigma=0.01, damp=0.5, bounds=(0, None))
+    expected = xinv.sample_posterior(xinv.invert([[1, 1]], [1], sigma=0.01, damp=0.5, bounds=(0, None)), 4)
+    assert expected.min() == 0
+    assert error(xinv.sample_posterior(fit, 4), expected) < 1e-3
 
 
 def test_the_scatter_under_an_l1_prior():

@@ -51,7 +51,7 @@ def test_the_command(data, tmp_path):
     survey = xinv.read_survey(picks)
     G = survey.matrix(xinv.tomography.Grid(np.linspace(0, 5, 21), np.linspace(0.875, 12.125, 46)))
     assert error(fit.residuals, survey.d - G @ fit.model) < 1e-9
-    assert (table[:, 5].sum(), table[:, 6].sum()) == pytest.approx((9.200537, G.nnz), abs=1e-6)
+    assert (table[:, 5].sum(), table[:, 6].sum()) == pytest.approx((88.805, G.nnz), abs=1e-3)
     run = mpiexec(2, "-m", "xinv", "invert", picks, "-o", "missing/out", cwd=tmp_path)
     assert (run.returncode, run.stderr.count("does not exist")) == (2, 2)
 

@@ -34,8 +34,7 @@ def test_waits_and_transfers(softgpu, case):
 def test_a_call_traces_its_step_once(softgpu, case, monkeypatch):
     traced, trace = [], stepper.GraphStepper.__init__
     monkeypatch.setattr(stepper.GraphStepper, "__init__", lambda *arguments: traced.append(1) or trace(*arguments))
-    rule = {"damp": "chi2"} if case == "Huber" else {}  # The evidence has linear fits of its own.
-    assert CALLS[case](survey(3, 5, cupy))(**rule).converged
+    assert CALLS[case](survey(3, 5, cupy))().converged
     assert len(traced) == 1
 
 

@@ -39,16 +39,23 @@ def most_probable(A, b, L, *, is_noise_free):
 @pytest.mark.parametrize("prior", PRIORS)
 @pytest.mark.parametrize("method", ["auto", "stacked"])
 @pytest.mark.parametrize("errors", [1, 5, 1 / 3, None], ids=["right", "too large", "too small", "missing"])
-def test_the_evidence_is_that_of_the_determinant(lib, prior, method, errors):
+def test_the_evidence_is_that_of_the_determinant(prior, method, errors):
     L, own = PRIORS[prior]
     sigma = np.ones(ROWS) if errors is None else errors * SIGMA
     is_noise_free = errors is None or errors < 1
     damp, noise = most_probable(G / sigma[:, None], D / sigma, L, is_noise_free=is_noise_free)
-    fit = xinv.invert(lib.array(G), lib.array(D), sigma=errors and sigma, prior=own, method=method)
+    fit = xinv.invert(G, D, sigma=errors and sigma, prior=own, method=method)
     assert fit.damp == pytest.approx(damp, rel=1e-5)
     assert ("errors were scaled" in str(fit)) == (errors == 1 / 3)
     if is_noise_free:
         assert fit.noise == pytest.approx(noise, rel=1e-5)
+
+
+@pytest.mark.parametrize("damp", ["evidence", "holdout"])
+def test_on_every_library(lib, damp):
+    options = {"sigma": SIGMA / 3, "prior": PRIORS["smoothness"][1], "damp": damp}
+    fit = xinv.invert(lib.array(G), lib.array(D), **options)
+    assert error(fit.model, xinv.invert(G, D, **options).model) < 1e-5
 
 
 @pytest.mark.parametrize(("model_unit", "data_unit"), [(1e-20, 1e30), (1e9, 1e-60)])
@@ -100,11 +107,11 @@ def test_outliers_do_not_pass_for_larger_errors(options):
 
 
 @pytest.mark.parametrize("sigma", [0.1, None])
-def test_the_errors_of_groups_are_estimated(lib, sigma, tmp_path):
+def test_the_errors_of_groups_are_estimated(sigma, tmp_path):
     A, labels = np.repeat(G, 6, axis=0), np.arange(6 * ROWS) % 3
     d = A @ TRUTH + np.array([0.03, 0.1, 0.5])[labels] * normal(6 * ROWS)
     options = {"sigma": sigma, "groups": labels, "group_weights": "estimated", "prior": PRIORS["smoothness"][1]}
-    fit = xinv.invert(lib.array(A), lib.array(d), **options)
+    fit = xinv.invert(A, d, **options)
     errors = (sigma or fit.noise) * np.array(list(fit.group_weights.values())) ** -0.5
     assert errors == pytest.approx([0.03, 0.1, 0.5], rel=0.15)
     known = xinv.invert(A, d, sigma=np.array([0.03, 0.1, 0.5])[labels], prior=options["prior"])
@@ -113,7 +120,7 @@ def test_the_errors_of_groups_are_estimated(lib, sigma, tmp_path):
     assert xinv.Fit.load(tmp_path / "fit.npz").group_weights == fit.group_weights
 
 
-def test_holding_out_finds_the_least_dense_score(lib):
+def test_holding_out_finds_the_least_dense_score():
     folds = np.arange(ROWS) % 5
     A, b = G / SIGMA[:, None], D / SIGMA
 
@@ -123,8 +130,9 @@ def test_holding_out_finds_the_least_dense_score(lib):
         )
         return sum(np.sum((A @ x - b)[folds == k] ** 2) for k, x in enumerate(fits))
 
-    fit = xinv.invert(lib.array(G), lib.array(D), sigma=SIGMA, prior=PRIORS["smoothness"][1], folds=folds)
+    fit = xinv.invert(G, D, sigma=SIGMA, prior=PRIORS["smoothness"][1], folds=folds)
     assert "holding out" in str(fit)
+    assert error(fit.with_damp(fit.damp).model, fit.model) < 1e-6
     assert score(fit.damp) < 1.01 * min(map(score, np.geomspace(0.1, 100, 40)))
 
 

@@ -39,8 +39,6 @@ class Inversion:
             damp = self._default_damp()
             if damp in (EXACT, CHI2_OR_HOLDOUT):
                 return damp
-        if problem.weighting.folds is not None and damp != "holdout":
-            raise ValueError(f"folds is for damp='holdout', not {damp!r}; leave one of them out")
         if problem.weighting.estimates_groups and (self._what_is_not_linear() or damp in ("chi2", "holdout")):
             raise ValueError(
                 "group_weights='estimated' rests on the evidence, and so on a quadratic prior and on normal errors; "

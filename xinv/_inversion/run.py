@@ -29,6 +29,8 @@ def run(name: str, forward: Forward, d: Any, arguments: Arguments) -> Outcome:
         with problem.context.running(name, arguments.progress, arguments.callback):
             inversion = checked_inversion(forward, problem, arguments)
             damp = inversion.checked_damp(arguments.damp)
+            if arguments.folds is not None and damp != "holdout":
+                raise ValueError(f"folds is for damp='holdout', not {damp!r}; leave one of them out")
             if not _is_differentiable(inversion, damp, arguments):
                 for argument, value in arguments.tracked.items():
                     untracked(value, argument)
