@@ -85,6 +85,20 @@ def test_data_of_pure_noise_give_next_to_no_model():
     assert (np.abs(fit.model) < 2 * xinv.posterior_std(fit).value).all()
 
 
+@pytest.mark.parametrize("is_smooth", [False, True])
+def test_smooth_data_of_a_roughening_operator_are_not_taken_for_noise(is_smooth):
+    problem = xinv.problems.poisson(12)
+    fit = xinv.invert(
+        problem.G, problem.d, sigma=problem.sigma, prior=priors.smoothness(problem.grid) if is_smooth else None
+    )
+    assert error(fit.model, problem.model) < 0.02
+
+
+def test_noise_that_no_model_fits_is_taken_for_noise():
+    fit = xinv.invert(G, 30 * SIGMA * normal(ROWS), sigma=SIGMA)
+    assert (fit.noise, "errors were scaled" in str(fit)) == (pytest.approx(30, rel=0.2), True)
+
+
 def test_exact_data_are_fitted():
     A = normal((30, 8))
     assert error(xinv.invert(A, A @ np.arange(8.0)).model, np.arange(8.0)) < 1e-6

@@ -19,10 +19,12 @@ import numpy as np
 from xinv._core.protocols import HostArray
 from xinv._minimise.path import Path, Trace
 from xinv._minimise.rules import Choice, Likely, root_between
+from xinv._objective.problem import Problem
 
 _CLEAR_RISE = 25.0  # Of the cost. A search on a costly path looks no further for a better minimum.
 _HOPELESS_RISE = 100.0  # The same where a look costs nothing.
 _SIGNIFICANT = 9.0  # What larger errors must take off the cost, before stated ones are scaled: three deviations.
+_FAR_LARGER = 4.0  # Times the stated errors.
 _AS_GOOD = 1.0  # Costs that differ by less are within one standard deviation of each other.
 _NOTHING = 1e-2  # Of a parameter or of a degree of freedom. With less left, the curve has ended.
 _WELL_DETERMINED = 30.0  # Resolved parameters. With so many, the damping is known to about an eighth.
@@ -68,9 +70,26 @@ def most_probable(path: Path, trace: TraceAt) -> Choice:
         return _Search(path, trace, looks, _Errors.UNKNOWN).choice()
     search = _Search(path, trace, looks, _Errors.AT_LEAST)
     choice = search.choice()
-    if choice.noise > 1 and not search.has_larger_errors():
-        return _Search(path, trace, looks, _Errors.STATED).choice()
-    return choice
+    if choice.noise == 1:
+        return choice
+    has_larger_errors = search.has_larger_errors()
+    if has_larger_errors and not _calls_data_noise(path.problem, choice, looks[choice.damp]):
+        return choice
+    as_stated = _Search(path, trace, looks, _Errors.STATED).choice()
+    chi2 = looks[as_stated.damp].chi2 * path.problem.data_unit**2
+    return choice if has_larger_errors and chi2 > path.problem.census.used else as_stated
+
+
+def _calls_data_noise(problem: Problem, choice: Choice, look: _Look) -> bool:
+    """Whether errors far larger than the stated ones are to explain most of the data.
+
+    That is also what a prior of the wrong kind leads to, as when G roughens and the data are smooth. So it is believed
+    only if no model fits the data within the stated errors.
+    """
+    if choice.noise < _FAR_LARGER:
+        return False
+    (norm,) = problem.A.range.numbers(problem.A.range.norm(problem.b))
+    return look.chi2 > norm**2 / 2
 
 
 class _Search:
