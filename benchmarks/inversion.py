@@ -141,6 +141,7 @@ def from_the_file():
         fit = xinv.invert(
             rays.matrix(grid), rays.d, sigma=rays.sigma, prior=prior, reference=rays.d.mean(), damp="chi2"
         )
+        fit = fit.with_damp(fit.damp)  # The reference figures, and the script, take that damping as the prior.
         maps = xinv.posterior_std(fit, budget=budget), xinv.resolution(fit, budget=budget)
         found[name] = [(m.value[order], None if m.exact else m.error[order]) for m in maps]
 
