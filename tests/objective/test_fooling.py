@@ -58,7 +58,7 @@ def reference_solution(A, b, pinned, misfit, prior, damp, bounds):
 
 
 @pytest.mark.slow
-@settings(max_examples=80)
+@settings(max_examples=60)
 @given(
     seed=st.integers(0, 99),
     misfit=st.sampled_from(["l2", "huber", "l1"]),

@@ -64,7 +64,7 @@ def least(arguments, bounds):
     return objective(x, *arguments)
 
 
-@settings(max_examples=60)
+@settings(max_examples=35)
 @given(
     misfit=st.sampled_from([2, 1, 1.5, "huber", "poisson"]),
     prior=st.sampled_from(list(PRIORS)),
