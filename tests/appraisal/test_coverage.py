@@ -85,6 +85,13 @@ def test_the_scatter_under_an_l1_prior():
     assert np.mean(abs(scatter.value - 0.5)[30:] < 2 * scatter.error[30:]) > 0.8
 
 
+def test_the_scatter_under_an_l1_prior_on_every_library(lib):
+    G, d, options = np.eye(3), np.array([0.0, 5, 9]), {"sigma": 0.5, "prior": priors.sparsity(), "damp": 16}
+    fits = xinv.invert(lib.array(G), lib.array(d), **options), xinv.invert(G, d, **options)
+    found, expected = (xinv.noise_std(fit, budget=200).value for fit in fits)
+    assert error(found, expected) < 1e-2
+
+
 def test_truncation_knows_nothing_of_a_cell_that_it_dropped():
     fit = xinv.invert_truncated(np.diag([1, 0.1, 0]), [1, 1, 0], sigma=0.1, rank=1)
     assert xinv.posterior_std(fit).value == pytest.approx([0.1, np.inf, np.inf])
@@ -112,3 +119,9 @@ def test_backus_and_gilbert_for_many_cells(wrap):
         one = appraisal.backus_gilbert(G, WELLS.grid, cell, weights, sigma=sigma)
         for name in ("coefficients", "kernel", "spread", "variance"):
             assert error(getattr(many, name)[place], getattr(one, name)) < 1e-4
+
+
+def test_backus_and_gilbert_for_many_cells_on_every_library(lib):
+    G, grid = np.array([[1.0, 1, 0, 0], [0, 1, 1, 0], [0, 0, 1, 1]]), Grid(range(5))
+    many = appraisal.backus_gilbert(lib.array(G), grid, [1, 2], 3.0)
+    assert error(many.kernel, np.array([appraisal.backus_gilbert(G, grid, cell, 3.0).kernel for cell in (1, 2)])) < 1e-6

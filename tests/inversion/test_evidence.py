@@ -134,6 +134,13 @@ def test_the_errors_of_groups_are_estimated(sigma, tmp_path):
     assert xinv.Fit.load(tmp_path / "fit.npz").group_weights == fit.group_weights
 
 
+def test_the_errors_of_groups_on_every_library(lib):
+    options = {"sigma": SIGMA, "groups": np.arange(ROWS) % 2, "group_weights": "estimated", "damp": 3.0}
+    expected = xinv.invert(G[:, ::5], D, **options).group_weights
+    assert max(expected.values()) < 0.5  # So few columns cannot fit the data within their errors.
+    assert xinv.invert(lib.array(G[:, ::5]), lib.array(D), **options).group_weights == pytest.approx(expected, rel=1e-4)
+
+
 def test_holding_out_finds_the_least_dense_score():
     folds = np.arange(ROWS) % 5
     A, b = G / SIGMA[:, None], D / SIGMA

@@ -19,9 +19,7 @@ from xinv._minimise.refit import refit
 _MOST_FITS = 30
 _SETTLED = 0.01  # The share by which a weight may still change. Its own error is larger, short of 20,000 data.
 _PROBES = 8  # For each group's share of the trace, in a large problem.
-_PRIOR_DOF = (
-    1.0  # Each group is taken to have one more datum, which agrees with its first weight. So none is fitted exactly.
-)
+_PRIOR_DOF = 1.0  # Each group gets a further datum of small variance, so that no weight can grow without limit.
 
 
 def solve_with_group_errors(first: Inversion, damp: float | str) -> tuple[Inversion, Solved]:

@@ -18,7 +18,7 @@ import numpy as np
 
 from xinv._core.protocols import HostArray
 from xinv._minimise.path import Path, Trace
-from xinv._minimise.rules import Choice, Likely, root_between
+from xinv._minimise.rules import Choice, Likely, exact_share, root_between
 from xinv._objective.problem import Problem
 
 _CLEAR_RISE = 25.0  # Of the cost. A search on a costly path looks no further for a better minimum.
@@ -28,7 +28,6 @@ _FAR_LARGER = 4.0  # Times the stated errors.
 _AS_GOOD = 1.0  # Costs that differ by less are within one standard deviation of each other.
 _NOTHING = 1e-2  # Of a parameter or of a degree of freedom. With less left, the curve has ended.
 _WELL_DETERMINED = 30.0  # Resolved parameters. With so many, the damping is known to about an eighth.
-_EXACT_FIT = 10.0  # Times the tolerance: the share of the data that an exact fit may leave.
 _LEAST_STRIDE = 1.15
 _OVERSHOOT = 1.4  # Of MacKay's step, which falls short of the root.
 _ROUGH_PRECISION = 0.05  # Of the damping and the imbalance, where each look takes a solve and the trace is only probed.
@@ -103,7 +102,7 @@ class _Search:
         problem = path.problem
         self._unit = problem.data_unit
         self._stated_variance = self._unit**-2
-        self._exact_chi2 = (_EXACT_FIT * max(problem.context.rtol, problem.context.eps)) ** 2
+        self._exact_chi2 = exact_share(problem) ** 2
 
     def choice(self) -> Choice:
         path = self._path

@@ -8,6 +8,7 @@ import numpy as np
 
 from xinv._core import interruption
 from xinv._minimise.path import Path
+from xinv._objective.problem import Problem
 
 RULES = {
     "evidence": "the evidence",
@@ -143,12 +144,16 @@ def _is_hopeless(excesses: list[float], stride: float) -> bool:
     return bool(later_fall <= earlier_fall and 2 * _MOST_DECADES_TO_TARGET * later_fall < excesses[-1])
 
 
+def exact_share(problem: Problem) -> float:
+    """The share of the data that a fit may leave, and still count as exact."""
+    return _EXACT_FIT * max(problem.context.rtol, problem.context.eps)
+
+
 def fit_exactly(path: Path) -> Choice:
     """A damping so light that the residuals are at the level of the tolerance."""
     problem = path.problem
-    context = problem.context
     (data_norm,) = problem.A.range.numbers(problem.A.range.norm(problem.b))
-    target = _EXACT_FIT * max(context.rtol, context.eps) * problem.data_unit * data_norm
+    target = exact_share(problem) * problem.data_unit * data_norm
     damp = path.scale
     while path.point(damp).misfit > target and damp > path.span[0] * path.scale and not path.is_cut_short:
         damp /= path.stride
