@@ -28,6 +28,7 @@ SECTIONS = {
     "appraisal": "inversion.from_the_file",
     "coverage": "coverage.shares",
     "evidence": "coverage.cost",
+    "experts": "experts.beside_scripts",
     "routes": "routes.ratios",
     "variation": "objectives.total_variation",
     "raglan": "objectives.positive_susceptibility",

@@ -17,7 +17,7 @@ NAMES = {
         "netCDF4",
         "nvidia-cuda-nvdisasm",
     ),
-    *("pandas", "pyamg", "pylops", "xarray"),
+    *("pandas", "pyamg", "pylops", "pywt", "xarray", "discretize", "simpeg", "skfem", "pygimli"),
 }
 
 
@@ -67,3 +67,4 @@ else:
     settings.load_profile("seeded")
 
 meshio, netCDF4, pd, pyamg, pylops, xarray = map(Lazy, ("meshio", "netCDF4", "pandas", "pyamg", "pylops", "xarray"))
+discretize, pywt, skfem = map(Lazy, ("discretize", "pywt", "skfem"))

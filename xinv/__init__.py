@@ -55,6 +55,8 @@ if TYPE_CHECKING:
     from xinv._io.surveys import read_survey
     from xinv._objective.losses import Loss
     from xinv._objective.transforms import Transform
+    from xinv._operators.convolution import convolution
+    from xinv._operators.wavelets import wavelets
     from xinv._report.page import write_report
     from xinv._survey.invert import invert_survey
 
@@ -77,6 +79,7 @@ __all__ = [
     "bicgstab",
     "cg",
     "cgls",
+    "convolution",
     "diags",
     "dot_test",
     "eigsh",
@@ -120,6 +123,7 @@ __all__ = [
     "summary_rays",
     "svds",
     "vstack",
+    "wavelets",
     "write_model",
     "write_report",
 ]
@@ -161,6 +165,8 @@ _ON_FIRST_USE = {
     "read_survey": "_io.surveys",
     "Loss": "_objective.losses",
     "Transform": "_objective.transforms",
+    "convolution": "_operators.convolution",
+    "wavelets": "_operators.wavelets",
     "write_report": "_report.page",
     "invert_survey": "_survey.invert",
 }

@@ -8,6 +8,7 @@ import array_api_compat.numpy
 import numpy as np
 
 from xinv_portable.arrays import to_numpy
+from xinv_portable.backprojection import Views
 from xinv_portable.types import Array, Rays, Schedule, Storage
 
 
@@ -45,6 +46,11 @@ class CpuBackend:
         from xinv_cpu.sweeps import CpuSweep
 
         return CpuSweep(schedule)
+
+    def back_project(self, views: Views, filtered: Array) -> Array:
+        from xinv_cpu.backprojection import back_project
+
+        return back_project(views, filtered)
 
     def ops(self, dtype: np.dtype[Any], columns: int) -> Any:
         from xinv_cpu.ops import CpuOps

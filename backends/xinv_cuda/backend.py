@@ -16,6 +16,7 @@ from xinv_cuda.sparse import CudaMatrix
 from xinv_cuda.sweeps import CudaSweep
 from xinv_cuda.uploads import upload
 from xinv_portable.arrays import card_of, to_cupy, to_numpy
+from xinv_portable.backprojection import Views, back_project
 from xinv_portable.loans import wait_for_borrowers
 from xinv_portable.types import Array, Rays, Schedule, Storage
 
@@ -78,6 +79,9 @@ class CudaBackend:
 
     def sweep(self, schedule: Schedule) -> Any:
         return CudaSweep(schedule)
+
+    def back_project(self, views: Views, filtered: Array) -> Array:
+        return back_project(self, views, filtered)
 
     def ops(self, dtype: np.dtype[Any], columns: int) -> CudaOps:
         return CudaOps(self, dtype, columns)

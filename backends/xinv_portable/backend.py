@@ -10,6 +10,7 @@ import array_api_compat as compat
 import numpy as np
 
 from xinv_portable.arrays import DLPACK_CPU, DLPACK_CUDA, to_numpy
+from xinv_portable.backprojection import Views, back_project
 from xinv_portable.loans import lend
 from xinv_portable.ops import PortableOps, TorchOps
 from xinv_portable.sparse import PaddedRows
@@ -112,6 +113,9 @@ class PortableBackend:
 
     def sweep(self, schedule: Schedule) -> Any:
         return LevelSweep(schedule)
+
+    def back_project(self, views: Views, filtered: Array) -> Array:
+        return back_project(self, views, filtered)
 
     def ops(self, dtype: np.dtype[Any], columns: int) -> PortableOps:
         if self.compiles and compat.is_jax_namespace(self.xp):

@@ -372,7 +372,8 @@ def ctrl_c(monkeypatch):
 
 @pytest.mark.parametrize("options", [[], ["--damp", "gcv"], ["--damp", 1], ["--misfit", "l1"], ["--lower", 0.48]])
 @pytest.mark.parametrize("looks", [0, 2])
-def test_ctrl_c_saves_the_current_model(ctrl_c, options, looks):
+def test_ctrl_c_saves_the_current_model(ctrl_c, monkeypatch, options, looks):
+    monkeypatch.setattr("xinv._minimise.table.GRAM_UP_TO", 0)  # That route would finish before the first look.
     problem, handler = write_picks(), signal.getsignal(signal.SIGINT)
     ctrl_c(looks)
     result = command("invert", "picks.csv", "--cell", 2, *options)

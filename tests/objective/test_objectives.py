@@ -266,7 +266,7 @@ def test_a_dense_matrix_of_floats_is_not_copied(lib, order):
         xinv.invert(matrix, b, damp=100, bounds=(0, None))
         tracemalloc.start()
         try:
-            fit = xinv.invert(matrix, b, damp=100)
+            fit = xinv.invert(matrix, b, damp=100, method="krylov")
             xinv.invert(matrix, b, damp=100, bounds=(0, None))
             assert tracemalloc.get_traced_memory()[1] < wide.nbytes / 2
         finally:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from xinv._choice.profile import Profile, fits
 from xinv._core.threads import get_num_threads
+from xinv._factors.ordering import ordering_cost
 from xinv._factors.sketch import ROWS_FOR_A_COLUMN
 
 _SPARSE_ENTRY, _DENSE_ENTRY, _VECTOR_ENTRY, _STEP = 0.35e-9, 0.3e-9, 1.5e-9, 3e-5
@@ -64,7 +65,7 @@ def ordering(profile: Profile) -> float:
 
 
 def ordering_of(entries: float, size: int) -> float:
-    return 40e-9 * entries + 300e-9 * size
+    return _SPARSE_ENTRY * ordering_cost(entries, size)
 
 
 def _fill(profile: Profile) -> tuple[float, float, float]:

@@ -114,6 +114,8 @@ def peak(array: Array, axis: int | None = None) -> HostArray:
     if 0 in array.shape:
         return np.zeros(() if axis is None else tuple(array.shape[1:]))
     if type(array) is np.ndarray and array.dtype.kind == "f":  # Small solves would feel the general way.
+        if axis is None and array.flags.forc:
+            array = array.ravel("K")
         if array.ndim == 1 and len(array) > _CACHED:  # A piece is still in the cache for its second pass.
             return np.max([peak(array[first : first + _CACHED]) for first in range(0, len(array), _CACHED)], axis=0)
         return np.maximum(-array.min(axis), array.max(axis), dtype=np.float64) + 0.0

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 import numpy as np
 
 from xinv_portable.arnoldi import Cycle
+from xinv_portable.backprojection import Views
 from xinv_portable.probes import Draw
 from xinv_portable.types import Array, Product, Rays, Remainder, Scalar, Schedule, Storage, Totals, Vector
 
@@ -256,6 +257,9 @@ class Backend(Protocol):
         """None if it has no kernel for them."""
 
     def sweep(self, schedule: Schedule) -> Sweep: ...
+
+    def back_project(self, views: Views, filtered: Array) -> Array:
+        """As `xinv_portable.backprojection.back_project`."""
 
     def ops(self, dtype: Dtype, columns: int) -> Ops: ...
 

@@ -10,7 +10,9 @@ import scipy.linalg
 from xinv._core.protocols import Array, HostArray
 from xinv._engines.engine import Exact, Kind, squares
 from xinv._engines.linearised import Linearised
+from xinv._minimise.gram import ModelSide
 from xinv._operators.binding import MOST_ENTRIES
+from xinv._operators.norms import reciprocal
 
 _LEAST_RESOLUTION = 1e-6  # With less, a truncated SVD has no estimate of an unknown, and so no error bar.
 
@@ -24,9 +26,9 @@ class _Factor(NamedTuple):
 
 
 class Dense(Exact):
-    """The factors come from SVDs, which keep the digits that H itself would lose."""
+    """The factors come from the fit's own modes, or else from SVDs, which keep the digits that H itself would lose."""
 
-    def __init__(self, linearised: Linearised) -> None:
+    def __init__(self, linearised: Linearised, side: ModelSide | None = None) -> None:
         super().__init__(linearised)
         self._image: HostArray | None = None
         """``A F``, unless it is too large to keep."""
@@ -34,6 +36,9 @@ class Dense(Exact):
         """Whether truncation has kept nothing of each unknown."""
         if linearised.triplets is not None:
             self._take_triplets(*linearised.triplets, linearised.rank)
+            return
+        if side is not None:
+            self._take_modes(side)
             return
         Q = None
         if self.rows * self.size <= MOST_ENTRIES:
@@ -91,6 +96,15 @@ class Dense(Exact):
         self._T = s[:, None] * Vh
         self._TF = np.eye(len(s))
         self._image = self.fetched(U[:, :rank])
+
+    def _take_modes(self, side: ModelSide) -> None:
+        _, of_data, of_prior = side.pencil.modes
+        roots = np.sqrt(of_data + self.weight * of_prior)
+        models = self.fetched(side.models)
+        self._F = models / roots
+        self._TF = np.diag(np.sqrt(of_data) / roots)
+        images = models.conj().T @ self.fetched(side.gram)
+        self._T = reciprocal(np.sqrt(of_data))[:, None] * images
 
     def _in_batches(self, columns: HostArray) -> Iterator[Array]:
         """The columns in blocks whose images are not too large."""

@@ -5,6 +5,8 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from xinv._core.protocols import Array, HostArray, Vector
+from xinv._minimise.gram_path import GramPath
+from xinv._minimise.race import Race
 from xinv._minimise.rules import Choice
 from xinv._minimise.solutions import Solutions
 from xinv._objective.bounds import Box
@@ -74,6 +76,11 @@ class Linearised:
         """The quadratic objective, for a fit that is not a truncated SVD."""
         assert self.solutions is not None
         return self.solutions.objective
+
+    @property
+    def gram(self) -> GramPath | None:
+        """The route by a Gram matrix, if the fit took it."""
+        return self.solutions.gram if isinstance(self.solutions, Race) else None
 
     def residual_dof(self) -> float:
         """``N - trace R``."""

@@ -9,9 +9,26 @@ import scipy.sparse
 from xinv._core.protocols import HostArray
 from xinv._operators.host_matrices import index_arrays
 
+_ENTRY_COST = 17.0  # For each entry of a factor.
+_SOLVE_COST = 3.7
+_FLOP_COST = 0.06
+_MOST_ENTRIES = 2e8  # Within these, a factor takes under a minute and a few GB.
+_MOST_FLOPS = 5e11
 _PIECES_FOR_A_THREAD = 4
 _LEAST_SHARED_FLOPS = 2e7  # Below them, starting threads takes longer than it saves.
 _FLOPS_FOR_AN_ENTRY, _FLOPS_FOR_A_FRONT = 100, 2e4  # What takes as long as the passes over it, and as its calls.
+
+
+def ordering_cost(entries: float, size: int) -> float:
+    """That of ordering a matrix. This and the other costs here are in entries of a sparse product."""
+    return 115 * entries + 850 * size
+
+
+def guessed_costs(size: int, shape: tuple[int, ...] | None) -> tuple[float, float]:
+    """Those of a factor and of a solve with it, for a stencil on a grid of this shape, or else in a plane."""
+    separator = size**0.5 if shape is None else max(size / max(shape), 1.0)
+    entries = 12 * separator**2 + size * min(40, 8 + 2 * separator)
+    return _ENTRY_COST * entries + _FLOP_COST * 10 * separator**3, _SOLVE_COST * entries
 
 
 class Sharing(NamedTuple):
@@ -63,6 +80,19 @@ class Ordering:
     def flops(self) -> float:
         """For one side of a real factor."""
         return float(self._flops.sum())
+
+    @property
+    def cost(self) -> float:
+        return _ENTRY_COST * self.entries + _FLOP_COST * self.flops
+
+    @property
+    def solve_cost(self) -> float:
+        return _SOLVE_COST * self.entries
+
+    @property
+    def is_affordable(self) -> bool:
+        """Whether the factor may be made as one step of a larger task, without the caller's asking for it."""
+        return self.entries <= _MOST_ENTRIES and self.flops <= _MOST_FLOPS
 
     def peak_entries(self, threads: int) -> int:
         """For one side: the factor, the stack of updates, and each thread's copy of a panel."""

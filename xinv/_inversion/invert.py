@@ -99,8 +99,9 @@ def invert(
     x0 : array of shape (n,), optional
         A starting model. It never changes the answer. It speeds up a large fit at a given damping, and one that is not
         plain least squares.
-    method : {"auto", "krylov", "stacked", "newton", "quasi_newton", "primal_dual"}
-        The minimiser. By default it follows from the objective, and ``fit.method`` says which ran.
+    method : str, default "auto"
+        The minimiser: "gram", "krylov", "stacked", "newton", "quasi_newton", "proximal_gradient" or "primal_dual". By
+        default it follows from the objective and its predicted cost, and ``fit.method`` says which ran.
     memory : float, default 2**31
         The most bytes for the run's stored vectors. Past it, a model takes a second pass.
     rtol : float, optional

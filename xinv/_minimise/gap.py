@@ -18,7 +18,7 @@ from xinv._minimise.splitting import State
 from xinv._minimise.terms import CellTerm, DataTerm, PriorTerm, SquaresTerm, Term
 from xinv._objective.objective import Objective
 
-_LEAST_DISTANCE = 1e-2  # Of the size of x, for how far it may still be from the solution even if it has not moved.
+LEAST_DISTANCE = 1e-2  # Of the size of x, for how far it may still be from the solution even if it has not moved.
 _NEGLIGIBLE_RESIDUAL = 1e-2  # In standard deviations.
 
 
@@ -112,7 +112,7 @@ def judge(
         else:
             prior_value = prior_value + assessment.value
 
-    distance = ops.maximum(space.norm(units * (x - earlier)), _LEAST_DISTANCE * space.norm(units * x))
+    distance = ops.maximum(space.norm(units * (x - earlier)), LEAST_DISTANCE * space.norm(units * x))
     bound = abs(gaps) + space.norm(gradient / units) * distance
     gap = ops.maximum(ops.div(bound, misfit + prior_value + floor), violation)
     gap = ops.where(ops.isfinite(misfit + prior_value + bound), gap, math.nan)

@@ -9,7 +9,9 @@ from xinv._minimise.fixed import FixedPriorPath
 from xinv._minimise.graded import GradedPath, very_mixed_rows
 from xinv._minimise.newton import Newton
 from xinv._minimise.path import WarmStartedPath
+from xinv._minimise.primal_dual import PrimalDual
 from xinv._minimise.primal_dual_path import PrimalDualPath
+from xinv._minimise.proximal_gradient import ProximalGradient
 from xinv._minimise.quasi_newton import QuasiNewton
 from xinv._minimise.race import Race
 from xinv._minimise.solutions import Solutions
@@ -26,8 +28,9 @@ def solutions_of(objective: Objective, start: Vector | None = None, method: str 
         unknowns = None if start is None else start[: objective.problem.A.domain.length]
         return Solutions(objective, FixedPriorPath(objective, unknowns, of_another))
     objective = table.formulated(objective, name)
-    if name == "primal_dual":
-        return Solutions(objective, PrimalDualPath(objective, start))
+    if name in ("proximal_gradient", "primal_dual"):
+        kind = ProximalGradient if name == "proximal_gradient" else PrimalDual
+        return Solutions(objective, PrimalDualPath(objective, start, kind))
     rows = very_mixed_rows(objective.problem)
     if rows is not None:
         return Solutions(objective, GradedPath(objective, rows, start, partial(_of_smooth, name=name)))

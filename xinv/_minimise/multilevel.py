@@ -6,11 +6,11 @@ The hierarchy is that of the prior's Hessian, plus a diagonal that stands for th
 import numpy as np
 import scipy.sparse
 
-from xinv._core.protocols import Product
 from xinv._minimise import table
 from xinv._minimise.path import is_damped
 from xinv._objective.objective import Objective
 from xinv._operators.aggregation import aggregated
+from xinv._operators.base import Operator
 from xinv._operators.multigrid import v_cycle
 from xinv_portable.arrays import to_numpy
 
@@ -33,7 +33,7 @@ def patience(objective: Objective, weight: float) -> float:
     return max(_FEWEST_STEPS, _SETUP_COST * L.stored_entries() / step_cost)
 
 
-def preconditioner(objective: Objective, weight: float) -> Product | None:
+def v_cycle_for(objective: Objective, weight: float) -> Operator | None:
     """A V-cycle, or None where the data outweigh the prior or are blind to smooth models."""
     A = objective.problem.A
     L = objective.prior.L.entries()
@@ -46,4 +46,4 @@ def preconditioner(objective: Objective, weight: float) -> Product | None:
         return None
     matrix = scipy.sparse.csr_array(of_prior + scipy.sparse.diags_array(of_data))
     dtype = A.ops.dtype if np.iscomplexobj(matrix) else A.domain.real
-    return v_cycle(aggregated(matrix, None, 1), dtype, is_hermitian=True).linear_map(A.ops).apply
+    return v_cycle(aggregated(matrix, None, 1), dtype, is_hermitian=True)

@@ -14,10 +14,10 @@ from xinv._core.plan import Plan
 from xinv._core.protocols import Array, Scalar, Stepper, Vector
 from xinv._core.random import stream
 from xinv._core.result import Status
-from xinv._minimise import table
+from xinv._minimise import symbols, table
 from xinv._minimise.gap import Terms, answer_of, judge, rounding_floor
 from xinv._minimise.graded import capped, very_mixed_rows
-from xinv._minimise.metrics import DenseMetric, DiagonalMetric
+from xinv._minimise.metrics import DenseMetric, DiagonalMetric, FourierMetric, Metric
 from xinv._minimise.path import Solution
 from xinv._minimise.splitting import Splitting, State
 from xinv._minimise.terms import CellTerm, DataTerm, PriorTerm, SquaresTerm, Term
@@ -66,10 +66,11 @@ class PrimalDual:
         self._parts_of_iterate = np.cumsum([0, *lengths]).tolist()
         self._dense_after = self._steps_before_dense_metric()
         self._steps = 0
-        self._metric: DiagonalMetric | DenseMetric | None = None
+        self._metric: Metric | None = None
         self._traced_form: Any = None
         self.zeros: dict[float, float] = {}
         """For each damping solved, how many of the entries in the l1 norms vanish."""
+        self._terms.data.column_norms = self._column_norms_above(_ROUNDING * problem.context.eps)
         self._guess_sizes()
 
     @property
@@ -203,7 +204,7 @@ class PrimalDual:
     @property
     def _terms_with_multipliers(self) -> list[Term]:
         """Under a diagonal metric the cells need none, since the step of the unknowns can heed them."""
-        cells_move = isinstance(self._metric, DenseMetric) and not self._terms.cells.is_idle
+        cells_move = not isinstance(self._metric, DiagonalMetric) and not self._terms.cells.is_idle
         return [*self._terms.with_operators, *([self._terms.cells] if cells_move else [])]
 
     def _set_weights(self, damp: float) -> None:
@@ -220,7 +221,7 @@ class PrimalDual:
         """The steps from a new anchor. They are traced again only if they are no longer of the same form."""
         is_dense = self._steps >= self._dense_after
         if self._metric is None or is_dense != isinstance(self._metric, DenseMetric):
-            self._metric = self._dense_metric() if is_dense else DiagonalMetric(self._terms.with_operators)
+            self._metric = self._dense_metric() if is_dense else self._metric_of_products()
             self._guess_dual_steps(self._metric)
         self._metric.renew()
         # Each unknown is measured by its own step length, so no units can hide one from the check.
@@ -234,18 +235,37 @@ class PrimalDual:
             self._plan = Plan(self._space.ops, self._splitting.step)
         return self._plan.start(self._splitting.start(x, multipliers))
 
+    def _metric_of_products(self) -> Metric:
+        """Filters, if every term has a symbol, and otherwise diagonals."""
+        terms = self._terms
+        of_data = None
+        if self._balanced is self._problem and not terms.cells.has_norm:
+            of_data = symbols.above_convolution(self._objective) or symbols.of_rays(self._objective)
+        if of_data is None:
+            return DiagonalMetric(terms.with_operators)
+        found: dict[Term, symbols.Symbol] = {terms.data: of_data}
+        for term in terms.with_operators[1:]:
+            symbol = symbols.of_stencil(term.K, of_data.waves)
+            if symbol is None:
+                return DiagonalMetric(terms.with_operators)
+            found[term] = symbol
+        if not terms.cells.is_idle:
+            terms.cells.scales = float(of_data.gains.mean())
+            found[terms.cells] = of_data._replace(gains=np.full_like(of_data.gains, terms.cells.scales), is_bound=True)
+        return FourierMetric(found)
+
     def _dense_metric(self) -> DenseMetric:
         space = self._space
         cells = self._terms.cells
         if cells.is_idle:
             return DenseMetric(self._terms.with_operators)
-        norms = self._column_norms_above(_ROUNDING * space.eps)
+        norms = self._terms.data.column_norms
         usual = space.ops.to_array(space.geometric_mean(norms)) + 0 * norms
         cells.scales = space.xp.where(norms > 0, norms, usual) ** 2
         cells.gram = space.array(np.eye(space.length)) * cells.scales
         return DenseMetric([*self._terms.with_operators, cells])
 
-    def _guess_dual_steps(self, metric: DiagonalMetric | DenseMetric) -> None:
+    def _guess_dual_steps(self, metric: Metric) -> None:
         """Each is the size of the term's multipliers over that of its argument."""
         data = self._terms.data
         terms = self._terms_with_multipliers

@@ -2,6 +2,7 @@
 
 from xinv._core.protocols import Vector
 from xinv._minimise.centring import centred
+from xinv._minimise.first_picture import first_picture
 from xinv._minimise.path import ROUGH_TOLERANCE, Solution, WarmStartedPath
 from xinv._minimise.primal_dual import PrimalDual
 from xinv._objective.objective import Objective, Point
@@ -19,11 +20,12 @@ class PrimalDualPath(WarmStartedPath):
     saturates = True
     minimiser: PrimalDual
 
-    def __init__(self, objective: Objective, start: Vector | None) -> None:
+    def __init__(self, objective: Objective, start: Vector | None, kind: type[PrimalDual]) -> None:
+        start = first_picture(objective) if start is None else start
         self._centred = centred(objective)
         if self._centred is not None and start is not None:
             start = (objective.penalty.unknowns(start) - self._centred.centre) / self._centred.ratio
-        minimiser = PrimalDual(objective if self._centred is None else self._centred.objective)
+        minimiser = kind(objective if self._centred is None else self._centred.objective)
         super().__init__(objective, minimiser, objective.penalty.first_iterate(start))
         of_large = min(_CHI2_OVER_OBJECTIVE * minimiser.accuracy(0.0), _NEAR_TARGET)
         self.precision = self.close_enough = _CHI2_WHERE_SMALL if minimiser.is_small else of_large

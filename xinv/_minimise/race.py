@@ -1,9 +1,10 @@
-"""The solutions of a quadratic objective, by the cheaper of two routes.
+"""The solutions of a quadratic objective, by the cheapest of three routes.
 
-One Krylov run serves every damping, but its steps are dear, and there may be many. Solves of the stacked system have
-cheap steps, but each damping takes its own. Which needs fewer steps shows only on the way. So the route that promises
-to cost less leads. Once it proves slow, the other may try with a share of the work, and takes over if it gets there.
-Costs are counted in entries of a sparse product, and never timed, so that a call takes the same route every time.
+A Gram matrix serves every damping at a cost that is known beforehand, but only while it keeps enough digits. One Krylov
+run serves every damping too, but its steps are dear, and there may be many. Solves of the stacked system have cheap
+steps, but each damping takes its own. How many steps the last two need shows only on the way. So the route that
+promises to cost least leads. Once it proves slow, another may try with a share of the work, and takes over if it gets
+there.
 """
 
 from collections.abc import Callable
@@ -15,8 +16,11 @@ import numpy as np
 from xinv._core import interruption
 from xinv._core.protocols import HostArray, Vector
 from xinv._minimise import table
+from xinv._minimise.costs import Costs
+from xinv._minimise.gram_path import GramPath
 from xinv._minimise.krylov_path import KrylovPath
 from xinv._minimise.path import ROUGH_TOLERANCE, UNDAMPED, Path, Solution, Trace
+from xinv._minimise.preconditioning import FOURIER_STEPS
 from xinv._minimise.rules import LINEAR_RULES, Choice
 from xinv._minimise.solutions import Solutions
 from xinv._minimise.stacked import PROBES, StackedPath
@@ -29,7 +33,9 @@ _SOLVES_FOR_CHI2 = 1.5  # Most of that search is made of rough solves.
 _SOLVES_FOR_LINEAR_RULE = 50.0  # The L-curve and GCV need a dozen dampings, each with its probes.
 _SOLVES_FOR_EVIDENCE = 2.5  # Some rough solves, each with a probe.
 _AS_IF_FREE = 1e5  # Of the balance. A greater singular value is that of a free direction, with rounding errors.
-_STEP_OVERHEAD = 1e5  # The interpreter's part of a step.
+_SURE_GAIN = 0.5  # Of what an iteration is expected to cost. A dearer Gram matrix waits until that proves slow.
+_TRIFLE = 3e7  # What costs no more is left to the Krylov run, which keeps the most digits.
+_STEPS_BEFORE_SYMBOL = 24  # A Krylov run that ends within these is not to pay for the probes of a symbol.
 _CHEAP = 2e9  # A second or two.
 _BRIEF = 3e8  # A moment. No trial is made before it.
 _KRYLOV_SHARE = 0.2  # Of what the stacked route is expected to cost in all: what a trial of the other may spend.
@@ -48,7 +54,7 @@ class _OutOfWork(Exception):
 
 
 class Race(Solutions):
-    """``route`` is "krylov" or "stacked" to use only that, or "race"."""
+    """``route`` is "gram", "krylov" or "stacked" to use only that, or "race"."""
 
     path: StackedPath
 
@@ -57,6 +63,11 @@ class Race(Solutions):
         super().__init__(objective, StackedPath(objective, self._penalty.first_iterate(start)))
         self._route = route
         self._has_start = start is not None
+        self._costs = Costs(objective)
+        self.gram: GramPath | None = None
+        self._may_use_gram = route in ("race", "gram") and table.has_gram(objective)
+        self._is_gram_due = route == "gram"
+        self._has_tried_symbol = False
         self._krylov: KrylovPath | None = None
         self._krylov_has_won: bool | None = None
         self._work = 0.0
@@ -69,17 +80,19 @@ class Race(Solutions):
 
     def solve(self, damp: float, tolerance: float) -> Solution:
         is_rough = tolerance > self.problem.context.rtol
-        if is_rough and self._leader(damp) is self.path:
+        if is_rough and not self._gram_for(damp) and self._leader(damp) is self.path:
             return self.path.solve(damp, tolerance)
         return self.fit(damp)[1]
 
     def known_dampings(self) -> HostArray:
-        return np.unique([*self.path.known_dampings(), *(self._krylov.known_dampings() if self._krylov else ())])
+        paths = self.path, self._krylov, self.gram and self._with_curve()
+        return np.unique([damp for path in paths if path for damp in path.known_dampings()])
 
     def residual_dof(self, damp: float) -> float:
         weight = self.objective.weight(damp)
-        if self._spectrum is not None and weight >= self._spectrum.least_weight:
-            return self._spectrum.residual_dof(self.problem.census.used, weight)
+        spectrum = self._spectrum_at(weight)
+        if spectrum is not None:
+            return spectrum.residual_dof(self.problem.census.used, weight)
         if self._leader(damp) is self._krylov and self._krylov is not None:
             return self._krylov.residual_dof(damp)
         if damp not in self._stacked_dofs:
@@ -89,8 +102,8 @@ class Race(Solutions):
     def trace(self, damp: float, is_rough: bool) -> Trace:
         count = self.problem.census.used
         weight = self.objective.weight(damp)
-        spectrum = self._spectrum
-        if spectrum is not None and weight >= spectrum.least_weight:
+        spectrum = self._spectrum_at(weight)
+        if spectrum is not None:
             resolved = spectrum.resolved(weight, self._free_count(spectrum))
             return Trace(resolved, spectrum.residual_dof(count, weight), is_exact=True)
         probes = 1 if is_rough else PROBES
@@ -114,23 +127,29 @@ class Race(Solutions):
 
     @property
     def _has_exact_trace(self) -> bool:
-        return self._spectrum is not None
+        return self._with_curve() is not None or self._spectrum is not None
 
     def _any_point(self, damp: float) -> Point:
+        gram = self.gram and self._with_curve()
+        if gram is not None and gram.can_tell(damp):
+            return gram.point(damp)
         return self.path.known_point(damp) or (self._krylov or self.path).point(damp)
 
     def _follow(self, damp: float | str, *, needs_solution: bool) -> tuple[Choice, Solution | None]:
         while True:
+            found = self._by_gram(damp)
+            if found is not None:
+                return found
             path = self._leader(damp)
             path.is_cut_short = False
             self._work = self._steps_tried = 0.0
-            is_alone = self._route != "race" or (path is self._krylov and self._needs_krylov(damp))
-            path.on_progress = None if is_alone else partial(self._supervise, damp)
+            path.on_progress = partial(self._supervise, damp) if self._route == "race" else None
             try:
                 choice = self._choice_on(path, damp)
                 solution = path.solve(choice.damp) if needs_solution else None
             except _Overtaken:
-                self._krylov_has_won = path is self.path
+                if not (self._is_gram_due and self._may_use_gram):
+                    self._krylov_has_won = path is self.path
                 continue
             finally:
                 path.on_progress = None
@@ -140,8 +159,51 @@ class Race(Solutions):
             self._krylov = None
             self._route = "stacked"
 
+    def _by_gram(self, damp: float | str) -> tuple[Choice, Solution] | None:
+        """The answer, if that route is the one to take, and has kept enough digits. Only a solution shows that."""
+        gram = self._gram_for(damp)
+        if gram is None:
+            return None
+        with suppress(np.linalg.LinAlgError):
+            choice = self._choice_on(gram, damp)
+            is_sure = not isinstance(damp, str) or gram.can_tell(0.0 if choice.failure else choice.damp)
+            if is_sure:
+                return choice, gram.solve(choice.damp)
+        self._leave_gram()
+        return None
+
+    def _gram_for(self, damp: float | str) -> GramPath | None:
+        if self.gram is None and self._may_use_gram and (self._is_gram_due or self._prefers_gram(damp)):
+            rows, columns = self.problem.A.shape
+            self._may_use_gram = rows >= columns or self._penalty.prior.inverse is not None
+            self.gram = GramPath(self.objective) if self._may_use_gram else None
+        return self.gram
+
+    def _prefers_gram(self, damp: float | str) -> bool:
+        expected = self._costs.krylov(min(_KRYLOV_STEPS, *self.problem.A.shape))
+        if self._penalty.has_L:
+            expected = min(expected, _solves_for(damp) * _STACKED_STEPS * self._costs.stacked_step)
+        if damp in ("evidence", "gcv"):
+            expected += self._costs.exact_trace or expected
+        return expected > _TRIFLE and self._costs.gram(is_for_a_rule=isinstance(damp, str)) < _SURE_GAIN * expected
+
+    def _with_curve(self) -> GramPath | None:
+        """The Gram route with its decomposition made, if that is the best way to the trace, and can be had."""
+        gram = self._gram_for("gcv")
+        try:
+            return gram if gram and gram.spectrum else None
+        except np.linalg.LinAlgError:
+            self._leave_gram()
+            return None
+
+    def _leave_gram(self) -> None:
+        self.gram = None
+        self._may_use_gram = False
+        if self._route == "gram":
+            self._route = "race"
+
     def _leader(self, damp: float | str) -> Path:
-        is_race = self._route == "race"
+        is_race = self._route in ("race", "gram")
         if self._route == "krylov" or (is_race and (self._needs_krylov(damp) or self._prefers_krylov(damp))):
             return self._make_krylov() or self.path
         return self.path
@@ -149,7 +211,7 @@ class Race(Solutions):
     def _needs_krylov(self, damp: float | str) -> bool:
         """Only that route knows the prior's null space, and which of many fitting models is the least rough."""
         is_extreme = not isinstance(damp, str) and not UNDAMPED < damp / self.path.scale < _OVERDAMPED
-        is_cheap = self._krylov_cost(min(self.problem.A.shape)) <= _CHEAP
+        is_cheap = self._costs.krylov(min(self.problem.A.shape)) <= _CHEAP
         return not self._penalty.has_L or (is_extreme and not self._penalty.prior.is_plain) or is_cheap
 
     def _prefers_krylov(self, damp: float | str) -> bool:
@@ -157,8 +219,10 @@ class Race(Solutions):
             return self._krylov_has_won
         if self._krylov is not None:
             return True
-        expected = self._krylov_cost(min(_KRYLOV_STEPS, *self.problem.A.shape))
-        is_cheaper = expected <= _solves_for(damp) * _STACKED_STEPS * self._stacked_step_cost
+        if self.path.minimiser.preconditioning.of_convolution is not None:
+            return False
+        expected = self._costs.krylov(min(_KRYLOV_STEPS, *self.problem.A.shape))
+        is_cheaper = expected <= _solves_for(damp) * _STACKED_STEPS * self._costs.stacked_step
         if isinstance(damp, str):
             return is_cheaper or expected <= _CHEAP / 2
         return is_cheaper and not self._has_start
@@ -171,17 +235,41 @@ class Race(Solutions):
         return self._krylov
 
     def _supervise(self, rule: float | str, damp: float, steps: int, progress: float) -> None:
-        """Follow the leader's work, and give the other route its trial when one is due."""
+        """Follow the leader's work, and give the other routes their turn when it is due."""
         if self._krylov is not None and self._krylov.on_progress is not None:
             taken = self._krylov.run.steps
-            self._work += self._krylov_cost(taken) - self._krylov_cost(taken - steps)
-            self._offer_stacked_trial(rule, damp)
+            self._work += self._costs.krylov(taken) - self._costs.krylov(taken - steps)
+            self._offer_gram(rule)
+            if not self._needs_krylov(rule):
+                self._offer_symbol(rule, damp, taken)
+                self._offer_stacked_trial(rule, damp)
         elif self._route == "race":
-            self._work += steps * self._stacked_step_cost
+            self._work += steps * self._costs.stacked_step
+            self._offer_gram(rule)
             self._offer_krylov_trial(damp, progress)
 
+    def _offer_gram(self, rule: float | str) -> None:
+        """It takes over once the leader has spent what it costs, so that at worst the cost is doubled."""
+        if self._may_use_gram and self._work > max(self._costs.gram(is_for_a_rule=isinstance(rule, str)), _BRIEF):
+            self._is_gram_due = True
+            raise _Overtaken
+
+    def _offer_symbol(self, rule: float | str, damp: float, taken: int) -> None:
+        """The symbol of rays from all round foretells the steps of the run, and shortens those of the stacked route."""
+        if taken < _STEPS_BEFORE_SYMBOL or self._has_tried_symbol or self._work < _BRIEF:
+            return
+        preconditioning = self.path.minimiser.preconditioning
+        if preconditioning.of_rays is None:
+            return
+        steps = preconditioning.of_rays.krylov_steps(self.objective.weight(damp))
+        by_krylov = self._costs.krylov(steps) - self._costs.krylov(taken)
+        if by_krylov > _solves_for(rule) * FOURIER_STEPS * self._costs.fourier_step:
+            self._has_tried_symbol = True
+            preconditioning.use_rays()
+            raise _Overtaken
+
     def _offer_stacked_trial(self, rule: float | str, damp: float) -> None:
-        allowed = self._work / _solves_for(rule) / self._stacked_step_cost
+        allowed = self._work / _solves_for(rule) / self._costs.stacked_step
         # A stacked trial starts anew each time, so each gets twice the steps of the last.
         if self._work > _BRIEF and allowed > max(2 * self._steps_tried, _STACKED_STEPS / 2):
             self._steps_tried = allowed
@@ -192,7 +280,7 @@ class Race(Solutions):
         allowed = _KRYLOV_SHARE * self._work / max(progress, _FIRST_TRIAL)
         taken = self._krylov.run.steps if self._krylov else 0
         further = max(int(_FIRST_TRIAL * _KRYLOV_STEPS) - taken, int(_FIRST_TRIAL * taken), _FEWEST_TRIAL_STEPS)
-        krylov = self._make_krylov() if self._krylov_cost(taken + further) <= allowed else None
+        krylov = self._make_krylov() if self._costs.krylov(taken + further) <= allowed else None
         if krylov is not None:
             self._try(krylov, partial(krylov.settle, damp), further)
 
@@ -223,6 +311,12 @@ class Race(Solutions):
         is_odd = bool(choice.failure) or choice.damp > _SUSPECT * self.path.scale
         return self._krylov.is_unreliable or (isinstance(damp, str) and is_odd and self._penalty.is_badly_scaled)
 
+    def _spectrum_at(self, weight: float) -> Spectrum | None:
+        """One that gives the exact trace at this weight."""
+        gram = self._with_curve()
+        spectrum = gram.spectrum if gram and weight >= gram.spectrum.least_weight else self._spectrum
+        return spectrum if spectrum and weight >= spectrum.least_weight else None
+
     @cached_property
     def _spectrum(self) -> Spectrum | None:
         """That of a small problem, which gives the exact trace at every damping."""
@@ -234,23 +328,6 @@ class Race(Solutions):
         if has_few_columns and prior.L.shape[0] * columns <= table.EXACT_TRACE_MOST_ENTRIES:
             return spectrum_by_pair(self._penalty)
         return None if prior.inverse is None else spectrum_by_covariance(self._penalty)
-
-    @cached_property
-    def _data_step_cost(self) -> float:
-        """The part of a step that both routes have: two products with A, and some passes over the vectors."""
-        A = self.problem.A
-        own_rows = 2 * A.local.product_cost() + 4 * A.range.length
-        return _STEP_OVERHEAD + 10 * A.domain.length + self.problem.context.greatest_of_ranks(own_rows)
-
-    @cached_property
-    def _stacked_step_cost(self) -> float:
-        return self._data_step_cost + 2 * self._penalty.prior.L.local.product_cost()
-
-    def _krylov_cost(self, steps: int) -> float:
-        """The cost of a run with its set-up. Each step reads all the earlier vectors twice, as dense products do."""
-        setup, product = self._penalty.prior.inverse_cost
-        orthogonalisation = 0.6 * steps * self.problem.A.shape[1]
-        return setup + steps * (self._data_step_cost + _STEP_OVERHEAD + product + orthogonalisation)
 
 
 def _solves_for(damp: float | str) -> float:

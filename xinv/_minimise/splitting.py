@@ -5,15 +5,18 @@ With the metric M, and the multipliers y of each term::
     x+ = x - inv(M) sum(K' y)                         (through the cells' proximal map, under a diagonal metric)
     y+ = dual_prox(y + dual_step K (2 x+ - x))
 
-The next point is then the reflection ``2 z+ - z`` of each, drawn towards its anchor by ``1 / (steps + 1)``.
+The next point is then the reflection ``2 z+ - z`` of each, drawn towards its anchor by ``1 / (steps + 1)``. Under a
+Fourier metric it is simply ``z + 1.8 (z+ - z)``, which takes about half of the steps there.
 """
 
 from functools import partial
 from typing import Any, NamedTuple
 
 from xinv._core.protocols import Array, Scalar, Vector
-from xinv._minimise.metrics import DenseMetric, DiagonalMetric
+from xinv._minimise.metrics import DiagonalMetric, FourierMetric, Metric
 from xinv._minimise.terms import CellTerm, Term
+
+_RELAXATION = 1.8
 
 
 class Track(NamedTuple):
@@ -42,7 +45,7 @@ class Log(NamedTuple):
 
 
 class State(NamedTuple):
-    """``cells`` moves only under a dense metric, and ``steps`` are the lengths under a diagonal one."""
+    """``cells`` moves under any but a diagonal metric, and ``steps`` are the lengths under that."""
 
     primal: Track
     terms: tuple[Dual, ...]
@@ -57,12 +60,13 @@ class State(NamedTuple):
 class Splitting:
     """The step for one metric. It reads the dual steps and the weights from the state, so it outlasts them."""
 
-    def __init__(self, terms: list[Term], cells: CellTerm, metric: DiagonalMetric | DenseMetric) -> None:
+    def __init__(self, terms: list[Term], cells: CellTerm, metric: Metric) -> None:
         self._terms = terms
         self._cells = cells
         self._metric = metric
         self._ops = cells.space.ops
-        self._cells_move = isinstance(metric, DenseMetric) and not cells.is_idle
+        self._cells_move = not isinstance(metric, DiagonalMetric) and not cells.is_idle
+        self._next_point = _relaxed if isinstance(metric, FourierMetric) else _anchored
         self._reflected = cells.space.zeros()
         self._move = cells.space.zeros()
         self._images = [term.space.zeros() for term in terms]
@@ -111,7 +115,9 @@ class Splitting:
 
         move, _ = self._metric.inverse_times(1.0, s.gradient, 0.0, self._move)
         if not self._cells_move:
-            x, reached, reflected = ops.entrywise(_descent, (share, move, x, anchor), (x, reached, self._reflected))
+            x, reached, reflected = ops.entrywise(
+                self._descent, (share, move, x, anchor), (x, reached, self._reflected)
+            )
             return s._replace(primal=Track(x, anchor, reached, shifted)), reflected
 
         of_cells = s.cells.track
@@ -127,7 +133,7 @@ class Splitting:
         vectors = track.point, track.reached, track.shifted
         outputs = [term.in_rows(vector) for vector in vectors]
         operands = share, dual.dual_step, dual.weight, term.in_rows(image), outputs[0], term.in_rows(track.anchor)
-        results = self._ops.entrywise(partial(_ascent, term), operands, outputs)
+        results = self._ops.entrywise(partial(self._ascent, term), operands, outputs)
         # A result that was written in place must be the same object again.
         point, reached, shifted = (
             vector if result is output else term.space.xp.reshape(result, (-1,))
@@ -141,7 +147,7 @@ class Splitting:
         point, anchor, reached, shifted = dual.track
         (shifted,) = ops.entrywise(lambda xp, point, image: [point + image], (point, image), [shifted])
         reached, _ = self._callers_maps[term](1.0, shifted, 0.0, reached)
-        (point,) = ops.entrywise(_next_point, (share, reached, point, anchor), [point])
+        (point,) = ops.entrywise(self._next_point, (share, reached, point, anchor), [point])
         return Track(point, anchor, reached, shifted)
 
     def _descent_within_cells(
@@ -155,10 +161,21 @@ class Splitting:
     def _descent_beside_cells(
         self, xp: Any, share: Any, move: Array, x: Array, anchor: Array, dual_step: Any, weight: Any, *of_cells: Array
     ) -> list[Array]:
-        x, reached, reflected = _descent(xp, share, move, x, anchor)
+        x, reached, reflected = self._descent(xp, share, move, x, anchor)
         image = dual_step * self._cells.scales * reflected
-        point, *others = _ascent(self._cells, xp, share, dual_step, weight, image, *of_cells)
+        point, *others = self._ascent(self._cells, xp, share, dual_step, weight, image, *of_cells)
         return [x, reached, reflected, point, *others, 1.0 * point]  # The last is a copy, to which products will add.
+
+    def _descent(self, xp: Any, share: Any, move: Array, x: Array, anchor: Array) -> list[Array]:
+        reached = x - move
+        return [*self._next_point(xp, share, reached, x, anchor), reached, reached - move]
+
+    def _ascent(
+        self, term: Term, xp: Any, share: Any, dual_step: Any, weight: Any, image: Array, point: Array, anchor: Array
+    ) -> list[Array]:
+        shifted = point + image
+        reached = term.dual_prox(xp, shifted, dual_step, weight)
+        return [*self._next_point(xp, share, reached, point, anchor), reached, shifted]
 
 
 def _current_dual_prox(term: Term, shifted: Vector) -> Vector:
@@ -166,22 +183,12 @@ def _current_dual_prox(term: Term, shifted: Vector) -> Vector:
     return term.dual_prox(term.space.xp, shifted, term.dual_step, term.weight)
 
 
-def _descent(xp: Any, share: Any, move: Array, x: Array, anchor: Array) -> list[Array]:
-    reached = x - move
-    reflected = reached - move
-    return [_drawn(share, reflected, anchor), reached, reflected]
-
-
-def _ascent(
-    term: Term, xp: Any, share: Any, dual_step: Any, weight: Any, image: Array, point: Array, anchor: Array
-) -> list[Array]:
-    shifted = point + image
-    reached = term.dual_prox(xp, shifted, dual_step, weight)
-    return [*_next_point(xp, share, reached, point, anchor), reached, shifted]
-
-
-def _next_point(xp: Any, share: Any, reached: Array, point: Array, anchor: Array) -> list[Array]:
+def _anchored(xp: Any, share: Any, reached: Array, point: Array, anchor: Array) -> list[Array]:
     return [_drawn(share, 2 * reached - point, anchor)]
+
+
+def _relaxed(xp: Any, share: Any, reached: Array, point: Array, anchor: Array) -> list[Array]:
+    return [_drawn(_RELAXATION, reached, point)]
 
 
 def _drawn(share: Any, reflected: Array, anchor: Array) -> Array:

@@ -7,10 +7,11 @@ import math
 from functools import partial
 
 from xinv._core import interruption
-from xinv._core.protocols import Array, Product, Vector
+from xinv._core.protocols import Array, Vector
 from xinv._core.random import stream
-from xinv._minimise import multilevel, rounds
+from xinv._minimise import rounds
 from xinv._minimise.path import UNDAMPED, Solution, WarmStartedPath, is_damped
+from xinv._minimise.preconditioning import Inverse, Preconditioning
 from xinv._objective import optimality
 from xinv._objective.hessian import Hessian, Watch, jacobi_scaling
 from xinv._objective.objective import Objective
@@ -22,8 +23,6 @@ PROBES = 4
 _FORM_REDUCTION = 1e-5  # The error of a quadratic form is the square of its solve's.
 _ONE_PROBE_REDUCTION = 3e-3  # The scatter of a single probe is larger than what this leaves.
 _STALLED = 0.7  # A whole solve that leaves this share of the gradient has met rounding errors.
-_NEARLY_DONE = 0.6  # A solve that has come this share of the way is better finished than begun again with multigrid.
-_SAME_HIERARCHY = 30.0  # A hierarchy serves weights within this factor of its own.
 
 
 def trace_probes(problem: Problem) -> Array:
@@ -39,19 +38,29 @@ class StackedSolver:
         self._objective = objective
         self._penalty = objective.quadratic_penalty
         self._problem = objective.problem
-        self.hessian = Hessian(self._problem.A, self._penalty)
-        self._weight_of_hierarchy = 0.0
-        """The weight at which multigrid was last tried."""
-        self._patience = math.inf
-        """The steps after which it is to be tried in this solve."""
-        self._multigrid: Product | None = None
-        """A hierarchy that is ready to take over."""
+        self.preconditioning = Preconditioning(objective)
+        self._hessians: dict[int, tuple[Inverse | None, Hessian]] = {}
+        self._starts_again = False
+        """Whether another preconditioner is ready to take over."""
+
+    def hessian(self, weight: float, columns: int = 1) -> Hessian:
+        """The Hessian at a weight, with the best preconditioner so far."""
+        A = self._problem.A
+        inverse = self.preconditioning.inverse(weight)
+        if columns not in self._hessians or self._hessians[columns][0] is not inverse:
+            M = inverse and inverse(A.maps(columns).ops)
+            self._hessians[columns] = inverse, Hessian(A, self._penalty, columns, M=M)
+        _, hessian = self._hessians[columns]
+        hessian.weight.set(hessian.ops.scalar(weight))
+        if inverse is None and self._penalty.has_L:
+            diagonal = self._problem.column_norms**2 + weight * self._penalty.column_norms**2
+            hessian.scaling.set(jacobi_scaling(A.domain, diagonal, is_damped=is_damped(self._objective, weight)))
+        return hessian
 
     def solve(self, damp: float, x: Vector, tolerance: float, watch: Watch) -> Solution:
         objective = self._objective
         space = self._problem.A.domain
         weight = objective.weight(damp)
-        self._begin(weight)
         steps_left = self._problem.context.maxiter
         rounds_left = min(steps_left, rounds.MOST_ROUNDS)
         earlier = math.inf
@@ -64,10 +73,11 @@ class StackedSolver:
             if not is_last and space.ops.might_hold(is_finished == 0):
                 # A device cannot tell yet whether it has finished. If it has, the solve is to take no step.
                 reduction = space.ops.where(is_finished, 2.0, rounds.reduction_to_target(space.ops, check))
-                self._set_scaling(check.diagonal, weight)
-                watching = partial(self._watching, x, weight, watch)
-                step = self.hessian.solve(check.negative_gradient, reduction, steps_left, check.value, watching)
-                steps_left -= self.hessian.steps
+                hessian = self.hessian(weight)
+                self._starts_again = False
+                watching = partial(self._watching, hessian, x, weight, watch)
+                step = hessian.solve(check.negative_gradient, reduction, steps_left, check.value, watching)
+                steps_left -= hessian.steps
 
             is_finished, over_target, over_tolerance, rounding_ratio = space.numbers(*findings)
             has_stalled = not math.isfinite(over_target) or over_target > _STALLED * earlier
@@ -75,37 +85,14 @@ class StackedSolver:
                 status = rounds.verdict(over_tolerance, rounding_ratio, is_out_of_steps=is_last)
                 return Solution(x, status, objective.point(*space.numbers(*check.norms)), "stacked")
             x = x + step
-            earlier = math.inf if self._change_to_multigrid(weight) else over_target
+            earlier = math.inf if self._starts_again else over_target
             rounds_left -= 1
 
-    def _begin(self, weight: float) -> None:
-        self.hessian.weight.set(weight)
-        self._multigrid = None
-        was_tried = self._weight_of_hierarchy / _SAME_HIERARCHY <= weight <= self._weight_of_hierarchy * _SAME_HIERARCHY
-        self._patience = math.inf if was_tried else multilevel.patience(self._objective, weight)
-
-    def _set_scaling(self, diagonal: Array | None, weight: float) -> None:
-        if diagonal is not None:
-            damped = is_damped(self._objective, weight)
-            self.hessian.scaling.set(jacobi_scaling(self._problem.A.domain, diagonal, is_damped=damped))
-
-    def _watching(self, x: Vector, weight: float, watch: Watch, steps: int, progress: float) -> bool:
-        """Follow a solve from x, and end it if multigrid is to take over."""
-        if self.hessian.steps > self._patience and progress < _NEARLY_DONE:
-            self._patience = math.inf
-            self._weight_of_hierarchy = weight
-            self._multigrid = multilevel.preconditioner(self._objective, weight)
-        self._problem.report(lambda: self._penalty.unknowns(x + self.hessian.solution()))
-        return watch(steps, progress) or self._multigrid is not None
-
-    def _change_to_multigrid(self, weight: float) -> bool:
-        """Take up a hierarchy that is ready. Returns whether there was one."""
-        if self._multigrid is None:
-            return False
-        self.hessian = Hessian(self._problem.A, self._penalty, M=self._multigrid)
-        self.hessian.weight.set(weight)
-        self._multigrid = None
-        return True
+    def _watching(self, hessian: Hessian, x: Vector, weight: float, watch: Watch, steps: int, progress: float) -> bool:
+        """Follow a solve from x, and end it if another preconditioner is to take over."""
+        self._starts_again = hessian.is_running and self.preconditioning.reconsider(weight, hessian.steps, progress)
+        self._problem.report(lambda: self._penalty.unknowns(x + hessian.solution()))
+        return watch(steps, progress) or self._starts_again
 
 
 class StackedPath(WarmStartedPath):
@@ -116,8 +103,8 @@ class StackedPath(WarmStartedPath):
 
     def __init__(self, objective: Objective, start: Vector) -> None:
         super().__init__(objective, StackedSolver(objective), start)
-        self._probings: dict[int, tuple[Hessian, Array, Array]] = {}
-        """For each number of probes, a Hessian with so many columns, the probes, and their right-hand sides."""
+        self._probings: dict[int, tuple[Array, Array]] = {}
+        """For each number of probes, the probes and their right-hand sides."""
         self._penalty = objective.quadratic_penalty
 
     def solve(self, damp: float, tolerance: float = 0.0, start: Vector | None = None) -> Solution:
@@ -128,7 +115,7 @@ class StackedPath(WarmStartedPath):
     def sensitivity(self, damp: float) -> float:
         space = self.problem.A.domain
         half_gradient, value = self._penalty.half_gradient_and_value(self.solve(damp).x)
-        response = self._inverse_times(self.minimiser.hessian, damp, half_gradient)
+        response = self._inverse_times(damp, half_gradient)
         form, value = space.numbers(space.dot(half_gradient, self._penalty.unknowns(response)), value)
         # A model of no roughness is that of infinite damping, where the slope tends to -2.
         return -2 * self.objective.weight(damp) * form / value if value else -2.0
@@ -139,18 +126,13 @@ class StackedPath(WarmStartedPath):
         if probes not in self._probings:
             signs = trace_probes(self.problem)[:, :probes]
             signs = signs[:, 0] if probes == 1 else signs
-            self._probings[probes] = Hessian(A, self._penalty, probes), signs, A.adjoint(signs)
-        hessian, signs, right_sides = self._probings[probes]
-        fits = self._inverse_times(hessian, damp, right_sides, _ONE_PROBE_REDUCTION if probes == 1 else _FORM_REDUCTION)
+            self._probings[probes] = signs, A.adjoint(signs)
+        signs, right_sides = self._probings[probes]
+        fits = self._inverse_times(damp, right_sides, _ONE_PROBE_REDUCTION if probes == 1 else _FORM_REDUCTION)
         penalties = self.objective.weight(damp) * self._penalty.sum_of_values(fits)
         misfits = A.range.sum(A.range.xp.abs(signs - A.forward(self._penalty.unknowns(fits))) ** 2)
         return A.domain.numbers(misfits + penalties)[0] / probes
 
-    def _inverse_times(self, hessian: Hessian, damp: float, right: Array, reduction: float = _FORM_REDUCTION) -> Array:
-        weight = self.objective.weight(damp)
-        hessian.weight.set(hessian.ops.scalar(weight))
-        if self._penalty.has_L:
-            diagonal = self.problem.column_norms**2 + weight * self._penalty.column_norms**2
-            damped = is_damped(self.objective, weight)
-            hessian.scaling.set(jacobi_scaling(self.problem.A.domain, diagonal, is_damped=damped))
+    def _inverse_times(self, damp: float, right: Array, reduction: float = _FORM_REDUCTION) -> Array:
+        hessian = self.minimiser.hessian(self.objective.weight(damp), 1 if right.ndim == 1 else right.shape[1])
         return hessian.solve(right, reduction, self.problem.context.maxiter, 0.0, lambda *_: interruption.due())

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from xinv._core.checks import one_of
 from xinv._objective.objective import Objective
 from xinv._objective.penalties import CovariancePenalty
+from xinv._operators import grams
 
 # Sizes are numbers of unknowns, unless their name says otherwise.
 
@@ -36,6 +37,9 @@ MULTIGRID_FROM = 20_000
 EXHAUSTIVE_SEARCH_UP_TO = 300
 """Rows or columns. A Krylov run has then ended within a moment, so a rule may look at every damping."""
 
+GRAM_UP_TO = 8000
+"""Rows or columns. The Gram matrix then takes 512 MB, and its eigenvectors about a minute."""
+
 EXACT_TRACE_UP_TO = 1000
 EXACT_TRACE_MOST_ENTRIES = 2e7
 """Rows or columns, and the entries of a dense copy. The decomposition then takes a second or two."""
@@ -58,6 +62,28 @@ def _is_quadratic(objective: Objective) -> bool:
     return objective.is_quadratic
 
 
+def has_gram(objective: Objective) -> bool:
+    """Whether a Gram matrix of the shorter side can be formed. In single precision it would keep too few digits."""
+    A = objective.problem.A
+    if not (objective.is_quadratic and grams.has_gram(A) and A.ops.backend.has_double and min(A.shape) <= GRAM_UP_TO):
+        return False
+    prior = objective.prior
+    needs_L = A.shape[0] >= A.shape[1] and objective.quadratic_penalty.has_L and not prior.is_plain
+    return not needs_L or not prior.L.local.is_matrix_free
+
+
+def _has_plain_prox(objective: Objective) -> bool:
+    """Whether the prior and the bounds together have a proximal map that takes no iteration."""
+    prior = objective.prior
+    if not objective.loss.is_quadratic or prior.has_squares or prior.entropy_spans or not prior.terms:
+        return False
+    penalty = objective.composite_penalty
+    if not penalty.terms:
+        return True
+    is_alone = len(penalty.terms) == 1 and not penalty.cell_terms and objective.bounds is None
+    return is_alone and penalty.terms[0].K.isometry is not None
+
+
 def _is_bounded_least_squares(objective: Objective) -> bool:
     has_quadratic_prior = objective.is_smooth and not objective.prior.entropy_spans
     return objective.loss.is_quadratic and objective.bounds is not None and has_quadratic_prior
@@ -76,8 +102,14 @@ _LINEAR = "least squares under a quadratic prior, without bounds"
 
 METHODS = {
     "race": Method(_LINEAR, _is_quadratic, lambda objective: True),
+    "gram": Method(f"{_LINEAR}, and a matrix with at most {GRAM_UP_TO:,} rows or columns", has_gram, lambda _: False),
     "krylov": Method(_LINEAR, _is_quadratic, lambda objective: False),
     "stacked": Method(_LINEAR, _is_quadratic, lambda objective: False),
+    "proximal_gradient": Method(
+        "least squares under bounds and an l1 norm of the unknowns, or under one term on an orthogonal transform",
+        _has_plain_prox,
+        lambda objective: not objective.is_smooth and objective.problem.A.shape[1] > DENSE_METRIC_AT_ONCE_UP_TO,
+    ),
     "primal_dual": Method("a misfit with a prox, and a prior without entropy", _can_be_split, _needs_splitting),
     "quasi_newton": Method(
         "least squares under a quadratic prior, within bounds",
@@ -90,7 +122,7 @@ METHODS = {
         lambda objective: True,
     ),
 }
-"""In order of preference. The race is between the two rows after it, and is not for a caller to name."""
+"""In order of preference. The race is between the three rows after it, and is not for a caller to name."""
 
 NAMES = ("auto", *(name for name in METHODS if name != "race"))
 
@@ -116,12 +148,12 @@ def has_exact_trace(shape: tuple[int, int]) -> bool:
 
 def is_linear(objective: Objective, method: str) -> bool:
     """Whether the method treats it as linear least squares, and so can apply every rule itself."""
-    return chosen_method(objective, method) in ("race", "krylov", "stacked")
+    return chosen_method(objective, method) in ("race", "gram", "krylov", "stacked")
 
 
 def formulated(objective: Objective, name: str) -> Objective:
     """The objective in the form that a row of the table takes."""
-    if name == "primal_dual":
+    if name in ("proximal_gradient", "primal_dual"):
         return objective if objective.is_split else replace(objective, is_split=True)
     penalty = objective.penalty
     if not isinstance(penalty, CovariancePenalty) or objective.problem.size > INVERTED_COVARIANCE_UP_TO:

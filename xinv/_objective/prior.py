@@ -21,6 +21,7 @@ from xinv._operators.convert import coerce
 from xinv._operators.fingerprint import Fingerprint
 from xinv._operators.stacks import Stack
 from xinv._operators.vetting import check_and_measure
+from xinv._operators.waves import Lattice
 
 
 class Inverse(NamedTuple):
@@ -97,6 +98,10 @@ class Prior(ABC):
         """Whether the damping scales a part of L."""
         return self._has_squares
 
+    def _lattice(self) -> Lattice | None:
+        """The grid of the model, if it knows one."""
+        return None
+
     def _has_root(self) -> bool:
         """Whether it is a covariance, or is as simple to write as one."""
         return not self._has_penalty
@@ -140,6 +145,7 @@ class BoundPrior:
         self.description = of_model._description
         self.default_damp = of_model._default_damp
         self.blocks = dict(of_model._blocks)
+        self.lattice = prior._lattice()
         self.has_L = prior._has_penalty
         self.has_squares = prior._has_squares
         self.has_fixed_part = prior._has_fixed_squares

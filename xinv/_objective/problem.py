@@ -22,6 +22,7 @@ from xinv._operators.base import Operator
 from xinv._operators.binding import BoundOperator
 from xinv._operators.convert import kept
 from xinv._operators.dense import diags
+from xinv._operators.function import in_own_precision
 from xinv._operators.partitioned import own_rows, row_space
 from xinv._operators.stacks import Stack
 from xinv._operators.vetting import check_and_measure, placed, precision_of
@@ -206,6 +207,10 @@ class Problem:
         """Rough lengths of the columns of A."""
         return self.A.column_norms(stream(self.context.seed, "columns of A"))
 
+    def know_column_norms(self, norms: Array) -> None:
+        """Take the exact lengths, to spare the probes, unless those have been made."""
+        vars(self).setdefault("column_norms", norms)
+
     @cached_property
     def product_cost(self) -> float:
         """The cost of a product with A on the busiest rank, in entries of a sparse matrix."""
@@ -266,6 +271,8 @@ def _bound(context: Context, G: Operator, space: Space, corrections: dict[str, C
     exponent, products = check_and_measure(G, context.ops, "G", adjoint=True)
     context.counter.add(products)
     local = placed(own_rows(G), context.backend)
+    if np.finfo(context.dtype).bits == 32:
+        local = in_own_precision(local)
     if corrections:
         local = Stack([local, *(block.matrix @ diags(block.scales) for block in corrections.values())], axis=1)
     return BoundOperator(local, space, exponent, None, context.counter)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -22,6 +23,7 @@ from xinv_portable.arrays import to_numpy
 MOST_ENTRIES = 30_000_000
 """In any one dense array of work."""
 _MOST_COLUMNS, _FEW_PROBES = 32, 8
+_ISOMETRY = 1e-6  # An orthogonal transform in single precision passes.
 
 
 class BoundMaps(NamedTuple):
@@ -134,9 +136,14 @@ class BoundOperator:
         """The rank's own rows as a dense matrix: from its entries, or from products on its shorter side."""
         (rows, columns), space = self.shape, self.range
         if self.has_entries and self.local.has_entries_on_host():
-            if on_host:
+            array = self.local.dense_array()
+            if on_host and array is None:
                 return self.entries().toarray()
-            matrix = space.array(self.local.entries().toarray()) * float(np.ldexp(1.0, -self.exponent))
+            if on_host:
+                return self._host_factors()[:, None] * to_numpy(array)
+            matrix = space.array(self.local.entries().toarray() if array is None else array) * float(
+                np.ldexp(1.0, -self.exponent)
+            )
             return matrix if self.row_factors is None else self.row_factors[:, None] * matrix
         if columns <= rows:
             matrix = self.forward(space.array(np.eye(columns)))
@@ -153,6 +160,18 @@ class BoundOperator:
         _, v_Au = apply(1.0, u, 0.0, image, v)
         asymmetry, size = finite_numbers(space, "A", abs(u_Av - v_Au), typical)
         return asymmetry <= adjoint_tolerance(ops.dtype) * size
+
+    @cached_property
+    def isometry(self) -> float | None:
+        """The g for which ``K' K`` and ``K K'`` are g times the identity, if a random vector shows one."""
+        space = self.domain
+        if self.shape[0] != self.shape[1]:
+            return None
+        probe = space.random(stream(0, "isometry"), 1)[:, 0]
+        back = self.adjoint(self.forward(probe))
+        gain = self.ops.div(space.dot(probe, back), space.dot(probe, probe))
+        gain, error, size = space.numbers(gain, space.norm(back - self.ops.to_array(gain) * probe), space.norm(back))
+        return gain if error < max(_ISOMETRY, 30 * space.eps) * size else None
 
     def _host_factors(self) -> HostArray:
         factors = np.ones(self.range.length) if self.row_factors is None else to_numpy(self.row_factors)

@@ -33,8 +33,8 @@ class FunctionOperator(Operator):
 
     The functions receive arrays of the caller's library, or of the ``device`` that the call names. They may overwrite
     or return their argument, or reuse one buffer. On JAX a solver traces them if it can, and compiles its steps.
-    A real operator never receives complex arrays. One in single precision may receive
-    doubles, except from PyTorch, whose products do not promote. If it still works in single precision, the default
+    A real operator never receives complex arrays. One in single precision receives doubles only beside data in double
+    precision, and never from PyTorch, whose products do not promote. If it still works in single precision, the default
     tolerance follows that.
 
     A complex operator may be linear only over the reals, as one from a real model to complex data is. If `rmatvec`
@@ -72,6 +72,8 @@ class FunctionOperator(Operator):
     # Each is found by a trial, when a solve first needs it. The prefixes are those of the functions' names.
     _real_inputs: frozenset[str] | None = None
     _works_in_single: bool | None = None
+    _takes_own_dtype = False
+    """Whether its vectors are rounded to its own precision, even in a library that would promote them."""
 
     def __init__(
         self,
@@ -184,7 +186,7 @@ class FunctionOperator(Operator):
             y = as_array(y, f"the result of {name}", tracked=True)
             return y if ops.in_graph else untracked(y, f"the result of {name}", "list what it uses in params=")
 
-        is_strict = compat.is_torch_namespace((library or backend).xp)
+        is_strict = self._takes_own_dtype or compat.is_torch_namespace((library or backend).xp)
         apply = self._function(backend.xp, ops.dtype, call, backend.asarray, transpose, conjugate, is_strict=is_strict)
         return ops.function(apply, self.shape[transpose])
 
@@ -236,6 +238,18 @@ class FunctionOperator(Operator):
     def _call(self, name: str, x: Array) -> Any:
         function: Any = self._functions[name]
         return function(x)
+
+
+def in_own_precision(operator: Operator) -> Operator:
+    """An equal operator whose functions get vectors of the precision that they declare, which for single is faster."""
+    parts = tuple(map(in_own_precision, operator._parts))
+    if not isinstance(operator, FunctionOperator) and parts == operator._parts:
+        return operator
+    operator = copy(operator)
+    operator._parts = parts
+    if isinstance(operator, FunctionOperator):
+        operator._takes_own_dtype = True
+    return operator
 
 
 def _copied(xp: Any, x: Any) -> Array:

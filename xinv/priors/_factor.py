@@ -1,6 +1,5 @@
 """The covariance form of a sparse L, from a factorisation of L'L."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from xinv._core.protocols import HostArray, Ops, Vector
 from xinv._core.random import stream
 from xinv._factors.frontal import Factor, Pivots
 from xinv._factors.ordering import Ordering, symmetric_pattern
+from xinv._factors.selected import selected_inverse
 from xinv._objective.prior import Inverse
 from xinv._operators.convert import coerce
 from xinv._operators.host_matrices import canonical
@@ -20,21 +20,14 @@ from xinv_portable.arrays import to_numpy
 MOST_NULL_VECTORS = 256
 LARGEST_ON_DEVICE = 2000
 """Triangular solves would be serial on a device. So there the inverse is dense, or is done without."""
-_WIDEST_BAND, _MOST_CELLS = 1200, 2_000_000  # A factor costs about the cube of the band.
+_MOST_CELLS = 4_000_000  # Even in a plane, the factor of more is too large, and need not be ordered to know that.
 _SHIFT = 2e-15
 _NULL = 1e-7  # Below this |L v|, with unit columns, L'L cannot tell v from its null space.
 _INVERSE_STEPS = 3
 
 
-def factor_cost(size: int) -> tuple[float, float]:
-    """Of the factorisation and of a solve, if the cells lie in a plane."""
-    return 3000 * size + 50 * size**1.5, 8 * size * math.log2(size + 1)
-
-
 def factored(L: Any, on_host: bool) -> Inverse | None:
     """None if the factor would be too large, or the null space too wide."""
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
-
     size, peak = L.shape[1], np.abs(L.data).max(initial=0)
     if size > _MOST_CELLS or L.dtype.kind == "c" or not peak:
         return None
@@ -44,12 +37,10 @@ def factored(L: Any, on_host: bool) -> Inverse | None:
     L = L @ scipy.sparse.diags_array(scales)
     if float(np.sum(np.diff(L.indptr).astype(float) ** 2)) > 1000 * max(size, 10_000):
         return None  # Its rows are so long that L'L itself is too large.
-    gram = (L.T @ L).tocsr()
-    ranks, pattern = np.argsort(reverse_cuthill_mckee(gram, symmetric_mode=True)), gram.tocoo()
-    if np.abs(ranks[pattern.row] - ranks[pattern.col]).max() > _WIDEST_BAND:
-        return None
-    gram = canonical(gram)
+    gram = canonical((L.T @ L).tocsr())
     ordering = Ordering(symmetric_pattern(gram, gram.T.tocsr()))
+    if not ordering.is_affordable:
+        return None
     factor = _factorise(ordering, gram, np.full(size, _SHIFT))
     if (null := _null_space(L, factor.solve)) is None:
         return None
@@ -71,6 +62,12 @@ class _Solver(Symmetric):
 
     def solve(self, vectors: HostArray) -> HostArray:
         return self._factors * self._factor.solve(self._factors * vectors)
+
+    def known_diagonal(self) -> HostArray:
+        identity = scipy.sparse.eye_array(self.shape[0], format="csr")
+        return self._remember(
+            "diagonal", lambda: self._factors[:, 0] ** 2 * selected_inverse(self._factor, identity).diagonal()
+        )
 
     def _function(self, ops: Ops) -> Function:
         def apply(x: Vector) -> Vector:

@@ -7,6 +7,7 @@ import numpy as np
 
 from xinv._core.checks import host_reals, real_number
 from xinv._core.protocols import HostArray
+from xinv._factors.ordering import guessed_costs, ordering_cost
 from xinv._objective.prior import Inverse, Prior, checked_prior
 from xinv._objective.shapes import is_shape
 from xinv._operators.algebra import Identity
@@ -15,7 +16,8 @@ from xinv._operators.convert import kept
 from xinv._operators.dense import diags
 from xinv._operators.fingerprint import Fingerprint
 from xinv._operators.stacks import Stack
-from xinv.priors._factor import LARGEST_ON_DEVICE, factor_cost, factored
+from xinv._operators.waves import Lattice
+from xinv.priors._factor import LARGEST_ON_DEVICE, factored
 from xinv.tomography import Grid
 
 
@@ -53,7 +55,9 @@ class Roughness(Prior):
         return factored(L.entries(), on_host)
 
     def _inverse_cost(self, size: int) -> tuple[float, float]:
-        return factor_cost(size)
+        lattice = self._lattice()
+        factor, solve = guessed_costs(size, lattice and lattice.shape)
+        return ordering_cost(7 * size, size) + 2 * factor + 8 * solve, solve  # Finding the null space takes a second.
 
     def _weighted(self, scaled: float, fixed: float) -> Prior:
         return multiple(self, scaled)
@@ -94,6 +98,9 @@ class _Sum(Roughness):
     def _has_scaled_squares(self) -> bool:
         return any(term._has_scaled_squares() for term in self._terms)
 
+    def _lattice(self) -> Lattice | None:
+        return self._terms[0]._lattice() or self._terms[1]._lattice()
+
     def _weighted(self, scaled: float, fixed: float) -> Prior:
         if not self._has_fixed_squares:
             return multiple(self, scaled)
@@ -127,6 +134,9 @@ class _Multiple(Roughness):
 
     def _has_scaled_squares(self) -> bool:
         return self._prior._has_scaled_squares()
+
+    def _lattice(self) -> Lattice | None:
+        return self._prior._lattice()
 
     def _has_root(self) -> bool:
         return self._has_squares and self._prior._has_root()

@@ -13,6 +13,7 @@ from xinv._objective.prior import Inverse, Prior
 from xinv._objective.shapes import as_grid
 from xinv._operators.base import Operator
 from xinv._operators.convert import coerce
+from xinv._operators.waves import Lattice
 from xinv.priors._differences import (
     axis_weights,
     checked_cell_weights,
@@ -88,6 +89,9 @@ class _Smoothness(Roughness):
         ]
         is_plain = grid.mask is None and cells is None and self._stretches is None
         self._is_separable = is_plain and kind != "neighbors" and max(grid.shape) <= _LONGEST_AXIS
+
+    def _lattice(self) -> Lattice:
+        return Lattice(tuple(map(len, self._widths)), self._mask)
 
     def _build_penalty(self, size: int) -> Operator:
         active, diagonal = np.ones(size, bool) if self._mask is None else self._mask.ravel(), scipy.sparse.diags_array

@@ -9,6 +9,7 @@ from xinv._objective.prior import Prior
 from xinv._objective.proximal import CallersProximal, GroupL1, ProximalTerm
 from xinv._objective.shapes import as_grid, is_shape
 from xinv._operators.convert import coerce, kept
+from xinv._operators.waves import Lattice
 from xinv.priors._differences import axis_weights, checked_cell_weights, forward_jumps
 from xinv.priors._roughness import Roughness, watching
 from xinv.tomography import Grid
@@ -19,9 +20,15 @@ class _Sparse(Roughness):
 
     _has_squares = False
 
-    def __init__(self, description: str, term: ProximalTerm) -> None:
+    _cells: Lattice | None = None
+
+    def __init__(self, description: str, term: ProximalTerm, cells: Lattice | None = None) -> None:
         super().__init__(description, None if term.operator is None else term.operator.shape[1])
         self._proximal_terms = (term,)
+        self._cells = cells
+
+    def _lattice(self) -> Lattice | None:
+        return self._cells
 
 
 def total_variation(
@@ -60,9 +67,10 @@ def total_variation(
     if cells is not None:
         jumps = [scipy.sparse.diags_array(cells) @ along for along in jumps]
     D = coerce(scipy.sparse.vstack(jumps, format="csr"), "D")
+    lattice = Lattice(grid.shape, grid.mask)
     if isotropic:
-        return _Sparse("total variation", ProximalTerm(GroupL1(grid.ndim), D))
-    return _Sparse("anisotropic total variation", ProximalTerm(GroupL1(), D))
+        return _Sparse("total variation", ProximalTerm(GroupL1(grid.ndim), D), lattice)
+    return _Sparse("anisotropic total variation", ProximalTerm(GroupL1(), D), lattice)
 
 
 def sparsity(transform: Any = None) -> Prior:

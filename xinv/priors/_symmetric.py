@@ -11,6 +11,7 @@ import numpy as np
 
 from xinv._core.protocols import HostArray, Ops, Product, Vector
 from xinv._operators.base import Operator
+from xinv._operators.waves import Lattice
 
 Function = Callable[[Vector], Vector]
 
@@ -127,12 +128,9 @@ class _Masked(Symmetric):
     def _on_whole_grid(self, ops: Ops) -> Function: ...
 
     def _function(self, ops: Ops) -> Function:
-        xp, convolve, nothing = ops.backend.xp, self._on_whole_grid(ops), ops.zeros(1)
-        if self._mask.all():
-            return convolve
-        sources = np.where(self._mask.ravel(), np.cumsum(self._mask) - 1, self.shape[0])
-        sources, cells = (xp.asarray(i, device=compat.device(nothing)) for i in (sources, np.flatnonzero(self._mask)))
-        return lambda x: xp.take(convolve(xp.take(xp.concat([x, nothing], axis=0), sources, axis=0)), cells, axis=0)
+        embed, extract = Lattice(self._mask.shape, self._mask).embedding(ops)
+        convolve = self._on_whole_grid(ops)
+        return lambda x: extract(convolve(embed(x)))
 
 
 class Zonal(_Masked):

@@ -2,10 +2,11 @@
 
 from xinv.tomography._arrivals import first_arrivals
 from xinv.tomography._coverage import hit_count, ray_density
+from xinv.tomography._fbp import fbp
 from xinv.tomography._grid import Grid
 from xinv.tomography._patterns import checkerboard, spike
 from xinv.tomography._rays import ray_matrix, ray_operator
-from xinv.tomography._scan import scan_rays
+from xinv.tomography._scan import scan_operator, scan_rays
 from xinv.tomography._sphere import SphericalGrid
 from xinv.tomography._survey import Survey
 
@@ -14,11 +15,13 @@ __all__ = [
     "SphericalGrid",
     "Survey",
     "checkerboard",
+    "fbp",
     "first_arrivals",
     "hit_count",
     "ray_density",
     "ray_matrix",
     "ray_operator",
+    "scan_operator",
     "scan_rays",
     "spike",
 ]

@@ -114,9 +114,14 @@ def ray_operator(
     >>> G @ [1, 2, 3, 4], G.T @ [1]
     (array([4.]), array([1., 0., 1., 0.]))
     """
+    return asoperator(weighted_rays(grid, sources, receivers, None, checked_ray_dtype(dtype), clip=clip), device=device)
+
+
+def checked_ray_dtype(dtype: Any) -> Any:
+    """The ``dtype`` of an operator of rays."""
     if dtype not in (np.float64, np.float32, float, "float64", "float32"):
         raise ValueError(f"dtype must be float64 or float32, not {dtype!r}")
-    return asoperator(weighted_rays(grid, sources, receivers, None, dtype, clip=clip), device=device)
+    return dtype
 
 
 def weighted_rays(
