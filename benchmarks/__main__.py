@@ -16,7 +16,7 @@ SECTIONS = {
     "small": "krylov.small_problem",
     "setup": "krylov.with_setup",
     "columns": "krylov.many_columns",
-    "svds": "spectral.singular_values",
+    "eigen": "eigen.beside_the_best",
     "sweeps": "spectral.sweeps",
     "preconditioners": "spectral.preconditioned",
     "square": "square.steps",

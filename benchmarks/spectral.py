@@ -1,4 +1,4 @@
-"""Singular values, relaxation and preconditioners, against SciPy and PyAMG."""
+"""Relaxation and preconditioners, against SciPy and PyAMG."""
 
 from functools import partial
 
@@ -13,34 +13,6 @@ from benchmarks.problems import DATA, laplacian, matrix, right_hand_side
 from xinv import preconditioners
 
 SWEEPS = 40
-
-
-def singular_values():
-    A, found = matrix("rays2d")[:20_000], {}
-
-    def ours():
-        triplets = xinv.svds(A, 50)
-        found["xinv"] = triplets.U, triplets.s, triplets.Vh
-
-    def scipys(solver, tol):
-        found[solver] = scipy.sparse.linalg.svds(A, 50, solver=solver, tol=tol, rng=0)
-
-    # SciPy squares its tolerance for ARPACK, and these two reach about our residuals.
-    seconds = side_by_side(
-        {"xinv": ours, "propack": partial(scipys, "propack", 1e-8), "arpack": partial(scipys, "arpack", 1e-4)}
-    )
-    rows = []
-    for name, (U, s, Vh) in found.items():
-        residuals = np.hypot(np.linalg.norm(A @ Vh.T - U * s, axis=0), np.linalg.norm(A.T @ U - Vh.T * s, axis=0))
-        np.testing.assert_allclose(np.sort(s), np.sort(found["xinv"][1]), rtol=1e-9)
-        rows.append(
-            {
-                "Solver": name,
-                "Seconds": versus(seconds[name], seconds["xinv"], 1),
-                "Largest residual / s": f"{(residuals / s).max():.0e}",
-            }
-        )
-    table("The 50 largest triplets of the first 20,000 rows of rays2d, set-up included", rows)
 
 
 def sweeps():

@@ -111,7 +111,7 @@ def multigrid():
 
 def uses_of_multigrid():
     grid, sources, receivers = survey(30_000, 600, 2)
-    inside, rows = np.linalg.norm(grid.centers - 300, axis=1) < 330, []
+    inside = np.linalg.norm(grid.centers - 300, axis=1) < 330
     G, grid = ray_matrix(grid, sources, receivers)[:, inside], Grid(*grid.edges, mask=inside.reshape(grid.shape))
     exact = G @ np.prod(np.sin(grid.centers / [59, 83]), axis=1)
     sigma, prior, G = 0.05 * exact.std(), xinv.priors.smoothness(grid), xinv.asoperator(G)
@@ -123,17 +123,10 @@ def uses_of_multigrid():
         with mock.patch("xinv._minimise.multilevel.patience", return_value=np.inf):
             return work()
 
-    given, A = partial(fit, damp=fit(rtol=1e-3).damp), laplacian(300, 2)
-    smallest = partial(xinv.eigsh, A, 6, which="smallest")
-    for name, (ours, plain) in {
-        "invert, 30,000 rays through a masked 600² grid": (given, partial(without, given)),
-        "eigsh, the 6 smallest on 300² points": (lambda: smallest(M=preconditioners.multigrid(A)), smallest),
-    }.items():
-        seconds = side_by_side({"ours": ours, "plain": plain}, 1)
-        rows.append(
-            {"Call": name, "With": figure(seconds["ours"]), "Without": versus(seconds["plain"], seconds["ours"], 1)}
-        )
-    table("Seconds with multigrid and without, set-up included", rows)
+    given = partial(fit, damp=fit(rtol=1e-3).damp)
+    seconds = side_by_side({"ours": given, "plain": partial(without, given)}, 1)
+    row = {"With": figure(seconds["ours"]), "Without": versus(seconds["plain"], seconds["ours"], 1)}
+    table("Seconds of invert with multigrid and without, for 30,000 rays through a masked 600² grid", [row])
 
 
 def other_dtypes():

@@ -6,6 +6,7 @@ from functools import wraps
 import scipy.sparse.linalg
 from scipy._lib import _array_api
 from scipy.sparse.linalg import _isolve
+from scipy.sparse.linalg._eigen import arpack
 
 from xinv import compat
 
@@ -25,9 +26,9 @@ for name in compat.__all__:
     solver = counted(getattr(compat, name))
     # From 1.18 on, the tests look up which array libraries each function takes.
     capabilities = getattr(_array_api, "xp_capabilities_table", {})
-    if (original := getattr(_isolve, name)) in capabilities:
+    if (original := getattr(scipy.sparse.linalg, name)) in capabilities:
         capabilities[solver] = capabilities[original]
-    for module in (scipy.sparse.linalg, _isolve):
+    for module in (scipy.sparse.linalg, _isolve, arpack):
         setattr(module, name, solver)
 
 

@@ -14,7 +14,6 @@ from xinv._operators.stacks import hstack, vstack
 from xinv._solvers.bicgstab import bicgstab
 from xinv._solvers.cg import cg
 from xinv._solvers.cgls import cgls
-from xinv._solvers.eigsh import eigsh
 from xinv._solvers.gmres import gmres
 from xinv._solvers.lsmr import lsmr
 from xinv._solvers.lsqr import lsqr
@@ -41,6 +40,7 @@ if TYPE_CHECKING:
     from xinv._appraisal.diagonals import Estimate, noise_std, posterior_std, resolution
     from xinv._appraisal.sampling import recover, sample_posterior
     from xinv._choice.calls import Solver, lstsq, prepare, solve
+    from xinv._eigen.eigsh import eigsh
     from xinv._inversion.early import invert_early
     from xinv._inversion.entropy import invert_entropy
     from xinv._inversion.fit import Fit
@@ -150,6 +150,7 @@ _ON_FIRST_USE = {
     "lstsq": "_choice.calls",
     "prepare": "_choice.calls",
     "solve": "_choice.calls",
+    "eigsh": "_eigen.eigsh",
     "summary_rays": "_inversion.summary_rays",
     "invert_entropy": "_inversion.entropy",
     "Fit": "_inversion.fit",

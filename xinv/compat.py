@@ -1,4 +1,4 @@
-"""SciPy's iterative solvers, with its signatures, results and stopping rules, on xinv's kernels.
+"""SciPy's iterative solvers, `svds` and `eigsh`, with its signatures, results and stopping rules, on xinv's kernels.
 
 Write ``from xinv.compat import lsqr`` in place of ``from scipy.sparse.linalg import lsqr``. They take CuPy arrays too.
 The manual lists the deliberate differences, under "Coming from SciPy or PyLops".
@@ -18,6 +18,8 @@ from xinv._core.protocols import CallerArray
 from xinv._core.result import Status, StepInfo, warn_caller
 from xinv._core.scaling import length
 from xinv._core.stopping import RENEWED
+from xinv._eigen.scipy_eigsh import eigsh
+from xinv._eigen.scipy_svds import svds
 from xinv._operators.algebra import Identity
 from xinv._operators.base import Operator
 from xinv._operators.binding import bound
@@ -42,7 +44,7 @@ from xinv._solvers.paige_saunders import Ending, Rules, iterate
 from xinv._solvers.setup import scaled_system
 from xinv_portable.arrays import any_of, to_numpy
 
-__all__ = ["bicgstab", "cg", "gmres", "lsmr", "lsqr", "minres"]
+__all__ = ["bicgstab", "cg", "eigsh", "gmres", "lsmr", "lsqr", "minres", "svds"]
 
 _REASONS = (
     "the start solves the problem",

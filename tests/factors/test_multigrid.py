@@ -96,22 +96,6 @@ def test_bad_input():
             multigrid(**arguments)
 
 
-@pytest.mark.parametrize("unit", [1e-30, 1e9])
-def test_the_smallest_eigenvalues(lib, unit):
-    A, line = lib.sparse(unit * laplacian(24, 24)), 2 - 2 * np.cos(np.arange(1, 25) * np.pi / 25)
-    found = xinv.eigsh(A, 3, which="smallest", M=multigrid(A), like=lib.array([1.0]))
-    assert found.converged
-    assert host(found.values) == pytest.approx(unit * np.sort(np.add.outer(line, line), None)[:3], rel=1e-12, abs=0)
-    assert error(host(found.vectors).T @ host(found.vectors), np.eye(3)) < 1e-12
-
-
-def test_eigsh_takes_a_preconditioner_only_where_it_helps():
-    with pytest.raises(ValueError, match="only which='smallest'"):
-        xinv.eigsh(np.eye(3), 1, M=np.eye(3))
-    with pytest.raises(ValueError, match="must be positive definite"):
-        xinv.eigsh(np.diag([1.0, -1, 2]), 1, which="smallest", M=np.eye(3))
-
-
 @pytest.mark.slow
 def test_a_slow_inversion_turns_to_multigrid(monkeypatch):
     mask = np.hypot(*(np.indices((200, 200)) - 100)) < 105

@@ -107,7 +107,8 @@ def test_any_multiplicities(rows, columns, levels, seed, largest):
     values, k = generator.integers(levels + 1, size=size).astype(float), min(size, 1 + seed % 8)
     A = with_spectrum(rows, values, seed=seed, columns=columns)
     assert_triplets(xinv.svds(A, k, which=which, basis_size=2 * k + 20), A, k, which)
-    found = xinv.eigsh(definite(values - levels // 2, seed=seed), k, which=which, basis_size=2 * k + 20)
+    matrix = definite(values - levels // 2, seed=seed)
+    found = xinv.eigsh(xinv.FunctionOperator(matrix.shape, matrix.dot), k, which=which, basis_size=2 * k + 20)
     np.testing.assert_allclose(
         found.values, np.sort(values - levels // 2)[slice(-k, None) if largest else slice(k)], atol=1e-11
     )

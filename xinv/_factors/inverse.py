@@ -71,10 +71,15 @@ def cholesky(xp: Any, matrix: Array) -> Solves | None:
             return None
         transposed = in_dtype_of(xp, matrix, lambda x: scipy.linalg.cho_solve(factor, x, check_finite=False))
         return Solves(lambda x: conjugate(xp, transposed(conjugate(xp, x))), transposed)
-    if (inverse := _finite(xp, lambda: xp.linalg.inv(xp.linalg.cholesky(matrix)))) is None:
+    if (inverse := inverse_of_cholesky_factor(xp, matrix)) is None:
         return None
     plain = in_dtype_of(xp, matrix, lambda x: adjoint_times(xp, inverse, inverse @ x))
     return Solves(plain, lambda x: conjugate(xp, plain(conjugate(xp, x))))
+
+
+def inverse_of_cholesky_factor(xp: Any, matrix: Array) -> Array | None:
+    """That of the lower one, or None if a Hermitian matrix proves not to be positive definite."""
+    return _finite(xp, lambda: xp.linalg.inv(xp.linalg.cholesky(matrix)))
 
 
 def lu(xp: Any, matrix: Array) -> Solves | None:

@@ -35,6 +35,11 @@ class Basis:
             self._rows = assign(self._rows, self.size, row)
         self.size += 1
 
+    def extend(self, rows: Array) -> None:
+        """Add some rows as they are, to a basis that has room reserved for them."""
+        self._rows = assign(self._rows, slice(self.size, self.size + rows.shape[0]), rows)
+        self.size += rows.shape[0]
+
     def truncate(self, size: int) -> None:
         """Keep only the first rows."""
         if self._fixed_shape and size < self.size:

@@ -15,17 +15,16 @@ import scipy.linalg
 from xinv._core.checks import one_of, real_number, whole_number
 from xinv._core.options import DEFAULT_MAXITER, default_rtol
 from xinv._core.progress import progress_bar
-from xinv._core.protocols import Array, Backend, Dtype, HostArray
+from xinv._core.protocols import Dtype, HostArray
 from xinv._core.result import warn_caller
 from xinv._core.space import Space
 from xinv._operators.binding import BoundOperator
 from xinv._spectrum.basis import Basis
 
 ROUNDING = 4.0  # In units of eps |A|: the least residual that is asked for.
-_VERIFIED_ROUNDING = 300.0  # The same for recomputed residuals, which carry the rounding of every restart.
+VERIFIED_ROUNDING = 300.0  # The same for recomputed residuals, which carry the rounding of every restart.
 _CHECK_EVERY = 5  # Steps, times the hundreds of active vectors squared: a check is a dense decomposition.
 _LARGE_BASIS, _CHEAP_ENTRIES = 400, 1 << 21
-_RESIDUALS_AT_ONCE = 16
 _NO_COPY = 1e-3  # The chance, at most, that a search ends although a copy is missing.
 
 
@@ -68,6 +67,12 @@ class Request:
             whole_number(basis_size, "basis_size", least=min(2 * k + 2, size)),
             bool(progress),
         )
+
+
+def warn_of_failure(name: str, steps: int, is_finished: bool, residual: float) -> None:
+    """For a search whose recomputed residuals have failed their check."""
+    cause = "rounding errors keep the residuals above rtol" if is_finished else "raise maxiter or basis_size"
+    warn_caller(f"{name} did not converge in {steps} steps, and its largest residual norm is {residual:.3g}: {cause}")
 
 
 class Ritz(NamedTuple):
@@ -120,8 +125,16 @@ class Search(ABC):
     def tolerance(self, values: HostArray) -> HostArray:
         return np.maximum(self.request.rtol * np.abs(values), ROUNDING * self.eps * self.norm)
 
-    def run(self, name: str) -> bool:
-        """Lock the k best values, best first. Returns whether the search ended by itself."""
+    def scores(self, values: HostArray) -> HostArray:
+        """The higher, the more a value is wanted."""
+        return self.request.sign * values
+
+    def margins(self, values: HostArray) -> HostArray:
+        """By how much their scores may be wrong, once they have converged."""
+        return self.tolerance(values)
+
+    def run(self, name: str, *, seeks_copies: bool = True) -> bool:
+        """Lock the k best values, best first. Returns whether the search ended by itself. A further run goes on."""
         request, basis = self.request, self.bases[0]
         batch = max(self.A.ops.steps_per_read // len(self.bases), 1)  # A step makes a product for each basis.
         self.start()
@@ -136,7 +149,7 @@ class Search(ABC):
                 if basis.size < request.k or not (last or full or not self.spike.any() or due):
                     continue
                 ritz = self.decompose()
-                ritz = ritz.take(np.argsort(-request.sign * ritz.values, kind="stable"))
+                ritz = ritz.take(np.argsort(-self.scores(ritz.values), kind="stable"))
                 self.norm = max(self.norm, np.abs(ritz.values).max())
                 wanted, exact = self._count_wanted(ritz.values), basis.size == basis.space.size
                 converged = exact or (ritz.errors <= self.tolerance(ritz.values))[:wanted].all()
@@ -150,40 +163,12 @@ class Search(ABC):
                 elif last or (converged and (complete or wanted)):
                     self.scouting = self.can_scout and not len(self.locked)
                     self._lock(ritz.take(slice(wanted)))
-                    finished = converged and (complete or self._next_distinct() is None)
+                    finished = converged and (complete or not seeks_copies or self._next_distinct() is None)
                     if finished or last:
                         return bool(finished)
                     self.start()
                 elif full:
                     self._restart(ritz.take(slice(wanted + (len(ritz.values) - wanted) // 2)))
-
-    def verify(self, name: str, finished: bool, residuals: HostArray) -> bool:
-        """Judge the recomputed residuals of the locked vectors, and warn if they fail."""
-        # Locking drops couplings as large as the tolerance of the largest value.
-        limit = 2 * self.request.rtol * np.abs(self.locked).max() + _VERIFIED_ROUNDING * self.eps * self.norm
-        if finished and residuals.max() <= limit:
-            return True
-        cause = "rounding errors keep the residuals above rtol" if finished else "raise maxiter or basis_size"
-        worst = np.ldexp(residuals.max(), self.A.exponent)
-        warn_caller(
-            f"{name} did not converge in {self.steps} steps, and its largest residual norm is {worst:.3g}: {cause}"
-        )
-        return False
-
-    def residuals(self, xs: Array, values: HostArray, ys: Array, *, adjoint: bool = False) -> HostArray:
-        """``|A x - value y|`` for vectors in rows, taken together so that the matrix is read less often."""
-        norms = []
-        for first in range(0, len(values), _RESIDUALS_AT_ONCE):
-            last = min(first + _RESIDUALS_AT_ONCE, len(values))
-            ops, products = self.A.maps(last - first)[0], self.A.counted(last - first)
-            x, y = (ops.vector(rows[first:last, :].T, rows.shape[1]) for rows in (xs, ys))
-            _, squares = (products.adjoint if adjoint else products.apply)(1.0, x, ops.scalar(-values[first:last]), y)
-            norms.append(np.sqrt(ops.read(squares)))
-        return np.concatenate(norms)
-
-    def in_units(self, values: HostArray, origin: Backend) -> Array:
-        """Numbers of the scaled operator, in the caller's units and array type."""
-        return origin.asarray(np.ldexp(values, self.A.exponent), self.A.domain.real)
 
     def _grow(self, count: int) -> int:
         entries, size = self.extend(max(count, 1)), len(self.spike)
@@ -196,8 +181,7 @@ class Search(ABC):
 
     def _count_wanted(self, values: HostArray) -> int:
         """How many active values belong among the best k. A tie goes to the locked one."""
-        sign = self.request.sign
-        scores = np.concatenate([sign * self.locked + self.tolerance(self.locked), sign * values])
+        scores = np.concatenate([self.scores(self.locked) + self.margins(self.locked), self.scores(values)])
         return int(np.count_nonzero(np.argsort(-scores, kind="stable")[: self.request.k] >= len(self.locked)))
 
     def _next_distinct(self) -> float | None:
@@ -219,7 +203,7 @@ class Search(ABC):
 
     def _lock(self, ritz: Ritz) -> None:
         values = np.concatenate([self.locked, ritz.values])
-        best = np.argsort(-self.request.sign * values, kind="stable")[: self.request.k]
+        best = np.argsort(-self.scores(values), kind="stable")[: self.request.k]
         for basis, weights in zip(self.bases, ritz.weights, strict=True):
             basis.replace(scipy.linalg.block_diag(np.eye(len(self.locked)), weights)[:, best])
         self.locked, self.projected, self.spike = values[best], np.zeros((0, 0)), np.zeros(0)

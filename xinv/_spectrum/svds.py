@@ -13,9 +13,11 @@ from xinv._core.ranks import collective, ranks_holding
 from xinv._operators.binding import BoundOperator, bound, finite_numbers
 from xinv._operators.convert import coerce
 from xinv._spectrum import golub_kahan
-from xinv._spectrum.restarts import ROUNDING, Request, Ritz, Search
+from xinv._spectrum.blocks import Triplets, by_blocks
+from xinv._spectrum.restarts import ROUNDING, VERIFIED_ROUNDING, Request, Ritz, Search, warn_of_failure
 
 _SMALL_PROJECTION = 160
+_RESIDUALS_AT_ONCE = 16
 
 
 class _SingularSearch(Search):
@@ -135,18 +137,49 @@ class SingularTriplets:
 
 def singular_triplets(A: BoundOperator, request: Request, seed: int, origin: Backend) -> SingularTriplets:
     """`svds` on a bound operator, with its arrays on ``origin``."""
+    generator = stream(seed, "svds")
+    found = by_blocks(A, request, generator)
+    residuals: Any = found and _residual_norms(A, found)
+    if found is None or not _passes(A, request, found, residuals):
+        found = _by_vectors(A, request, generator)
+        residuals = _residual_norms(A, found)
+    converged = _passes(A, request, found, residuals)
+    if not converged:
+        warn_of_failure("svds", found.steps, found.is_finished, np.ldexp(np.max(residuals), A.exponent))
+    U, Vh = (origin.asarray(vectors, A.ops.dtype) for vectors in (found.U, A.domain.adjoint_of(found.V)))
+    s, norms = (origin.asarray(np.ldexp(numbers, A.exponent), A.domain.real) for numbers in (found.s, residuals))
+    return SingularTriplets(U, s, Vh, norms, converged, A.counter.products)
+
+
+def _by_vectors(A: BoundOperator, request: Request, generator: np.random.Generator) -> Triplets:
     # The shorter side has no null space that the shape alone would cause, and is cheaper to orthogonalise.
     wide = A.shape[0] < A.shape[1]
-    search = _SingularSearch(A, request, stream(seed, "svds"), flipped=wide)
+    search = _SingularSearch(A, request, generator, flipped=wide)
     finished = search.run("svds") & search.complete_left_vectors()
-    values = search.locked[:: request.sign]
-    V, U = (basis.combine(np.eye(request.k)[:, :: request.sign]) for basis in search.bases)
+    V, U = (basis.combine(np.eye(request.k)[:, :: request.sign]).T for basis in search.bases)
     U, V = (V, U) if wide else (U, V)
-    residuals = np.hypot(search.residuals(V, values, U), search.residuals(U, values, V, adjoint=True))
-    converged = search.verify("svds", finished, residuals)
-    U, Vh = (origin.asarray(vectors, A.ops.dtype) for vectors in (U.T, A.domain.conj(V)))
-    s, norms = (search.in_units(numbers, origin) for numbers in (values, residuals))
-    return SingularTriplets(U, s, Vh, norms, converged, A.counter.products)
+    return Triplets(U, search.locked[:: request.sign], V, finished, search.steps, search.norm)
+
+
+def _residual_norms(A: BoundOperator, found: Triplets) -> HostArray:
+    """Of ``A v - s u`` and ``A' u - s v`` together. Several are taken at once, so the matrix is read less often."""
+    squares = []
+    for first in range(0, len(found.s), _RESIDUALS_AT_ONCE):
+        part = slice(first, min(first + _RESIDUALS_AT_ONCE, len(found.s)))
+        ops = A.maps(part.stop - first).ops
+        products = A.counted(part.stop - first)
+        u, v = (ops.vector(vectors[:, part], vectors.shape[0]) for vectors in (found.U, found.V))
+        factors = ops.scalar(-found.s[part])
+        _, of_right = products.adjoint(1.0, u, factors, ops.vector(v, v.shape[0]))
+        _, of_left = products.apply(1.0, v, factors, u)
+        squares.append(ops.read(of_left + of_right))
+    return np.sqrt(np.concatenate(squares))
+
+
+def _passes(A: BoundOperator, request: Request, found: Triplets, residuals: Any) -> bool:
+    """Locking drops couplings as large as the tolerance of the largest value, so that is the measure for all."""
+    limit = 2 * request.rtol * found.s.max() + VERIFIED_ROUNDING * A.domain.eps * found.norm
+    return found.is_finished and bool(residuals.max() <= limit)
 
 
 @collective
@@ -180,7 +213,8 @@ def svds(
         The most Lanczos steps in all: by default 10,000, or ``100 k`` if that is more.
     basis_size : int, optional
         The most vectors kept, at least ``2 k + 2``. By default it is ``2 k + 40``. For the smallest values it is
-        ``2 k + 100``, or up to 400 where the vectors are short.
+        ``2 k + 100``, or up to 400 where the vectors are short. Blocks keep vectors only on the shorter side, and take
+        the same memory.
     seed : int, default 0
         Seeds the start vectors.
     device : {"cpu", "cuda", "auto"}, optional

@@ -1,0 +1,1 @@
+"""Eigenpairs of a Hermitian matrix, alone or beside a mass, and the choice of the way to them."""

@@ -1,0 +1,143 @@
+"""The smallest pairs by LOBPCG (Knyazev, 2001), with a basis that is kept orthonormal (Hetmaniuk and Lehoucq, 2006).
+
+Each step projects onto the current vectors X, the last moves P, and the preconditioned residuals W. Only ``Y = [X P]``
+is stored. Its projected matrices follow from the step before, so the host waits once a step, for those of W.
+"""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import NamedTuple
+
+import numpy as np
+
+from xinv._core.progress import progress_bar
+from xinv._core.protocols import Array, HostArray
+from xinv._eigen.pencil import NOT_DEFINITE, Found, Pencil
+from xinv_portable.arrays import to_numpy
+
+_GROUP = 4  # Columns rest in groups of so many, since each width of a block has work space of its own.
+_ROUNDING = 50.0  # In units of eps |A|: the least residual that is asked for.
+_DEPENDENT = 1e4  # In units of eps, for an eigenvalue of the scaled Gram matrix of W.
+_REFRESH_EVERY = 60  # Steps. The projected matrices gather rounding errors.
+_PATIENCE = 300  # Steps without a gain.
+
+
+class _Subspace(NamedTuple):
+    """Y is orthonormal in the mass, and ``projected`` is ``Y' A Y``. Its first columns are the Ritz vectors."""
+
+    Y: Array
+    projected: HostArray
+
+    @property
+    def values(self) -> HostArray:
+        return np.asarray(self.projected.diagonal().real)
+
+
+def block_width(k: int) -> int:
+    """A few vectors more than are wanted keep the last from being slowed by its neighbour."""
+    return _GROUP * -(-(k + max(2, k // 6)) // _GROUP)
+
+
+def by_lobpcg(pencil: Pencil, precondition: Callable[[Array], Array], most_steps: int) -> Found:
+    """For a pencil of an order well above the width of the block."""
+    space = pencil.A.domain
+    k = pencil.request.k
+    width = block_width(k)
+    subspace = _on_columns(pencil, space.random(pencil.generator, width))
+    first = 0
+    """The first column that has not converged."""
+    norm = 1.0
+    best = np.inf
+    last_gain = step = 0
+    is_finished = False
+    with ExitStack() as stack:
+        bar = stack.enter_context(progress_bar("eigsh")) if pencil.request.progress else None
+        while step < most_steps and step < last_gain + _PATIENCE:
+            values = subspace.values[first:width]
+            residuals, squares = _residuals(pencil, subspace.Y[:, first:width], values)
+            W, gram, projected, (norms, of_images) = _expansion(pencil, subspace.Y, precondition(residuals), squares)
+            rounding = _ROUNDING * space.eps * (norm + np.abs(values)) / of_images
+            excess = (norms / np.maximum(pencil.request.rtol * np.abs(values) * of_images, rounding))[: k - first]
+            if (excess <= 1).all():
+                is_finished = not first
+                if is_finished:
+                    break
+                first = 0  # Those that have rested may have been mixed with others since.
+                continue
+            if np.log(np.maximum(excess, 1)).sum() < best - 0.1:
+                best = np.log(np.maximum(excess, 1)).sum()
+                last_gain = step
+            first = (first + int(np.argmax(excess > 1))) // _GROUP * _GROUP
+            subspace, largest = _advanced(pencil, subspace, W, gram, projected, slice(first, width))
+            norm = max(norm, largest) if pencil.M is None else norm
+            step += 1
+            if not step % _REFRESH_EVERY:
+                subspace = _on_columns(pencil, subspace.Y[:, :width])
+            if bar is not None:
+                bar.update(1)
+    has_stalled = step < most_steps
+    return Found(subspace.values[:k], subspace.Y[:, :k], is_finished or has_stalled, step, "lobpcg", norm)
+
+
+def _on_columns(pencil: Pencil, columns: Array) -> _Subspace:
+    values, weights = pencil.projected(columns)
+    return _Subspace(columns @ pencil.A.domain.array(weights), np.diag(values))
+
+
+def _residuals(pencil: Pencil, X: Array, values: HostArray) -> tuple[Array, Array]:
+    """``A X - M X values``, and an array with a row of its squared column norms and one of those of ``M X``."""
+    ops = pencil.A.maps(len(values)).ops
+    xp = ops.backend.xp
+    X = ops.vector(X, pencil.size)
+    images = ops.vector(X, pencil.size) if pencil.M is None else ops.view(pencil.M.forward(X))
+    of_images = ops.to_array(ops.dot(images, images))
+    residuals, squares = pencil.A.counted(len(values)).apply(1.0, X, ops.scalar(-values), images)
+    return residuals, xp.stack([xp.reshape(row, (-1,)) for row in (ops.to_array(squares), of_images)])
+
+
+def _expansion(pencil: Pencil, Y: Array, W: Array, squares: Array) -> tuple[Array, HostArray, HostArray, HostArray]:
+    """W made orthogonal to Y, and on the host ``[Y W]' M W``, ``[Y W]' A W``, and the roots of the squares."""
+    space = pencil.A.domain
+    adjoint = space.adjoint_of(Y)
+    W = W - Y @ (adjoint @ pencil.times_mass(W))
+    images = pencil.times_mass(W), pencil.A.forward(W)
+    parts = [rows @ image for image in images for rows in (adjoint, space.adjoint_of(W))]
+    found = to_numpy(space.xp.concat([*parts, space.array(squares)], axis=0))
+    if not np.isfinite(found).all():
+        raise ValueError("A, mass or preconditioner gave NaN or infinity for a finite vector")
+    gram, projected = np.split(found[:-2].astype(np.result_type(found, float)), 2)
+    return W, gram, projected, np.sqrt(found[-2:].real.astype(float))
+
+
+def _advanced(
+    pencil: Pencil, subspace: _Subspace, W: Array, gram: HostArray, projected: HostArray, active: slice
+) -> tuple[_Subspace, float]:
+    """The next X and P, and the largest Ritz value in magnitude."""
+    space = pencil.A.domain
+    count = len(subspace.projected)
+    overlaps = gram[:count]
+    whitening = _whitening(gram[count:] - overlaps.conj().T @ overlaps, space.eps)
+    basis = np.block([[np.eye(count), -overlaps @ whitening], [np.zeros((len(whitening), count)), whitening]])
+    whole = np.block([[subspace.projected, projected[:count]], [projected[:count].conj().T, projected[count:]]])
+    values, axes = np.linalg.eigh(basis.conj().T @ whole @ basis)
+
+    # P spans the part of the active columns of the last X that lies outside the next X.
+    width = active.stop
+    moves = np.linalg.qr(axes[active, width:].conj().T)[0]
+    weights = basis @ np.hstack([axes[:, :width], axes[:, width:] @ moves])
+    following = np.diag(np.append(values[:width], np.zeros(moves.shape[1]))).astype(moves.dtype)
+    following[width:, width:] = moves.conj().T @ (values[width:, None] * moves)
+    Y = subspace.Y @ space.array(weights[:count])
+    Y += W @ space.array(weights[count:])
+    return _Subspace(Y, following), float(np.abs(values).max())
+
+
+def _whitening(gram: HostArray, eps: float) -> HostArray:
+    """The weights that make columns with this Gram matrix orthonormal, without those that hardly differ."""
+    squares = gram.diagonal().real
+    scales = np.divide(1, np.sqrt(np.abs(squares)), out=np.zeros(len(squares)), where=squares != 0)
+    values, axes = np.linalg.eigh(scales[:, None] * gram * scales)
+    if values[0] < -0.1:
+        raise ValueError(NOT_DEFINITE)
+    is_kept = values > min(_DEPENDENT * eps, 1e-4)
+    return np.asarray(scales[:, None] * axes[:, is_kept] / np.sqrt(values[is_kept]))
