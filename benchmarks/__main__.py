@@ -32,6 +32,7 @@ SECTIONS = {
     "routes": "routes.ratios",
     "variation": "objectives.total_variation",
     "raglan": "objectives.positive_susceptibility",
+    "arrivals": "arrivals.beside_fast_marching",
     "refraction": "refraction.lines",
     "robust": "objectives.robust_misfits",
     "memory": "resources.memory",

@@ -2,15 +2,16 @@
 
 from collections import Counter
 from functools import wraps
+from importlib import import_module
 
 import scipy.sparse.linalg
 from scipy._lib import _array_api
 from scipy.sparse.linalg import _isolve
-from scipy.sparse.linalg._eigen import arpack
 
 from xinv import compat
 
 calls = Counter()
+arpack = import_module("scipy.sparse.linalg._eigen.arpack")
 
 
 def counted(solver):

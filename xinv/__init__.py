@@ -41,6 +41,7 @@ if TYPE_CHECKING:
     from xinv._appraisal.sampling import recover, sample_posterior
     from xinv._choice.calls import Solver, lstsq, prepare, solve
     from xinv._eigen.eigsh import eigsh
+    from xinv._geometry.mesh import Mesh
     from xinv._inversion.early import invert_early
     from xinv._inversion.entropy import invert_entropy
     from xinv._inversion.fit import Fit
@@ -59,6 +60,7 @@ if TYPE_CHECKING:
     from xinv._operators.wavelets import wavelets
     from xinv._report.page import write_report
     from xinv._survey.invert import invert_survey
+    from xinv.tomography._foreign import asmesh
 
 __version__ = "0.3.0"
 
@@ -69,12 +71,14 @@ __all__ = [
     "FunctionOperator",
     "History",
     "Loss",
+    "Mesh",
     "Operator",
     "Result",
     "Solver",
     "Status",
     "StepInfo",
     "Transform",
+    "asmesh",
     "asoperator",
     "bicgstab",
     "cg",
@@ -151,6 +155,8 @@ _ON_FIRST_USE = {
     "prepare": "_choice.calls",
     "solve": "_choice.calls",
     "eigsh": "_eigen.eigsh",
+    "Mesh": "_geometry.mesh",
+    "asmesh": "tomography._foreign",
     "summary_rays": "_inversion.summary_rays",
     "invert_entropy": "_inversion.entropy",
     "Fit": "_inversion.fit",

@@ -12,6 +12,8 @@ from xinv_cpu.shortest_paths import Network, distance
 
 # A guess is tried only if it promises this share of the time. Otherwise it is the path that was found already.
 _WORTH_TRYING = 1 - 1e-5
+# In 3-D bending is dear, so a guess gets it only if it really takes less than this share as it is.
+_WORTH_BENDING = 1.003
 
 
 @helper
@@ -53,7 +55,6 @@ def rays_to(
     mesh: Mesh,
     network: Network,
     tree: Any,
-    guide: Array,
     slowness: Array,
     source: Array,
     receivers: Array,
@@ -63,12 +64,11 @@ def rays_to(
 ) -> Any:
     """For each receiver: the time, the cells, and the points to the source. The time is infinite if there is no way.
 
-    ``guide`` is the slowness that the tree was found with. With ``tries_layers``, the rays that flat layers along
-    each axis would give are tried too.
+    With ``tries_layers``, the rays that flat layers along each axis would give are tried too.
     """
     found = []
     for row in range(len(receivers)):
-        path, time = _backtracked(network, tree, guide, source, receivers[row], cells[row]), np.inf
+        path, time = _backtracked(network, tree, slowness, source, receivers[row], cells[row]), np.inf
         if len(path.cells):
             path, time = bend(mesh, slowness, path, tolerance)
             # The network's error may have hidden a direct wave that is only just the first.
@@ -77,6 +77,22 @@ def rays_to(
                 path, time = _quicker(mesh, slowness, direct, path, time, tolerance)
             for across in range(len(mesh.signs) if tries_layers else 0):
                 guess = layered_ray(mesh, slowness, across, path, _WORTH_TRYING * time)
-                path, time = _quicker(mesh, slowness, guess, path, time, tolerance)
+                if len(mesh.signs) == 2 or time_along(guess, slowness) < _WORTH_BENDING * time:
+                    path, time = _quicker(mesh, slowness, guess, path, time, tolerance)
+        found.append((time, path.cells, path.points))
+    return found
+
+
+@kernel
+def bent_again(mesh: Mesh, slowness: Array, cells: Array, points: Array, bounds: Array, tolerance: float) -> Any:
+    """The same as `rays_to`, from earlier rays. Ray i has the points from ``bounds[i]`` on, and one cell fewer."""
+    found = []
+    for ray in range(len(bounds) - 1):
+        path = new_path(bounds[ray + 1] - bounds[ray] - 1)
+        for i in range(len(path.points)):
+            place_point(path, i, points[bounds[ray] + i], 0)
+        for i in range(len(path.cells)):
+            path.cells[i] = cells[bounds[ray] - ray + i]
+        path, time = bend(mesh, slowness, path, tolerance)
         found.append((time, path.cells, path.points))
     return found

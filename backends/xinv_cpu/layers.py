@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from xinv_cpu.bending import Path, new_path, place_point, shortened
-from xinv_cpu.jit import Array, helper
+from xinv_cpu.jit import Array, helper, hot
 from xinv_cpu.segments import Mesh, cell_at
 from xinv_cpu.shortest_paths import cell_of, stride_along
 
-_BISECTIONS = 40
+_BISECTIONS = 22  # The time is stationary in the ray parameter, so its error is far smaller than theirs.
 
 
 class Column(NamedTuple):
@@ -80,7 +80,7 @@ def straight_line(mesh: Mesh, slowness: Array, guide: Path) -> Path:
     return polyline(mesh, slowness, corners, cells)
 
 
-@helper
+@hot
 def _cell_in_layer(mesh: Mesh, across: int, layer: int, start: Array, end: Array, share: float) -> int:
     """The cell of a layer that lies under the point a share of the way from start to end."""
     flat = 0
@@ -91,7 +91,7 @@ def _cell_in_layer(mesh: Mesh, across: int, layer: int, start: Array, end: Array
     return flat
 
 
-@helper
+@hot
 def _crossing(thickness: float, slowness: float, ray_parameter: float) -> tuple[float, float]:
     """The delay and the sideways reach of a ray in one layer. Both are infinite if the ray cannot enter it.
 
@@ -106,7 +106,7 @@ def _crossing(thickness: float, slowness: float, ray_parameter: float) -> tuple[
     return thickness * vertical_slowness, thickness * ray_parameter / vertical_slowness
 
 
-@helper
+@hot
 def _leg(column: Column, goal: int, ray_parameter: float, reaches: Array) -> tuple[float, float]:
     """The delay and the reach from a sensor to the near wall of a layer. ``reaches`` gets the reach at each wall."""
     direction = 1 if goal > column.layer else -1
@@ -131,13 +131,13 @@ def _column(mesh: Mesh, slowness: Array, across: int, cell: int, sensor: Array) 
     return Column(mesh.edges[across], values, layer, sensor[across])
 
 
-@helper
+@hot
 def _entry(column: Column, layer: int) -> float:
     """The level in a layer that is nearest to the sensor."""
     return min(max(column.level, column.walls[layer]), column.walls[layer + 1])
 
 
-@helper
+@hot
 def _transmitted(start: Column, end: Column, offset: float, to_beat: float, reaches: Array) -> tuple[float, float]:
     """The time and the parameter of the ray that goes from the start's layer to the end's without turning back."""
     entry = _entry(start, end.layer)

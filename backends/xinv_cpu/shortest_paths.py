@@ -1,6 +1,9 @@
-"""The quickest paths through nodes on the walls of a grid's cells, by Dijkstra's method.
+"""The quickest paths through nodes on the walls of a grid's cells.
 
-Within a cell, every node sees every other along a straight line. A cell is its index along each of three axes.
+Within a cell, every node sees every other along a straight line. Dijkstra's method would take one node at a time. Here
+the queue holds cells, and a visit passes on all of a cell's new times at once, in vector instructions. A cell is
+visited again if a later one improves its nodes, so the paths are the same. A cell is its index along each of three
+axes.
 """
 
 import math
@@ -11,6 +14,10 @@ import numpy as np
 
 from xinv_cpu.jit import Array, helper, hot, kernel
 from xinv_cpu.segments import Mesh
+
+_LANES = 32  # A cell's nodes are padded to a multiple of this, which leaves the compiler's loop no remainder.
+_GAIN = 1 - 1e-6  # Times are in single precision, and a lesser gain may be rounding.
+_VISITS_A_LOOK = 128
 
 
 class Network(NamedTuple):
@@ -129,20 +136,90 @@ def _take_first(heap: Array, keys: Array, places: Array, last: int) -> None:
     _raise(heap, keys, places, place, heap[last], keys[last])
 
 
+class _Queue(NamedTuple):
+    """A heap of cells, each by the least time that it has yet to pass on. That is infinite for a cell outside it."""
+
+    heap: Array
+    keys: Array
+    places: Array
+    key_of_cell: Array
+    size: Array
+
+
+class _Visit(NamedTuple):
+    """Room for one cell's nodes: their places from the first, their best times, and which of them gave those."""
+
+    x: Array
+    y: Array
+    z: Array
+    best: Array
+    parents: Array
+
+
 @hot
-def _relax(
-    network: Network, tree: Any, queue: Any, origin: Array, time: float, parent: int, cell: int, slowness: float
-) -> None:
-    (times, parents, arrivals), (heap, keys, places, size), x, y, z = tree, queue, origin[0], origin[1], origin[2]
-    for k in range(np.uint64(network.pointers[cell]), np.uint64(network.pointers[cell + 1])):
-        node = np.uint64(network.nodes[k])
-        point, known = network.points[node], times[node]
-        square, spare = slowness**2 * ((point[0] - x) ** 2 + (point[1] - y) ** 2 + (point[2] - z) ** 2), known - time
-        if square < spare * abs(spare) * (1 - 1e-9):
-            times[node], parents[node], arrivals[node] = time + math.sqrt(square), parent, cell
-            place = size[0] if known == np.inf else np.int64(places[node])
-            size[0] += known == np.inf
-            _raise(heap, keys, places, place, np.int64(node), times[node])
+def _load(network: Network, times: Array, first: int, count: int, visit: _Visit) -> None:
+    corner = network.points[network.nodes[first]]
+    for k in range(np.uint64(count)):
+        node = np.uint64(network.nodes[np.uint64(first) + k])
+        visit.x[k] = network.points[node, 0] - corner[0]
+        visit.y[k] = network.points[node, 1] - corner[1]
+        visit.z[k] = network.points[node, 2] - corner[2]
+        visit.best[k] = times[node]
+        visit.parents[k] = -1
+
+
+@hot
+def _relax(visit: _Visit, count: int, origin: Any, time: Any, parent: Any, slowness: Any) -> None:
+    """From one point to all the nodes of the cell. The numbers are of 32 bits."""
+    x, y, z, best, parents = visit
+    for k in range(np.uint64(-(-count // _LANES) * _LANES)):
+        along_x, along_y, along_z = x[k] - origin[0], y[k] - origin[1], z[k] - origin[2]
+        arrival = time + slowness * np.sqrt(along_x * along_x + along_y * along_y + along_z * along_z)
+        # The parents of a visit ascend, so a maximum keeps the last. A conditional store is slow on some processors.
+        parents[k] = max(parents[k], np.int32(parent if arrival < best[k] else -1))
+        best[k] = np.minimum(best[k], arrival)
+
+
+@hot
+def _store(mesh: Mesh, network: Network, tree: Any, queue: _Queue, cell: int, visit: _Visit, stamp: Any) -> None:
+    """Keep the times that have improved, and queue the other cells that have those nodes."""
+    times, parents, arrivals = tree
+    changed_at, now = stamp
+    first = network.pointers[cell]
+    for k in range(np.uint64(network.pointers[cell + 1] - first)):
+        node = np.uint64(network.nodes[np.uint64(first) + k])
+        time = visit.best[k]
+        if not time < np.float32(_GAIN) * times[node]:
+            continue
+        parents[node] = network.nodes[first + visit.parents[k]] if visit.parents[k] >= 0 else -1
+        times[node], arrivals[node], changed_at[node] = time, cell, now
+        place = network.places[node]
+        for i in range(max((place[0] - 1) >> 1, 0), min((place[0] >> 1) + 1, mesh.shape[0])):
+            for j in range(max((place[1] - 1) >> 1, 0), min((place[1] >> 1) + 1, mesh.shape[1])):
+                for layer in range(max((place[2] - 1) >> 1, 0), min((place[2] >> 1) + 1, mesh.shape[2])):
+                    other = (i * mesh.shape[1] + j) * mesh.shape[2] + layer
+                    if time < queue.key_of_cell[np.uint64(other)] and other != cell:
+                        _enqueue(queue, other, time)
+
+
+@hot
+def _enqueue(queue: _Queue, cell: int, time: Any) -> None:
+    is_new = queue.key_of_cell[cell] == np.inf
+    place = queue.size[0] if is_new else np.int64(queue.places[cell])
+    queue.size[0] += is_new
+    queue.key_of_cell[cell] = time
+    _raise(queue.heap, queue.keys, queue.places, place, cell, time)
+
+
+@hot
+def _latest(network: Network, times: Array, cells: Array) -> float:
+    latest = 0.0
+    for cell in cells:
+        for k in range(network.pointers[cell], network.pointers[cell + 1]):
+            latest = max(latest, times[network.nodes[k]])
+            if latest == np.inf:
+                return latest
+    return latest
 
 
 @kernel
@@ -151,41 +228,49 @@ def search(mesh: Mesh, network: Network, slowness: Array, source: Array, cells: 
 
     The source lies in those cells that are not -1. It stops once the nodes of the wanted cells are settled.
     """
-    count = len(network.points)
-    times, parents, arrivals = np.empty(count), np.empty(count, np.int32), np.empty(count, np.int32)
-    heap, keys, places, size = (
-        np.empty(count, np.int32),
-        np.empty(count),
-        np.empty(count, np.int32),
-        np.empty(1, np.int64),
-    )
-    tree, queue, is_wanted, left = (times, parents, arrivals), (heap, keys, places, size), np.empty(count, np.bool_), 0
-    node: Any
-    for node in range(count):
-        times[node], is_wanted[node], size[0] = np.inf, False, 0
-    for cell in wanted:
-        for k in range(network.pointers[cell], network.pointers[cell + 1]):
-            left, is_wanted[network.nodes[k]] = left + (not is_wanted[network.nodes[k]]), True
+    nodes, count = len(network.points), len(slowness)
+    times, changed_at = np.full(nodes, np.inf, np.float32), np.zeros(nodes, np.int64)
+    tree = times, np.empty(nodes, np.int32), np.empty(nodes, np.int32)
+    visited_at, key_of_cell, widest = np.zeros(count, np.int64), np.empty(count, np.float32), 0
+    for cell in range(count):
+        key_of_cell[cell] = np.inf if slowness[cell] < np.inf else -1.0  # A masked cell is never queued.
+        widest = max(widest, network.pointers[cell + 1] - network.pointers[cell])
+    heap, places = np.empty(count, np.int32), np.empty(count, np.int32)
+    queue = _Queue(heap, np.empty(count, np.float32), places, key_of_cell, np.zeros(1, np.int64))
+    room = np.zeros((4, widest + _LANES), np.float32)
+    visit = _Visit(room[0], room[1], room[2], room[3], np.zeros(widest + _LANES, np.int32))
+
+    now = 0
     for cell in cells:
         if cell >= 0:
-            _relax(network, tree, queue, source, 0.0, np.int64(-1), cell, slowness[cell])
-    while size[0] and left:
-        node = np.int64(heap[0])
-        size[0] -= 1
-        _take_first(heap, keys, places, size[0])
-        left, place, before = left - is_wanted[node], network.places[node], np.int64(arrivals[node])
-        is_on_a_face = (place[0] & 1) + (place[1] & 1) + (place[2] & 1) == 2
-        for i in range(max((place[0] - 1) >> 1, 0), min((place[0] >> 1) + 1, mesh.shape[0])):
-            for j in range(max((place[1] - 1) >> 1, 0), min((place[1] >> 1) + 1, mesh.shape[1])):
-                for k in range(max((place[2] - 1) >> 1, 0), min((place[2] >> 1) + 1, mesh.shape[2])):
-                    # The node before has seen all of the cell that the path came through.
-                    cell = (i * mesh.shape[1] + j) * mesh.shape[2] + k
-                    if cell == before or slowness[cell] == np.inf:
-                        continue
-                    if (
-                        is_on_a_face
-                        or not len(mesh.columns)
-                        or next_axis(mesh, slowness, before, cell, np.int64(0)) >= 0
-                    ):
-                        _relax(network, tree, queue, network.points[node], times[node], node, cell, slowness[cell])
+            now += 1
+            first, size = network.pointers[cell], network.pointers[cell + 1] - network.pointers[cell]
+            _load(network, times, first, size, visit)
+            corner = network.points[network.nodes[first]]
+            x, y, z = np.float32(source[0] - corner[0]), np.float32(source[1] - corner[1]), source[2] - corner[2]
+            _relax(visit, size, (x, y, np.float32(z)), np.float32(0), np.int32(-1), np.float32(slowness[cell]))
+            _store(mesh, network, tree, queue, cell, visit, (changed_at, now))
+
+    latest = np.inf
+    while queue.size[0] and queue.keys[0] <= latest:
+        cell = np.int64(heap[0])  # type: ignore[assignment]
+        queue.size[0] -= 1
+        _take_first(heap, queue.keys, places, queue.size[0])
+        key_of_cell[cell] = np.inf
+        first, size = network.pointers[cell], network.pointers[cell + 1] - network.pointers[cell]
+        _load(network, times, first, size, visit)
+        for k in range(size):
+            node = network.nodes[first + k]
+            # A node that this cell has given its time, or can give a better one, has nothing to tell the others.
+            if changed_at[node] <= visited_at[cell] or visit.best[k] < times[node]:
+                continue
+            before = np.int64(tree[2][node])
+            if before != cell and (not len(mesh.columns) or next_axis(mesh, slowness, before, cell, np.int64(0)) >= 0):
+                origin = visit.x[k], visit.y[k], visit.z[k]
+                _relax(visit, size, origin, times[node], np.int32(k), np.float32(slowness[cell]))
+        now += 1
+        visited_at[cell] = now
+        _store(mesh, network, tree, queue, cell, visit, (changed_at, now))
+        if not now % _VISITS_A_LOOK:
+            latest = _latest(network, times, wanted)
     return tree

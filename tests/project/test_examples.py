@@ -29,3 +29,15 @@ def test_from_a_file_to_error_bars_in_under_ten_lines(data, monkeypatch):
     assert np.isclose(smoothest.damp, 162.055, rtol=0.05)
     assert np.isclose(names["xinv"].resolution(smoothest).value.sum(), 466.428, rtol=0.05)
     assert (names["std"].exact, names["resolution"].value.sum() > 466.428) == (True, True)
+
+
+@pytest.mark.slow
+def test_the_intervals_of_the_hypocentres_hold_the_truth():
+    program = (ROOT / "examples" / "earthquakes.py").read_text().partition("ax = xinv.plot")[0]
+    deviations = []
+    for seed in range(3):
+        exec(program.replace("default_rng(0)", f"default_rng({seed})"), names := {})
+        assert names["fit"].converged
+        assert names["std"].mean() < 0.4  # The catalogue's is 1.
+        deviations.append((names["found"] - names["true"]) / names["std"])
+    assert 0.89 < np.mean(np.abs(deviations) < 1.96) < 0.99

@@ -195,3 +195,33 @@ HOLLOW = Grid(range(9), range(9), mask=np.tile(np.arange(8) < 2, (8, 1)))
 def test_bad_input(arguments, kind, message):
     with pytest.raises(kind, match=message):
         first_arrivals(*arguments)
+
+
+@pytest.mark.parametrize("axes", [2, 3])
+@pytest.mark.parametrize("is_swapped", [False, True])
+def test_the_gradient_in_the_source_is_that_of_differences(axes, is_swapped):
+    generator = np.random.default_rng(0)
+    grid = Grid(np.linspace(10, 0, 6), *[np.linspace(0, 10, 6)] * (axes - 1))
+    slowness = 1 / (3 + 0.2 * grid.centers[:, -1] + 0.05 * grid.centers[:, 0])
+    few, many = np.repeat(generator.uniform(1, 9, (2, axes)), 10, axis=0), generator.uniform(1, 9, (20, axes))
+    sources, receivers = (many, few) if is_swapped else (few, many)
+    slopes = first_arrivals(grid, slowness, sources, receivers, source_gradients=True)[2]
+    for axis, step in enumerate(0.01 * np.eye(axes)):
+        later, earlier = (first_arrivals(grid, slowness, sources + move, receivers)[0] for move in (step, -step))
+        assert np.quantile(abs(slopes[:, axis] - (later - earlier) / 0.02), 0.9) < 0.002
+
+
+def test_the_last_rays_are_bent_again_only_after_a_small_change(monkeypatch):
+    from xinv._geometry.tracer import Tracer
+
+    generator, searches, searched = np.random.default_rng(0), [], Tracer._rays
+    grid = Grid(*[np.linspace(0, 10, 11)] * 2)
+    ends = generator.uniform(0, 10, (2, 30, 2))
+    slowness, change = np.exp(0.2 * generator.standard_normal((2, grid.size)))
+    models = [slowness, 2 * slowness * change**0.001, slowness * change]
+    expected = [first_arrivals(grid, model, *ends)[0] for model in models]
+    monkeypatch.setattr(Tracer, "_rays", lambda *given: searches.append(1) or searched(*given))
+    tracer = Tracer(grid, *ends)
+    for model, times, count in zip(models, expected, (1, 1, 2), strict=True):
+        assert tracer.trace(model).times == pytest.approx(times, rel=1e-3)
+        assert len(searches) == count

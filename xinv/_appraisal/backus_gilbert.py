@@ -11,6 +11,7 @@ from xinv._core.checks import host_reals, whole_number
 from xinv._core.protocols import CallerArray, HostArray
 from xinv._core.result import Status
 from xinv._core.space import host_space
+from xinv._geometry.mesh import Mesh
 from xinv._minimise.methods import solutions_of
 from xinv._objective.context import Controls
 from xinv._objective.data import checked_sigma
@@ -41,7 +42,7 @@ class Kernels:
 
 def backus_gilbert(
     G: Any,
-    grid: Grid,
+    grid: Grid | Mesh,
     index: Any,
     weight: Any,
     *,
@@ -59,7 +60,7 @@ def backus_gilbert(
     ----------
     G : matrix or operator
         Real, with a column for each cell.
-    grid : Grid
+    grid : Grid or Mesh
         The cells.
     index : int or sequence of int
         The target cell, or several.
@@ -87,7 +88,7 @@ def backus_gilbert(
     """
     G = coerce(G, "G")
     weights = host_reals(weight, "weight")
-    if not isinstance(grid, Grid) or grid.size != G.shape[1]:
+    if not isinstance(grid, Grid | Mesh) or grid.size != G.shape[1]:
         raise ValueError(f"grid must be a Grid with a cell for each of the {G.shape[1]} columns of G, not {grid!r}")
     if G.dtype.kind == "c":
         raise TypeError("G must be real")

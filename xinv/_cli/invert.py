@@ -46,6 +46,8 @@ _MAY_NAME_FILES = ("sigma", "mask", "roughness", "reference", "sources", "receiv
 @click.option("--cell", type=float, help="The side of a cell.  [default: about as many cells as rays]")
 @click.option("--grid", metavar="FIRST:LAST:CELLS,...", help="The edges along x, y, z, or latitude, longitude.")
 @click.option("--mask", type=FILE, help="A table of the cells to keep, by their index from 0 along each axis.")
+@click.option("--adaptive", is_flag=True, help="Merge the cells until each has enough rays.")
+@click.option("--hits", type=click.IntRange(1), help="How many are enough.  [default: 10]")
 @click.option("--store/--no-store", default=None, help="Whether to store the rays' matrix.  [default: if it fits well]")
 @click.option("--smooth", type=click.Choice(["first", "second", "neighbors", "none"]), help="[default: first]")
 @click.option("--shrink", type=float, default=0.0, help="Also pull towards the reference, with this weight.")
@@ -72,7 +74,7 @@ _MAY_NAME_FILES = ("sigma", "mask", "roughness", "reference", "sources", "receiv
     "formats",
     type=click.Choice(FORMATS, case_sensitive=False),
     multiple=True,
-    help="Of the model: a table, NetCDF, VTK for ParaView, or NetCDF on even cells for GMT. May be repeated.  "
+    help="Of the model: a table, NetCDF, NetCDF on even cells for GMT, or VTK for ParaView. May be repeated.  "
     "[default: csv]",
 )
 @click.option("-o", "--output", "prefix", type=FILE, help="How the outputs' names start.  [default: as the input's]")

@@ -12,7 +12,7 @@ from typing import Any
 import xinv
 from xinv._cli.files import check_writable
 
-FORMATS = ("csv", "nc", "grd", "vtk")
+FORMATS = ("csv", "nc", "grd", "vtk", "vtu")
 """Those of `xinv.write_model`."""
 
 _TERMS = ".terms.csv"

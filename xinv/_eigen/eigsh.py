@@ -80,8 +80,8 @@ def eigsh(
     maxiter : int, optional
         The most steps of any one method: by default 10,000, or ``100 k`` if that is more.
     basis_size : int, optional
-        The most vectors that Lanczos keeps, at least ``2 k + 2``. By default it is ``2 k + 40``. For the smallest values it is
-        ``2 k + 100``, or up to 400 where the vectors are short.
+        The most vectors that Lanczos keeps, at least ``2 k + 2``. By default it is ``2 k + 40``. For the smallest or
+        the nearest values it is ``2 k + 100``, or up to 400 where the vectors are short.
     seed : int, default 0
         Seeds the start vectors.
     device : {"cpu", "cuda", "auto"}, optional

@@ -46,7 +46,7 @@ def attempts(pencil: Pencil, preconditioner: BoundOperator | None) -> Iterator[F
         yield by_whole_spectrum(pencil)
         yield by_shift_invert(pencil, Shifts(*pencil.matrices()))
         return
-    precondition = preconditioner and preconditioner.forward
+    precondition = None if preconditioner is None else preconditioner.forward
     if pencil.has_entries and pencil.A.local.dense_array() is None:
         yield from _for_sparse(pencil, precondition)
     elif pencil.near is not None:

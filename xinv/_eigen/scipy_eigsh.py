@@ -113,10 +113,10 @@ def eigsh(
         keys = {"LM": np.abs(values), "SM": -np.abs(values), "SA": -values}.get(which, values)
         places = places[np.argsort(keys[places], kind="stable")]
     home = backend_of(vectors)
-    values = home.asarray(values[places], np.finfo(operator.dtype).dtype)
+    found = home.asarray(values[places], np.finfo(operator.dtype).dtype)
     if not return_eigenvectors:
-        return values
-    return values, home.xp.take(vectors, home.xp.asarray(places, device=compat.device(vectors)), axis=1)
+        return found
+    return found, home.xp.take(vectors, home.xp.asarray(places, device=compat.device(vectors)), axis=1)
 
 
 def _all_of_a_dense_matrix(A: Any, M: Any, return_eigenvectors: bool) -> Any:

@@ -4,6 +4,7 @@ It works on the host, in double precision, where the sparse factor is.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -59,7 +60,7 @@ class _InverseSearch(Search):
             raise ValueError(NOT_DEFINITE)
 
     def extend(self, count: int) -> HostArray:
-        entries = []
+        entries: list[tuple[float, float]] = []
         for _ in range(count):
             for basis, vector in zip(self.bases, (self._vector, self._image), strict=False):
                 basis.append(vector, self._length)
@@ -91,7 +92,7 @@ class _InverseSearch(Search):
         self.A.counter.add(images.size // len(images))
         return np.ascontiguousarray(self._solve(images))
 
-    def _take(self, vector: HostArray) -> float:
+    def _take(self, vector: Any) -> float:
         """Make the part of a vector that is orthogonal to the basis the next one. Returns its length in the mass."""
         space = self.A.domain
         vector = space.ops.vector(vector, space.length)

@@ -57,7 +57,7 @@ def model_vectors(grid: Any, fields: Mapping[str, Any]) -> dict[str, HostArray]:
     return vectors
 
 
-def check_names(fields: Mapping[str, Any], axes: list[Axis]) -> None:
+def check_names(fields: Mapping[str, Any], axes: tuple[str, ...]) -> None:
     """A field must not hide a coordinate."""
-    if taken := [axis.name for axis in axes if axis.name in fields]:
+    if taken := [name for name in axes if name in fields]:
         raise ValueError(f"{taken[0]} names an axis of the grid; give that field another name")

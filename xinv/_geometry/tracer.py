@@ -21,7 +21,8 @@ _FINE = {2: (7, 21), 3: (3, 4)}, 1e-9
 _ROUGH = {2: (4, 8), 3: (2, 3)}, 1e-6
 _BYTES_A_CELL = 600  # At least: a rough network has 7 nodes a cell, of about 85 bytes each.
 _FARTHEST_JOIN = 2  # Cells.
-_BIAS = 0.15  # Of the exponent of the slowness, in the second search of a 3-D grid.
+_SAFE_EXCESS = 0.003  # Of a time: the most by which a ray that was only bent again can be later than a search's.
+_SHORTEST_LEG = 1e-4  # Of a ray's longest segment. A shorter one has no direction to speak of.
 _TASKS_A_THREAD = 4
 
 _Ray = tuple[float, HostArray, HostArray]  # Its time, its cells and its points.
@@ -34,9 +35,25 @@ class Arrivals(NamedTuple):
     G: Any
     points: HostArray
     bounds: HostArray
+    slownesses: HostArray
+    """Along each segment of every ray."""
 
     def paths(self) -> list[HostArray]:
         return np.split(self.points, self.bounds[1:-1])
+
+    def source_gradients(self) -> HostArray:
+        """A source that moves along its ray gains the slowness there, and one that moves across it nothing."""
+        if not len(self.times):
+            return np.zeros_like(self.points)
+        segments = np.delete(np.diff(self.points, axis=0), self.bounds[1:-1] - 1, axis=0)
+        lengths = np.linalg.norm(segments, axis=1)
+        starts = self.bounds - np.arange(len(self.bounds))
+        longest = np.repeat(np.maximum.reduceat(lengths, starts[:-1]), np.diff(starts))
+        places = np.flatnonzero(lengths >= _SHORTEST_LEG * longest)
+        first = places[np.searchsorted(places, starts[:-1])]
+        return np.asarray(
+            -(self.slownesses[first] / np.where(lengths[first] > 0, lengths[first], 1))[:, None] * segments[first]
+        )
 
 
 class _Sensors(NamedTuple):
@@ -44,6 +61,13 @@ class _Sensors(NamedTuple):
     cells: HostArray
     """Those that each point lies in or is joined to, padded with -1."""
     of_ray: HostArray
+
+
+def _joined(rays: list[_Ray]) -> tuple[HostArray, HostArray, HostArray]:
+    """All their cells, all their points, and where the points of each begin."""
+    cells = np.concatenate([np.empty(0, int), *(cells for _, cells, _ in rays)])
+    points = np.concatenate([np.empty((0, 3)), *(points for *_, points in rays)])
+    return cells, points, np.cumsum([0, *(len(points) for *_, points in rays)])
 
 
 def _check_memory(grid: Any) -> None:
@@ -79,6 +103,8 @@ class Tracer:
         self._pair_of_ray = pair_of_ray.ravel()
         divisions, self._tolerance = _ROUGH if is_rough else _FINE
         least, most = divisions[grid.ndim]
+        self._searched: tuple[HostArray, list[_Ray]] | None = None
+        """The slowness of the last search, and its rays."""
         self._network = build_network(self._mesh, least, most)
         sides = np.array([np.median(np.abs(np.diff(along))) for along in grid.edges])
         # A rough tracer spares itself the further guesses, unless the cells are too wide for its network.
@@ -87,22 +113,48 @@ class Tracer:
 
     def trace(self, slowness: Any) -> Arrivals:
         grid, values = self._grid, self.checked(slowness, "slowness")
-        found = self._rays(np.nan_to_num(grid.unravel(values / values.max()).ravel(), nan=np.inf))
+        scaled = np.nan_to_num(grid.unravel(values / values.max()).ravel(), nan=np.inf)
+        found = self._from_last_rays(scaled)
+        if found is None:
+            found = self._rays(scaled)
+            self._searched = scaled, found
         if lost := [ray for ray, (time, *_) in enumerate(found) if time == np.inf]:
             raise ValueError(
                 f"no path through unmasked cells leads from sources[{lost[0]}] to receivers[{lost[0]}]"
                 + f", nor for {len(lost) - 1} other rays" * (len(lost) > 1)
             )
-        counts = np.array([len(cells) for _, cells, _ in found], int)
-        cells = np.concatenate([np.empty(0, int), *(cells for _, cells, _ in found)])
-        points = np.concatenate([np.empty((0, 3)), *(points for *_, points in found)])[:, : grid.ndim]
-        bounds = np.append(0, np.cumsum(counts + 1))
+        cells, points, bounds = _joined(found)
+        points = points[:, : grid.ndim]
         lengths = self._unit * np.delete(np.linalg.norm(np.diff(points, axis=0), axis=1), bounds[1:-1] - 1)
-        arrays = lengths, cells if grid.mask is None else self._mesh.columns[cells], np.append(0, np.cumsum(counts))
-        G = scipy.sparse.csr_array(arrays, shape=(len(found), grid.size))
+        columns = cells if grid.mask is None else self._mesh.columns[cells]
+        arrays = lengths, columns, bounds - np.arange(len(bounds))
+        G = scipy.sparse.csr_array(arrays, shape=(len(found), grid.size), copy=True)
         G.sum_duplicates()
         G.eliminate_zeros()
-        return Arrivals(G @ values, G, self._origin + self._unit * self._mesh.signs * points, bounds)
+        return Arrivals(G @ values, G, self._origin + self._unit * self._mesh.signs * points, bounds, values[columns])
+
+    def _from_last_rays(self, slowness: HostArray) -> list[_Ray] | None:
+        """The rays of the last search bent anew, if no search could do much better.
+
+        No time can have fallen by more than the slowness has in any cell, which bounds every first arrival from below.
+        """
+        from xinv_cpu.arrivals import bent_again
+
+        if self._searched is None or not self._searched[1]:
+            return None
+        earlier, rays = self._searched
+        ratios = slowness[earlier < np.inf] / earlier[earlier < np.inf]
+        if not np.median(ratios) < (1 + _SAFE_EXCESS) * ratios.min():
+            return None
+
+        def bent(part: HostArray) -> Any:
+            return bent_again(self._mesh, slowness, *_joined([rays[ray] for ray in part]), self._tolerance)
+
+        with ThreadPoolExecutor(get_num_threads()) as pool:
+            parts = np.array_split(np.arange(len(rays)), min(get_num_threads(), len(rays)))
+            found = [ray for part in pool.map(bent, parts) for ray in part]
+        limit = (1 + _SAFE_EXCESS) * ratios.min()
+        return found if all(new[0] <= limit * old[0] for new, old in zip(found, rays, strict=True)) else None
 
     def _rays(self, slowness: HostArray) -> list[_Ray]:
         """A line has few shots, so the threads share the rays of each, as well as the searches."""
@@ -111,34 +163,29 @@ class Tracer:
 
         starts, ends, known, threads = self._starts, self._ends, (self._mesh, self._network), get_num_threads()
 
-        def searched(guide: HostArray, pairs: HostArray) -> Any:
+        def searched(pairs: HostArray) -> Any:
             start, wanted = pairs[0, 0], ends.cells[pairs[:, 1]].ravel()
-            return search(*known, guide, starts.points[start], starts.cells[start], wanted[wanted >= 0])
+            return search(*known, slowness, starts.points[start], starts.cells[start], np.unique(wanted[wanted >= 0]))
 
-        def bent(tree: Future[Any], guide: HostArray, pairs: HostArray) -> Any:
+        def bent(tree: Future[Any], pairs: HostArray) -> Any:
             places = starts.points[pairs[0, 0]], ends.points[pairs[:, 1]], ends.cells[pairs[:, 1]]
-            return rays_to(*known, tree.result(), guide, slowness, *places, self._tolerance, self._tries_layers)
+            return rays_to(*known, tree.result(), slowness, *places, self._tolerance, self._tries_layers)
 
-        # In 3-D the network is coarse enough to prefer the wrong branch, so a second search favours quick cells.
-        is_doubtful = self._grid.ndim == 3 and slowness.min() < 1
-        guides = (slowness, slowness ** (1 + _BIAS)) if is_doubtful else (slowness,)
         shots = np.split(self._pairs, np.flatnonzero(np.diff(self._pairs[:, 0])) + 1) if len(self._pairs) else []
-        jobs, pool = list(itertools.product(guides, shots)), ThreadPoolExecutor(threads)
-        parts = -(-_TASKS_A_THREAD * threads // max(len(jobs), 1))
+        pool = ThreadPoolExecutor(threads)
+        parts = -(-_TASKS_A_THREAD * threads // max(len(shots), 1))
         try:
             # A tree is large, so the searches keep only a little ahead. The pool starts its tasks in their order.
-            searches = (pool.submit(searched, *job) for job in jobs)
+            searches = (pool.submit(searched, pairs) for pairs in shots)
             trees, tasks = deque(itertools.islice(searches, threads)), list[Future[Any]]()
-            for guide, pairs in jobs:
-                tasks += [
-                    pool.submit(bent, trees[0], guide, part) for part in np.array_split(pairs, parts) if len(part)
-                ]
+            for pairs in shots:
+                tasks += [pool.submit(bent, trees[0], part) for part in np.array_split(pairs, parts) if len(part)]
                 trees.popleft()
                 trees.extend(itertools.islice(searches, 1))
             found = [ray for task in tasks for ray in task.result()]
         finally:
             pool.shutdown(cancel_futures=True)
-        best = (min(found[pair :: len(self._pairs)], key=lambda ray: ray[0]) for pair in self._pair_of_ray.tolist())
+        best = (found[pair] for pair in self._pair_of_ray.tolist())
         direction = slice(None, None, 1 if self._is_swapped else -1)
         return [(time, cells[direction], points[direction]) for time, cells, points in best]
 

@@ -9,6 +9,7 @@ from xinv._core.checks import checked_bounds, host_reals, real_number
 from xinv._core.images import flattened
 from xinv._core.protocols import HostArray
 from xinv._core.space import host_space
+from xinv._geometry.arcs import checked_major
 from xinv._geometry.stations import stations_of
 from xinv._inversion.arguments import Arguments, Wording, checked_options
 from xinv._inversion.bent_rays import BentRays, Layout, default_prior
@@ -240,7 +241,8 @@ def checked_arrays(survey: Survey) -> Survey:
     sources, receivers, d = (host_reals(getattr(survey, name), f"survey.{name}").copy() for name in names)
     if not sources.shape == receivers.shape == (*d.shape, len(survey.axes)):
         raise ValueError("survey must have a source and a receiver for each datum, with a coordinate for each axis")
-    return replace(survey, sources=sources, receivers=receivers, d=d)
+    major = None if survey.major is None else checked_major(survey.major, len(d))
+    return replace(survey, sources=sources, receivers=receivers, d=d, major=major)
 
 
 def _as_times(survey: Survey, *, allows_zero: bool) -> Survey:

@@ -7,16 +7,19 @@ import scipy.sparse
 
 from xinv._core.checks import as_array
 from xinv._core.ranks import collective
+from xinv._geometry.mesh import Mesh
 from xinv._inversion.fit import Fit
 from xinv._inversion.invert import invert
-from xinv._objective.shapes import as_grid
+from xinv._objective.shapes import as_cells
 from xinv._operators.convert import kept
 from xinv.priors import Prior, smoothness, sparsity
 from xinv.tomography import Grid
 
 
-def haar_basis(grid: Grid) -> Any:
+def haar_basis(grid: Grid | Mesh) -> Any:
     """Orthonormal Haar wavelets as columns, from halving the cells along each axis in turn, under any mask."""
+    if isinstance(grid, Mesh):
+        raise TypeError("basis='haar' needs a Grid, whose cells can be halved along each axis, and not a Mesh")
     places = np.argwhere(np.ones(grid.shape, bool) if grid.mask is None else grid.mask)
     cells = np.arange(grid.size)
     boxes = np.zeros(grid.size, np.int64)
@@ -42,7 +45,7 @@ def invert_sparse(
     damp: float | str | None = None,
     basis: Any = None,
     transform: Any = None,
-    grid: Grid | tuple[int, ...] | None = None,
+    grid: Grid | Mesh | tuple[int, ...] | None = None,
     **options: Any,
 ) -> Fit:
     """Minimise ``|W (G m - d)|^2 + damp |c|_1``, which favours few nonzero c. By default ``c = m - reference``.
@@ -64,7 +67,7 @@ def invert_sparse(
         B in ``m = reference + B c``.
     transform : "differences", matrix or operator, optional
         Instead, D in ``c = D (m - reference)``. Differences favour a blocky model.
-    grid : Grid or shape, optional
+    grid : Grid, Mesh or shape, optional
         The model's cells, for "haar" and "differences". By default they lie on a line.
     **options
         The other keywords of `invert`, apart from ``prior``. Here ``rtol`` is the accuracy of the objective, by
@@ -95,7 +98,7 @@ def invert_sparse(
     if grid is None:
         _, shapes = G.image_shapes().take(as_array(d, "d"))
         grid = shapes.model or (size,)
-    cells = as_grid(grid)
+    cells = as_cells(grid)
     if cells.size != size:
         raise ValueError(f"grid must be a Grid of {size} cells, one for each column of G")
     if basis is not None:
@@ -103,7 +106,7 @@ def invert_sparse(
     return invert(G, d, sigma=sigma, damp=damp, prior=_prior(transform, cells), transform=basis, **options)
 
 
-def _prior(transform: Any, grid: Grid) -> Prior:
+def _prior(transform: Any, grid: Grid | Mesh) -> Prior:
     if transform is None:
         return sparsity()
     D = smoothness(grid).penalty_matrix(grid.size) if isinstance(transform, str) else kept(transform, "transform")

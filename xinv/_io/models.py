@@ -1,7 +1,8 @@
-"""Models on a grid, in the formats of other programs."""
+"""Models on a grid or a mesh, in the formats of other programs."""
 
 import pathlib
 import re
+import tempfile
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import IO, Any, NamedTuple
@@ -9,8 +10,10 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from xinv._core.protocols import HostArray
+from xinv._geometry import outlines
 from xinv._geometry.axes import Axis, axes_of, check_names, model_vectors
 from xinv._geometry.limits import check_cell_count
+from xinv._geometry.mesh import Mesh, Outline
 from xinv._io.streams import Path, checked_path
 from xinv._io.writers import replacing
 from xinv.tomography import Grid
@@ -23,7 +26,7 @@ _MOST_REFINEMENT = 50  # Even cells for each uneven one, so that one thin layer 
 class Model(NamedTuple):
     """``fields`` have a real value for each cell in the model."""
 
-    grid: Grid
+    grid: Any
     axes: list[Axis]
     fields: dict[str, HostArray]
     units: Mapping[str, str]
@@ -39,17 +42,19 @@ class Model(NamedTuple):
         return sorted(self.axes, key=lambda axis: -_DIRECTIONS[axis.name])
 
 
-def write_model(path: Path, grid: Grid, *, units: Mapping[str, str] | None = None, **fields: Any) -> None:
-    """Write values on a grid for other programs, and replace the file atomically.
+def write_model(path: Path, grid: Grid | Mesh, *, units: Mapping[str, str] | None = None, **fields: Any) -> None:
+    """Write values on a grid or a mesh for other programs, and replace the file atomically.
 
     Parameters
     ----------
     path : str or path
         Its ending picks the format: ``.csv``, a row for each cell in the model; ``.nc``, NetCDF by the CF conventions,
-        for xarray and GMT; ``.grd``, the same on evenly spaced cells, which GMT needs; or ``.vtk``, a legacy
-        rectilinear grid, for ParaView. In all but the first, masked cells are NaN.
-    grid : xinv.tomography.Grid
-        The cells, with the names, the sense and the unit of their axes.
+        for xarray and GMT; ``.grd``, the same on evenly spaced cells, which GMT needs; ``.vtk``, a legacy
+        rectilinear grid, for ParaView; or ``.vtu``, cells of any shape for the same, which needs the extra ``meshes``.
+        The first and the last leave masked cells out, and the others have NaN there.
+    grid : xinv.tomography.Grid or Mesh
+        The cells, with the names, the sense and the unit of their axes. A mesh that is not made of a grid's cells goes
+        only into the first format and the last.
     units : dict, optional
         The unit of each field, such as ``{"slowness": "s/km"}``, for NetCDF.
     **fields : array, Fit or Estimate
@@ -67,13 +72,16 @@ def write_model(path: Path, grid: Grid, *, units: Mapping[str, str] | None = Non
     path = pathlib.Path(checked_path(path))
     if path.suffix.lower() not in WRITERS:
         raise ValueError(f"path must end in one of {', '.join(WRITERS)}, not {path.name!r}")
-    if not isinstance(grid, Grid):
-        raise TypeError(f"grid must be a Grid, not {type(grid).__name__}")
+    if not isinstance(grid, Grid | Mesh):
+        raise TypeError(f"grid must be a Grid, or a Mesh as from xinv.asmesh, not {type(grid).__name__}")
+    finest = grid.grid if isinstance(grid, Mesh) else grid
+    if finest is None and path.suffix.lower() not in (".csv", ".vtu"):
+        raise ValueError(f"path must end in .csv or .vtu for a mesh that is not on a grid, not {path.name!r}")
     if not fields:
         raise ValueError("there is nothing to write; name a field, as in write_model(path, grid, slowness=fit.model)")
     if wrong := [name for name in fields if not _NAME.fullmatch(name)]:
         raise ValueError(f"a field's name must be an ASCII letter, then letters, digits or _, not {wrong[0]!r}")
-    check_names(fields, axes := axes_of(grid))
+    check_names(fields, grid.axes)
     real: list[tuple[str, HostArray]] = []
     for name, values in model_vectors(grid, fields).items():
         is_complex = values.dtype.kind == "c"
@@ -83,7 +91,7 @@ def write_model(path: Path, grid: Grid, *, units: Mapping[str, str] | None = Non
     if not isinstance(units := {} if units is None else units, Mapping) or not set(units) <= set(fields):
         raise ValueError("units must map the names of fields to text, as in {'slowness': 's/km'}")
     with replacing(path) as stream:
-        WRITERS[path.suffix.lower()](stream, Model(grid, axes, dict(real), units))
+        WRITERS[path.suffix.lower()](stream, Model(grid, axes_of(finest) if finest else [], dict(real), units))
 
 
 def write_columns(stream: IO[bytes], places: dict[str, HostArray], fields: dict[str, HostArray]) -> None:
@@ -94,9 +102,7 @@ def write_columns(stream: IO[bytes], places: dict[str, HostArray], fields: dict[
 
 
 def _write_csv(stream: IO[bytes], model: Model) -> None:
-    write_columns(
-        stream, dict(zip((axis.name for axis in model.axes), model.grid.centers.T, strict=True)), model.fields
-    )
+    write_columns(stream, dict(zip(model.grid.axes, model.grid.centers.T, strict=True)), model.fields)
 
 
 class _Borrowed:
@@ -188,9 +194,33 @@ def _write_vtk(stream: IO[bytes], model: Model) -> None:
         block(f"{name} 1 {image.size} double", image)
 
 
+def _write_vtu(stream: IO[bytes], model: Model) -> None:
+    """Merged cells are written as those of their grid, and cells without corners as points."""
+    try:
+        import meshio
+    except ImportError as error:
+        raise ImportError("a .vtu file needs meshio: install it, or xinv's extra 'meshes'") from error
+    grid = model.grid
+    cells: Any = slice(None)
+    if isinstance(grid, Mesh) and grid.grid is not None:
+        cells = grid.labels
+        grid = grid.grid
+    outline = grid.outline if isinstance(grid, Mesh) else outlines.of_grid(grid)
+    outline = outline or Outline(grid.centers, [("vertex", np.arange(grid.size)[:, None])])
+    points = np.zeros((len(outline.points), 3))
+    points[:, [_DIRECTIONS[name] for name in grid.axes]] = outline.points
+    bounds = np.cumsum([len(rows) for _, rows in outline.blocks])[:-1]
+    data = {name: np.split(values[cells].astype(float), bounds) for name, values in model.fields.items()}
+    with tempfile.TemporaryDirectory() as folder:  # It writes only to a path.
+        draft = pathlib.Path(folder, "model.vtu")
+        meshio.write(draft, meshio.Mesh(points, outline.blocks, cell_data=data))
+        stream.write(draft.read_bytes())
+
+
 WRITERS: dict[str, Callable[[IO[bytes], Model], None]] = {
     ".csv": _write_csv,
     ".nc": _write_netcdf,
     ".vtk": _write_vtk,
+    ".vtu": _write_vtu,
     ".grd": partial(_write_netcdf, even=True),
 }

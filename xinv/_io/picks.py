@@ -8,6 +8,7 @@ import numpy as np
 
 from xinv._core.protocols import HostArray
 from xinv._geometry.arcs import Arcs, distances
+from xinv._io.arcs import ORBIT
 from xinv._io.columns import Columns
 from xinv._io.doubts import how_to_accept
 from xinv._io.marks import extent_without_fills, fill_values, marks_for_no_pick
@@ -19,7 +20,7 @@ _ROUNDING = 1e-13
 _PHASE_COLUMN = re.compile(r"(?:seismic|pick|arrival)?(?:pha(?:se)?|wave)(?:type|name|hint|id|code|label)?")
 _PHASE = re.compile(r"[PS](?:[gbn*HV]|[- _]?wave)?|rayleigh|love", re.IGNORECASE)
 _MOST_PHASES = 20  # A column with more distinct values holds angles.
-_PER_RAY = ("sources", "receivers", "d", "sigma", "source_labels", "receiver_labels")
+_PER_RAY = ("sources", "receivers", "d", "sigma", "source_labels", "receiver_labels", "major")
 
 
 class Picks(NamedTuple):
@@ -69,8 +70,9 @@ def other_phases(columns: Columns, phases: HostArray | None, wanted: str | None)
 
 
 def _wave_of(phase: str) -> str:
-    """Pg and Pn are both P waves, and either may arrive first."""
-    return phase[0].lower() if _PHASE.fullmatch(phase) and phase[0] in "PSps" else phase.lower()
+    """Pg and Pn are both P waves, and either may arrive first. R1 and R2 are one wave, either way round."""
+    is_of_a_family = (_PHASE.fullmatch(phase) and phase[0] in "PSps") or ORBIT.fullmatch(phase)
+    return phase[0].lower() if is_of_a_family else phase.lower()
 
 
 def has_length(sources: HostArray, receivers: HostArray, axes: tuple[str, ...]) -> HostArray:
@@ -97,7 +99,7 @@ def check_values(survey: Survey, measured: HostArray, table: Rows, *, are_delays
     is_mark = fill_values(measured)
     if not are_delays:
         radius = 1.0 if survey.axes == ("lat", "lon") else None
-        lengths = 1.0 if survey.averaged else distances(survey.sources, survey.receivers, radius)
+        lengths = 1.0 if survey.averaged else distances(survey.sources, survey.receivers, radius, survey.major)
         is_mark = marks_for_no_pick(measured, lengths)
     real = how_to_accept("extremes")
     table.refuse(is_mark, f"the {kind} lies far beyond the others; {advice(is_mark)}, and if it is real, {real}")
@@ -117,7 +119,7 @@ def without_repeats(picks: Picks) -> Picks:
     ends = [survey.sources, survey.receivers]
     if survey.axes == ("lat", "lon"):
         ends = [np.round((end + 180) % 360, 9) for end in ends]
-    values = survey.d[:, None] if survey.sigma is None else np.column_stack([survey.d, survey.sigma])
+    values = np.column_stack([column for column in (survey.d, survey.sigma, survey.major) if column is not None])
     keys = _hashed(values, _hashed(ends[0]) + _hashed(ends[1]))
     is_copy = np.ones(len(keys), bool)
     is_copy[np.unique(keys, return_index=True)[1]] = False

@@ -67,8 +67,9 @@ def _labels(end: str) -> dict[str, str]:
 PICK_NAMES = {
     **{name: role for end in ENDS for name, role in (_labels(end) | _coordinates(end)).items()},
     **{name: role for role, names in (MEASURED | {"sigma": _SIGMA, "data": ("data", "d")}).items() for name in names},
+    **dict.fromkeys(("arc", "orbit", "major", "majorarc", "ismajor", "longarc"), "arc"),
 }
-ROLES = (*(coordinate_role(end, axis) for axis in AXES for end in ENDS), *ENDS.values(), *MEASURED, "sigma")
+ROLES = (*(coordinate_role(end, axis) for axis in AXES for end in ENDS), *ENDS.values(), *MEASURED, "sigma", "arc")
 
 
 def position_names(end: str) -> dict[str, str]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from xinv._core.checks import host_reals, one_of
 from xinv._core.protocols import HostArray
+from xinv._io.arcs import arc_column, major_arcs
 from xinv._io.columns import Columns, checked_roles, how_to_name
 from xinv._io.doubts import Accepted, checked_accept, how_to_accept
 from xinv._io.frames import Frame, is_frame
@@ -57,8 +58,8 @@ def read_survey(
     columns : dict, optional
         Names, or numbers from 1, for the columns that are not recognised. The keys are ``sx``, ``sy``, ``rx`` and
         ``ry``, with ``sz`` and ``rz`` or the elevations ``selev`` and ``relev``, or else ``lat1``, ``lon1``, ``lat2``
-        and ``lon2``; the labels ``source`` and ``receiver``; one of ``time``, ``slowness`` and ``velocity``; and
-        ``sigma``.
+        and ``lon2``; the labels ``source`` and ``receiver``; one of ``time``, ``slowness`` and ``velocity``;
+        ``sigma``; and ``arc``, which on a globe is "minor" or "major", or the orbit, such as R1 or R2.
     sources, receivers : str, path, DataFrame or mapping, optional
         A table with the name and the position of each, for picks that only name them. One may serve for both.
     phase : str, optional
@@ -166,6 +167,7 @@ def read_picks(
         source_labels=values.get("source"),
         receiver_labels=values.get("receiver"),
         rays="bent" if was_sgt else "",
+        major=major_arcs(picks, values.get("arc"), values.get("phase")) if "lat" in geometry.axes else None,
     )
     check_values(survey, values[kind], picks.table, are_delays=delays)
     picks.check_errors(kind, values)
@@ -227,6 +229,11 @@ def _values_of_rays(
     labels |= {word: picks.index(word) for word in ENDS.values() if len(picks.candidates(word)) == 1}
     if (column := phase_column(picks)) is not None:
         labels["phase"] = column
+    if "lat" in geometry.axes and (column := arc_column(picks)) is not None:
+        labels["arc"] = column
+        picks.used.add(column)
+    elif "arc" in picks.given:
+        raise ValueError(f"{picks.where}: arc is for rays on a globe, but the ends are not in latitude and longitude")
     roles = {end: [coordinate_role(end, axis) for axis in geometry.axes] for end in ENDS if end not in stations}
     has_errors = picks.is_plain("sigma") or len(picks.candidates("sigma")) == 1
     numbers = [role for own in roles.values() for role in own] + [kind] + (["sigma"] if has_errors else [])

@@ -114,7 +114,7 @@ class ProximalGradient(PrimalDual):
             earlier=s.point,
             steps_since_restart=ops.where(has_turned, 0.0, ops.where(is_too_long, 0.0, s.steps_since_restart + 1.0)),
             curvature=ops.where(is_too_long, _MARGIN * curvature, s.curvature),
-            subgradient=ops.maximum(curvature, s.curvature / _STRETCH) * ops.sqrt(squared_length),
+            subgradient=ops.maximum(curvature, ops.div(s.curvature, _STRETCH)) * ops.sqrt(squared_length),
             argument=argument,
         )
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from xinv._geometry.limits import check_cell_count
+from xinv._geometry.mesh import Mesh
 from xinv.tomography import Grid
 
 
@@ -24,12 +25,18 @@ def is_shape(value: Any) -> bool:
     return isinstance(value, tuple) and bool(value) and all(isinstance(n, int | np.integer) and n > 0 for n in value)
 
 
+def as_cells(grid: Any) -> Grid | Mesh:
+    """A mesh as it is, and anything else `as_grid`."""
+    return grid if isinstance(grid, Mesh) else as_grid(grid)
+
+
 def as_grid(grid: Any) -> Grid:
     """A grid as it is, or the grid that a shape or a number of cells stands for."""
     if isinstance(grid, Grid):
         return grid
     shape = tuple(grid) if isinstance(grid, list | tuple) else (grid,)
     if not is_shape(shape):
-        raise TypeError(f"grid must be a Grid, or a shape of positive whole numbers, not {str(grid)[:40]}")
+        found = " ".join(str(grid).split())[:40]
+        raise TypeError(f"grid must be a Grid, a Mesh as from xinv.asmesh, or a shape of whole numbers, not {found}")
     check_cell_count(shape, f"the shape {shape}")
     return _UnitCells(tuple(map(int, shape)))

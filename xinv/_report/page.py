@@ -12,6 +12,7 @@ import numpy as np
 
 import xinv
 from xinv._core.result import warn_caller
+from xinv._geometry.mesh import Mesh
 from xinv._inversion.fit import Fit
 from xinv._inversion.refraction import ArrivalFit
 from xinv._io.streams import Path, checked_path
@@ -38,7 +39,7 @@ figcaption, footer { color: #555; font-size: .9rem } footer { margin-top: 2rem }
 """
 
 
-def write_report(path: Path, fit: Fit, *, grid: Grid | None = None) -> None:
+def write_report(path: Path, fit: Fit, *, grid: Grid | Mesh | None = None) -> None:
     """Write one page of HTML about a fit, with its pictures inside it, and replace the file atomically.
 
     For a fit from `invert_survey` it is the report of ``xinv invert``. For any other, it has the model, the summary,
@@ -50,7 +51,7 @@ def write_report(path: Path, fit: Fit, *, grid: Grid | None = None) -> None:
         It ends in ``.html``.
     fit : Fit
         From any of the ``invert`` functions, or loaded.
-    grid : xinv.tomography.Grid, optional
+    grid : xinv.tomography.Grid or Mesh, optional
         The cells to draw the model on, if the fit has none.
 
     Examples
@@ -91,14 +92,14 @@ def write_report(path: Path, fit: Fit, *, grid: Grid | None = None) -> None:
         stream.write(page.encode(errors="replace"))
 
 
-def _with_setting(fit: Fit, grid: Grid | None) -> SurveyFit:
+def _with_setting(fit: Fit, grid: Grid | Mesh | None) -> SurveyFit:
     """Any fit as one of a survey, on the host, with as much of its setting as is known."""
     if not isinstance(fit, Fit):
         raise TypeError(f"fit must be the result of an invert function, not {type(fit).__name__}")
     if grid is not None and getattr(fit, "grid", None) is not None:
         raise ValueError("fit has a grid of its own, so leave grid out")
     model = to_numpy(fit.model)
-    if grid is not None and (not isinstance(grid, Grid) or grid.size != model.size):
+    if grid is not None and (not isinstance(grid, Grid | Mesh) or grid.size != model.size):
         raise ValueError(f"grid must be a Grid with a cell for each of the {model.size} parameters, not {grid!r}")
     if isinstance(fit, SurveyFit):
         return fit if grid is None else replace(fit, grid=grid)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xinv._core.protocols import HostArray
+from xinv._geometry.mesh import Mesh
 from xinv._geometry.stations import stations_of
 from xinv._survey.fit import SurveyFit
 from xinv._survey.inputs import ray_lengths
@@ -74,7 +75,8 @@ def of_the_survey(fit: SurveyFit) -> Iterator[Picture]:
     grid, views = _views(fit)
     survey = fit.survey
     if survey and grid.ndim > 1:
-        rays = {"paths": fit.paths} if fit.paths else {"sources": survey.sources, "receivers": survey.receivers}
+        ends = {"sources": survey.sources, "receivers": survey.receivers, "major": survey.major}
+        rays = {"paths": fit.paths} if fit.paths else ends
         caption = f"The {len(survey.d)} rays, or an even sample if they are too many to draw."
         yield Picture(caption, _under_the_ground(fit, partial(plot.rays, grid, **rays, **views[0])))
     if fit.hits is not None:
@@ -85,11 +87,11 @@ def of_the_survey(fit: SurveyFit) -> Iterator[Picture]:
         yield Picture(caption, partial(plot.picard, fit.diagnosis))
 
 
-def shown_cells(fit: SurveyFit, grid: Grid) -> HostArray:
+def shown_cells(fit: SurveyFit, grid: Grid | Mesh) -> HostArray:
     """Whether each cell is near straight rays, or lies among bent ones."""
     from scipy.ndimage import binary_fill_holes, maximum_filter, minimum_filter
 
-    if fit.hits is None or grid.ndim == 1:
+    if fit.hits is None or grid.ndim == 1 or isinstance(grid, Mesh):
         return np.ones(grid.size, bool)
     hits = grid.unravel(fit.hits.astype(float))
     width = 2 * _REACH + 1
@@ -144,7 +146,7 @@ def _map_of_velocity(caption: str, velocity: HostArray, is_shown: HostArray, lab
     return _Map(caption, plot.model, velocity, label)
 
 
-def _views(fit: SurveyFit) -> tuple[Grid, list[dict[str, Any]]]:
+def _views(fit: SurveyFit) -> tuple[Grid | Mesh, list[dict[str, Any]]]:
     """The grid to draw on, and the keywords for each map of it."""
     grid = fit.grid
     if grid is None:
@@ -156,7 +158,8 @@ def _views(fit: SurveyFit) -> tuple[Grid, list[dict[str, Any]]]:
     names = [_literal(_with_unit(word, unit)) for word in words]
     if grid.ndim < 3:
         return grid, [{"names": names}]
-    cut_axes = [grid.shape.index(1)] if 1 in grid.shape else [2, 1, 0]
+    shape = fit.finest_grid.shape if fit.finest_grid else ()
+    cut_axes = [shape.index(1)] if 1 in shape else [2, 1, 0]
     return grid, [{"names": names, "axis": axis} for axis in cut_axes]
 
 

@@ -21,7 +21,8 @@ from xinv._spectrum.basis import Basis
 from xinv._spectrum.restarts import Request
 from xinv_portable.arrays import to_numpy
 
-_WIDTH = 8
+_SPARSE_WIDTH = 8
+_DENSE_WIDTH = 16  # A dense product with this many columns takes hardly longer than with one.
 _FEWEST_VALUES = 12  # Of a sparse matrix. For fewer, a block takes too many more products than one vector.
 _GRAM_FOR_A_VECTOR = 12  # A dense Gram matrix is formed if its order is at most so many times the expected vectors.
 _ROUNDING = 30.0  # In units of eps, and of the largest squared value: what a residual of the Gram operator keeps.
@@ -48,11 +49,12 @@ def by_blocks(A: BoundOperator, request: Request, generator: np.random.Generator
     """None where blocks would not be cheaper, or have not found the answer."""
     short, long = sorted(A.shape)
     k = request.k
-    expected = 3 * k + 20 * _WIDTH
-    capacity = min(2 * expected, request.basis_size * (short + long) // short, short // 2) // _WIDTH * _WIDTH
     is_dense = A.local.dense_array() is not None
+    width = _DENSE_WIDTH if is_dense and short >= 100 * _DENSE_WIDTH else _SPARSE_WIDTH
+    expected = 3 * k + 20 * width
+    capacity = min(2 * expected, request.basis_size * (short + long) // short, short // 2) // width * width
     has_cheap_blocks = A.has_entries and (is_dense or k >= _FEWEST_VALUES or not A.ops.backend.on_host)
-    if request.sign < 0 or not has_cheap_blocks or min(capacity, request.maxiter) < 2 * k + 4 * _WIDTH:
+    if request.sign < 0 or not has_cheap_blocks or min(capacity, request.maxiter) < 2 * k + 4 * width:
         return None
 
     is_wide = A.shape[0] < A.shape[1]
@@ -62,7 +64,7 @@ def by_blocks(A: BoundOperator, request: Request, generator: np.random.Generator
     if is_dense and short <= _GRAM_FOR_A_VECTOR * expected and 2 * short <= long:
         gram = grams.gram_of_rows(A) if is_wide else grams.gram_of_columns(A)
     try:
-        run = _BlockLanczos(space, lambda block: back(across(block)) if gram is None else gram @ block, capacity)
+        run = _BlockLanczos(space, lambda block: back(across(block)) if gram is None else gram @ block, width, capacity)
         vectors = run.leading(request, generator)
     except _Declined:
         return None
@@ -87,7 +89,8 @@ def _cholesky(gram: HostArray) -> tuple[HostArray, HostArray]:
 class _BlockLanczos:
     """With full orthogonalisation and thick restarts. The host waits once for each block."""
 
-    def __init__(self, space: Space, operator: Callable[[Array], Array], capacity: int) -> None:
+    def __init__(self, space: Space, operator: Callable[[Array], Array], width: int, capacity: int) -> None:
+        self._width = width
         self._space = space
         self._operator = operator
         self._basis = Basis(space, capacity)
@@ -99,33 +102,34 @@ class _BlockLanczos:
         """The vectors of the k largest values, as columns."""
         basis = self._basis
         k = request.k
-        block, _, _ = self._orthonormalised(self._space.random(generator, _WIDTH), 0)
+        width = self._width
+        block, _, _ = self._orthonormalised(self._space.random(generator, width), 0)
         coupled = 0
         """The first row of the basis that the next product is known to have a large part along."""
-        due = 2 * k + 4 * _WIDTH
+        due: float = 2 * k + 4 * width
         history: list[tuple[int, float]] = []
         with ExitStack() as stack:
             bar = stack.enter_context(progress_bar("svds")) if request.progress else None
-            while self.steps + _WIDTH <= request.maxiter:
+            while self.steps + width <= request.maxiter:
                 basis.extend(block.T)
                 size = basis.size
                 block, coefficients, coupling = self._orthonormalised(self._operator(block), coupled)
-                self._projected[:size, size - _WIDTH : size] = coefficients
-                coupled = size - _WIDTH
-                self.steps += _WIDTH
+                self._projected[:size, size - width : size] = coefficients
+                coupled = size - width
+                self.steps += width
                 if bar is not None:
-                    bar.update(_WIDTH)
-                is_full = size + _WIDTH > basis.capacity
+                    bar.update(width)
+                is_full = size + width > basis.capacity
                 if self.steps < due and not is_full:
                     continue
 
                 values, axes = np.linalg.eigh(self._projected[:size, :size], "U")
                 values = values[::-1]
                 axes = axes[:, ::-1]
-                errors = np.linalg.norm(coupling @ axes[-_WIDTH:, :k], axis=0)
+                errors = np.linalg.norm(coupling @ axes[-width:, :k], axis=0)
                 excess = float(np.max(errors / self._tolerances(values[:k], request.rtol)))
                 if excess <= 1:
-                    _require_every_copy(values[:k], request.rtol)
+                    _require_every_copy(values[:k], request.rtol, width)
                     return basis.combine(axes[:, :k]).T
                 history.append((self.steps, math.log(excess)))
                 due = self.steps + _steps_to_next_look(history)
@@ -149,8 +153,8 @@ class _BlockLanczos:
         space = self._space
         rows = self._basis.rows
         size = self._basis.size
-        coefficients = np.zeros((size, _WIDTH), self._projected.dtype)
-        coupling = np.eye(_WIDTH)
+        coefficients = np.zeros((size, self._width), self._projected.dtype)
+        coupling = np.eye(self._width)
         for spans in ([coupled, 0], [0], [0]):
             parts = []
             for first in spans if size else []:
@@ -177,9 +181,9 @@ class _BlockLanczos:
         raise _Declined
 
 
-def _require_every_copy(values: HostArray, rtol: float) -> None:
+def _require_every_copy(values: HostArray, rtol: float, width: int) -> None:
     """A value that has as many copies as the block has columns may have more."""
-    is_copy = values[: 1 - _WIDTH] - values[_WIDTH - 1 :] <= _CLOSE * max(rtol, 1e-12) * values[: 1 - _WIDTH]
+    is_copy = values[: 1 - width] - values[width - 1 :] <= _CLOSE * max(rtol, 1e-12) * values[: 1 - width]
     if is_copy.any():
         raise _Declined
 

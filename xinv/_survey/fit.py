@@ -9,6 +9,7 @@ import numpy as np
 from xinv._appraisal.diagnosis import Diagnosis
 from xinv._appraisal.diagonals import Estimate
 from xinv._core.protocols import HostArray
+from xinv._geometry.mesh import Mesh
 from xinv._inversion.fit import Fit
 from xinv._inversion.ground import Ground, ground_of
 from xinv._io.streams import Path
@@ -18,7 +19,7 @@ from xinv._survey.inputs import Inputs
 from xinv._survey.request import Request
 from xinv._survey.terms import Terms, root_mean_square
 from xinv._survey.writing import write_cells, write_terms
-from xinv.tomography import Grid, Survey, hit_count
+from xinv.tomography import Survey, hit_count
 
 _FEWEST_RESIDUALS = 50  # From which their tails are judged.
 _BY_CHANCE = 1e-4  # How often normal errors may be taken for heavy tails.
@@ -37,7 +38,7 @@ class SurveyFit(Fit):
     """A `Fit` with its survey and its appraisal. Its attributes are described under `xinv.invert_survey`."""
 
     survey: Survey | None = None
-    grid: Grid | None = None
+    grid: Any = None
     G: Any = None
     d: HostArray | None = None
     sigma: HostArray | None = None
@@ -70,7 +71,15 @@ class SurveyFit(Fit):
 
         :meta private:
         """
-        return ground_of(self.survey, None, self.grid) if self.survey else None
+        return ground_of(self.survey, None, self.finest_grid) if self.survey else None
+
+    @property
+    def finest_grid(self) -> Any:
+        """Its grid, or the one that its mesh is made of, if there is any.
+
+        :meta private:
+        """
+        return self.grid.grid if isinstance(self.grid, Mesh) else self.grid
 
     def unit_of(self, quantity: str) -> str:
         """The unit of the "velocity", or else of the model, as far as the table tells.
@@ -99,8 +108,9 @@ class SurveyFit(Fit):
             yield f"Columns not used: {', '.join(map(repr, self.survey.unused))}"
         yield from self._remarks
         sentences = []
-        if grid is not None:
-            sentences.append(f"Grid: {', '.join(map(_span, grid.axes, grid.edges))}.")
+        finest = self.finest_grid
+        if finest is not None:
+            sentences.append(f"Grid: {', '.join(map(_span, finest.axes, finest.edges))}.")
         if grid is not None and self.hits is not None:
             sentences.append(f"Data reach {np.count_nonzero(self.hits)} of {grid.size} cells.")
         if self.paths:

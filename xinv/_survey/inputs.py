@@ -13,6 +13,7 @@ from xinv._core.protocols import HostArray
 from xinv._core.ranks import Ranks
 from xinv._geometry.arcs import distances
 from xinv._geometry.limits import RaysOutsideError
+from xinv._geometry.mesh import Mesh
 from xinv._inversion.ground import Ground, grid_for_bent_rays, ground_of, sensors_of
 from xinv._inversion.refraction import checked_arrays
 from xinv._io.data import read_data
@@ -22,9 +23,10 @@ from xinv._io.picks import Picks, without_repeats
 from xinv._io.readers import read_matrix
 from xinv._io.surveys import read_picks
 from xinv._operators.convert import coerce
+from xinv._operators.partitioned import RowPartitioned
 from xinv._survey.request import Request, is_given, is_path
 from xinv._survey.values import Measured, errors_of, grid_from, masked
-from xinv.tomography import Grid, SphericalGrid, Survey
+from xinv.tomography import Grid, SphericalGrid, Survey, adaptive_mesh
 from xinv_cpu import machine
 
 # The peak memory of a whole run, apart from its matrix.
@@ -45,7 +47,7 @@ class Inputs:
     d: HostArray
     sigma: HostArray | None
     own_rows: slice
-    grid: Grid | None
+    grid: Grid | Mesh | None
     picks: Picks | None = None
     remarks: tuple[str, ...] = ()
     """Sentences for the summary, on what was decided here."""
@@ -59,9 +61,9 @@ class Inputs:
         return None if self.sigma is None else self.sigma[self.own_rows]
 
 
-def ray_lengths(survey: Survey, grid: Grid | None) -> HostArray:
-    """The distance between the two ends of each ray."""
-    return distances(survey.sources, survey.receivers, getattr(grid, "radius", None))
+def ray_lengths(survey: Survey, grid: Grid | Mesh | None) -> HostArray:
+    """The length of each ray, were it not to bend."""
+    return distances(survey.sources, survey.receivers, getattr(grid, "radius", None), survey.major)
 
 
 def load_survey(given: Any, request: Request) -> Inputs:
@@ -95,7 +97,11 @@ def load_matrix(matrix: Any, data: Any, request: Request) -> Inputs:
     """Take a matrix and its data, or read their files."""
     _refuse_options_of_surveys(request)
     accepted = request.reading.accept
-    grid = None if request.grid is None else masked(grid_from(request.grid, None), request.mask, accepted)
+    grid = request.grid
+    if isinstance(grid, Mesh) and request.mask is not None:
+        raise ValueError("mask is for a Grid; give the active cells of a mesh to xinv.asmesh")
+    if grid is not None and not isinstance(grid, Mesh):
+        grid = masked(grid_from(grid, None), request.mask, accepted)
     G = read_matrix(matrix, accept=accepted) if is_path(matrix) else matrix
     name = matrix if is_path(matrix) else "the matrix"
     rows, columns = coerce(G, str(name)).shape
@@ -112,6 +118,20 @@ def load_matrix(matrix: Any, data: Any, request: Request) -> Inputs:
         sigma = errors_of(request.arguments.sigma, Measured(d, unit), accepted)
     own_rows = _own_rows(rows, request.ranks)
     return Inputs(G=G[own_rows] if request.ranks else G, d=d, sigma=sigma, own_rows=own_rows, grid=grid)
+
+
+def with_adaptive_cells(inputs: Inputs, request: Request) -> Inputs:
+    """The same on merged cells."""
+    assert request.hits is not None
+    if inputs.G is None:
+        raise ValueError("--adaptive needs straight rays, since bent ones change with the model")
+    if not isinstance(inputs.grid, Grid):
+        raise ValueError("--adaptive needs --grid to go with a matrix")
+    rays = RowPartitioned(inputs.G, request.ranks.comm) if request.ranks else inputs.G
+    mesh = adaptive_mesh(inputs.grid, rays, request.hits)
+    remark = f"The {inputs.grid.size} cells are merged into {mesh.size}, so that each has {request.hits} rays or more."
+    G = coerce(inputs.G, "the matrix").entries() @ mesh.basis
+    return replace(inputs, G=G, grid=mesh, remarks=(*inputs.remarks, remark))
 
 
 def _refuse_options_of_surveys(request: Request) -> None:
@@ -209,7 +229,12 @@ def _straight_rays(survey: Survey, grid: Grid, rays: slice, request: Request) ->
         return survey.operator(grid, rays), ()
     needed = STORED_ENTRY * _entries(survey, grid, rays)
     free = machine.free_bytes()
-    if request.store is None and can_trace and request.on_any_rank(needed > _COMFORTABLE * (free - vectors)):
+    if (
+        request.store is None
+        and can_trace
+        and not request.hits
+        and request.on_any_rank(needed > _COMFORTABLE * (free - vectors))
+    ):
         remark = (
             f"The rays are traced in each product, since their matrix would take about {gigabytes(needed)} "
             f"and {gigabytes(free)} is free."

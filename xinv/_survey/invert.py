@@ -18,10 +18,11 @@ from xinv._io.doubts import checked_accept
 from xinv._survey.appraisal import appraised
 from xinv._survey.bent import fit_bent
 from xinv._survey.fit import SurveyFit
-from xinv._survey.inputs import load_matrix, load_survey
+from xinv._survey.inputs import load_matrix, load_survey, with_adaptive_cells
 from xinv._survey.request import Reading, Request, is_path
 from xinv._survey.straight import fit_straight, prepared
 
+_HITS = 10
 _KEYWORDS = {"lower": "bounds", "upper": "bounds", "no_store": "store", "column": "columns"}
 """For the options of the command whose keyword has another name."""
 
@@ -35,6 +36,8 @@ def invert_survey(
     grid: Any = None,
     cell: float | None = None,
     mask: Any = None,
+    adaptive: bool = False,
+    hits: int | None = None,
     store: bool | None = None,
     smooth: str | None = None,
     shrink: float = 0.0,
@@ -76,12 +79,16 @@ def invert_survey(
         relative. An array or a file has a value for each row of the table.
     rays : {"straight", "bent"}, optional
         By default they bend for a ``.sgt`` file. Sensors that lie along one surface must say.
-    grid : Grid or sequence, optional
-        The cells, or ``(first, last, cells)`` for each axis. By default it holds every ray.
+    grid : Grid, Mesh or sequence, optional
+        The cells, or ``(first, last, cells)`` for each axis. By default it holds every ray. A mesh goes with a matrix.
     cell : float, optional
         The side of the default grid's cells.
     mask : array or path, optional
         True for the cells to keep, or a table of their indices.
+    adaptive : bool, default False
+        Merge the cells until each has enough rays, by `~xinv.tomography.adaptive_mesh`. The fit's grid is then a mesh.
+    hits : int, default 10
+        How many are enough.
     store : bool, optional
         Whether to store the rays' matrix. By default it is stored if it takes under a third of the free memory.
     smooth : {"first", "second", "neighbors", "none"}, optional
@@ -155,6 +162,7 @@ def invert_survey(
         grid=grid,
         cell=cell,
         mask=mask,
+        hits=whole_number(_HITS if hits is None else hits, "hits", least=1) if adaptive else None,
         store=None if store is None else bool(store),
         smooth=smooth,
         shrink=real_number(shrink, "shrink"),
@@ -170,9 +178,12 @@ def invert_survey(
     )
     name = " and ".join(Path(given).name for given in (survey, d) if is_path(given))
     with _naming_keywords(), ranks.together() if ranks else nullcontext(), interruption.agreed_by(request.on_any_rank):
+        if hits is not None and not adaptive:
+            raise ValueError("--hits needs --adaptive")
         _check(request, has_matrix=d is not None, on_fit=on_fit)
         with interruption.at_once():
             inputs = load_survey(survey, request) if d is None else load_matrix(survey, d, request)
+            inputs = with_adaptive_cells(inputs, request) if request.hits else inputs
             G = None if inputs.G is None else prepared(inputs, request)
         said[:0] = inputs.picks.table.notes if inputs.picks else ()
         fit = fit_bent(inputs, request) if G is None else fit_straight(G, inputs, request)
@@ -190,6 +201,8 @@ def _check(request: Request, *, has_matrix: bool, on_fit: Any) -> None:
     """Refuse what cannot go together, before any file is read."""
     if request.cell is not None and (request.grid is not None or has_matrix):
         raise ValueError("--cell sizes the grid about a survey's rays, so it cannot go with --grid or with a matrix")
+    if request.hits and request.store is False:
+        raise ValueError("--adaptive needs the rays' matrix, so it cannot go with --no-store")
     if request.term_std is not None and not request.ends_with_terms:
         raise ValueError("--term-std needs --source-terms or --receiver-terms")
     if request.term_std == 0:

@@ -35,6 +35,8 @@ class Request:
     grid: Any
     cell: Any
     mask: Any
+    hits: int | None
+    """For adaptive cells, the fewest rays through each."""
     store: bool | None
     smooth: Any
     shrink: float

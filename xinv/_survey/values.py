@@ -11,6 +11,7 @@ from xinv._core.images import flattened
 from xinv._core.protocols import HostArray
 from xinv._core.space import host_space
 from xinv._geometry.limits import check_cell_count
+from xinv._geometry.mesh import Mesh
 from xinv._io.columns import Columns
 from xinv._io.data import stated_unit
 from xinv._io.doubts import Accepted
@@ -66,10 +67,14 @@ def number_or_file(given: Any, option: str, length: int, accepted: Accepted) -> 
     return host_vector(given, option, length, allow_number=True)
 
 
-def reference_on(grid: Grid | None, size: int, request: Request) -> HostArray:
+def reference_on(grid: Grid | Mesh | None, size: int, request: Request) -> HostArray:
     """The caller's reference."""
     given = request.arguments.reference
-    if grid is not None and not is_path(given):
+    if isinstance(grid, Mesh) and request.hits:  # The caller knows only the cells that were merged.
+        on_grid = reference_on(grid.grid, grid.grid.size, request)
+        means = grid.basis.T @ (grid.grid.volumes * on_grid) / grid.volumes
+        return np.asarray(means if np.ptp(on_grid) else on_grid[: grid.size])
+    if isinstance(grid, Grid) and not is_path(given):
         given = grid.ravel(given) if np.shape(given) == grid.shape else flattened(given, grid.shape)
     return number_or_file(given, "--reference", size, request.reading.accept)
 
@@ -96,7 +101,7 @@ def has_own_prior(request: Request) -> bool:
     )
 
 
-def prior_on(grid: Grid | None, request: Request) -> Any:
+def prior_on(grid: Grid | Mesh | None, request: Request) -> Any:
     """The caller's prior. By default it is smoothness where there is a grid, and otherwise damping."""
     prior = request.arguments.prior
     if prior is not None:
@@ -112,7 +117,7 @@ def prior_on(grid: Grid | None, request: Request) -> Any:
     if request.smooth is not None:
         one_of(request.smooth, "smooth", ("first", "second", "neighbors", "none"))
     if request.smooth == "none" or (request.smooth is None and grid is None):
-        return priors.damping()
+        return priors.damping(grid if isinstance(grid, Mesh) else None)
     if grid is None:
         raise ValueError("--smooth needs --grid, to know which cells are neighbours")
     return priors.smoothness(grid, request.smooth or "first", damping=request.shrink)

@@ -1,11 +1,11 @@
-"""Pictures on a grid."""
+"""Pictures on a grid or a mesh."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
+from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import ScalarFormatter
 
@@ -13,12 +13,15 @@ from xinv._appraisal.diagonals import Estimate
 from xinv._core.checks import host_reals, real_number, whole_number
 from xinv._core.images import flattened
 from xinv._core.protocols import HostArray
-from xinv._geometry.arcs import Arcs
+from xinv._geometry import outlines
+from xinv._geometry.arcs import Arcs, checked_major
+from xinv._geometry.mesh import Mesh
 from xinv._inversion.fit import Fit
 from xinv.plot._common import axes_for, require
 from xinv.tomography import Grid, SphericalGrid, hit_count
 
 _MOST_RAYS = 5000
+_PIXELS = 300  # Along each axis, for a mesh that has only centres.
 
 
 def _frame(ax: Axes, grid: Grid, names: Sequence[str] | None, shown: Sequence[int]) -> None:
@@ -64,7 +67,7 @@ def _shown(grid: Grid, axis: int) -> list[int]:
 
 
 def _map(
-    grid: Grid,
+    grid: Grid | Mesh,
     values: Any,
     label: str,
     names: Any,
@@ -73,11 +76,16 @@ def _map(
     ax: Axes | None,
     colours: dict[str, Any],
 ) -> Axes:
-    require(grid, Grid, "grid")
-    image, shown = grid.unravel(flattened(values, grid.shape)), _shown(grid, axis)
+    frame = _frame_of(grid)
+    shown = _shown(frame, axis)
+    image = grid.checked_model(values) if isinstance(grid, Mesh) else grid.unravel(flattened(values, grid.shape))
     if image.dtype.kind == "c":
         raise TypeError("values must be real; draw their real part or their modulus")
     ax = axes_for(ax)
+    if isinstance(grid, Mesh) and grid.grid is None:
+        return _map_of_mesh(grid, image, label, names, axis, at, ax, colours)
+    image = grid.unravel(image) if isinstance(grid, Mesh) else image
+    grid = frame
     if grid.ndim == 1:
         ax.stairs(image, grid.edges[0], baseline=None, linewidth=1.5)
         ax.set(xlabel=_names(grid, names)[0], ylabel=label)
@@ -85,21 +93,85 @@ def _map(
         return ax
     if grid.ndim == 3:
         edges = grid.edges[axis]
-        if at is not None and real_number(at, "at", least=edges.min()) > edges.max():
-            raise ValueError(f"at must lie between {edges.min():g} and {edges.max():g}, not {at}")
+        _check_level(at, edges)
         layer = grid.shape[axis] // 2 if at is None else int(np.clip(np.digitize(at, edges) - 1, 0, len(edges) - 2))
         image = image.take(layer, axis)
         ax.set_title(f"{_names(grid, names)[axis]} = {edges[layer : layer + 2].mean():.9g}")
     image = np.ma.masked_invalid(image.T if shown[0] < shown[1] else image)
-    mesh = ax.pcolormesh(*(grid.edges[k] for k in shown), image, rasterized=True, **colours)
+    drawn = ax.pcolormesh(*(grid.edges[k] for k in shown), image, rasterized=True, **colours)
+    return _finished(ax, drawn, grid, label, names, shown)
+
+
+def _map_of_mesh(
+    mesh: Mesh, values: HostArray, label: str, names: Any, axis: int, at: Any, ax: Axes, colours: dict[str, Any]
+) -> Axes:
+    frame = _frame_of(mesh)
+    shown = _shown(frame, axis)
+    if mesh.ndim == 1:
+        order = np.argsort(mesh.centers[:, 0])
+        ax.plot(mesh.centers[order, 0], values[order], drawstyle="steps-mid", linewidth=1.5)
+        ax.set(xlabel=_names(frame, names)[0], ylabel=label)
+        return ax
+    level = 0.0
+    if mesh.ndim == 3:
+        _check_level(at, edges := frame.edges[axis])
+        level = float(np.median(mesh.centers[:, axis]) if at is None else min(at, np.nextafter(edges[1], -np.inf)))
+        ax.set_title(f"{_names(frame, names)[axis]} = {level:.9g}")
+    if mesh.outline is None:
+        edges_of_pixels = [np.linspace(frame.edges[k][0], frame.edges[k][1], _PIXELS + 1) for k in shown]
+        image = _nearest_values(mesh, values, edges_of_pixels, axis, level)
+        return _finished(
+            ax, ax.pcolormesh(*edges_of_pixels, image, rasterized=True, **colours), frame, label, names, shown
+        )
+    shapes, cells = outlines.polygons(mesh.outline, axis, level)
+    style = {"edgecolors": "face", "linewidths": 0.2, "rasterized": True} | colours
+    limits = style.pop("vmin", None), style.pop("vmax", None)
+    drawn = PolyCollection(shapes, array=np.ma.masked_invalid(values[cells]), **style)  # type: ignore[arg-type]
+    drawn.set_clim(*limits)  # type: ignore[arg-type]
+    ax.add_collection(drawn)
+    return _finished(ax, drawn, frame, label, names, shown)
+
+
+def _nearest_values(mesh: Mesh, values: HostArray, edges: list[HostArray], axis: int, level: float) -> Any:
+    """Each pixel has the value of the nearest centre, unless that is further away than its cell can reach."""
+    from scipy.spatial import KDTree
+
+    pixels = np.stack(np.meshgrid(*((along[:-1] + along[1:]) / 2 for along in edges)), axis=-1)
+    pixels = np.insert(pixels, axis, level, axis=-1) if mesh.ndim == 3 else pixels
+    distances, cells = KDTree(mesh.centers).query(pixels)
+    return np.ma.masked_invalid(
+        np.where(distances < np.linalg.norm(mesh.sides(), axis=1)[cells], values[cells], np.nan)
+    )
+
+
+def _frame_of(grid: Any) -> Grid:
+    """A grid with the extent and the axes of some cells."""
+    if not isinstance(grid, Mesh):
+        require(grid, Grid, "grid")
+        return grid
+    if grid.grid is not None:
+        return grid.grid
+    if grid.outline is None:
+        points = np.vstack([grid.centers - grid.sides() / 2, grid.centers + grid.sides() / 2])
+    else:
+        points = grid.outline.points[np.concatenate([rows.ravel() for _, rows in grid.outline.blocks])]
+    return Grid(*np.column_stack([points.min(axis=0), points.max(axis=0)]))
+
+
+def _check_level(at: Any, edges: HostArray) -> None:
+    if at is not None and real_number(at, "at", least=edges.min()) > edges.max():
+        raise ValueError(f"at must lie between {edges.min():g} and {edges.max():g}, not {at}")
+
+
+def _finished(ax: Axes, drawn: Any, grid: Grid, label: str, names: Any, shown: list[int]) -> Axes:
     ax.set_facecolor("0.9")
     _frame(ax, grid, names, shown)
-    ax.figure.colorbar(mesh, cax=ax.inset_axes((1.04, 0, 0.05, 1)), label=label)
+    ax.figure.colorbar(drawn, cax=ax.inset_axes((1.04, 0, 0.05, 1)), label=label)
     return ax
 
 
 def model(
-    grid: Grid,
+    grid: Grid | Mesh,
     values: Any,
     *,
     label: str = "model",
@@ -113,7 +185,7 @@ def model(
 
     Parameters
     ----------
-    grid : Grid
+    grid : Grid or Mesh
         The cells.
     values : Fit or array of shape (n,)
         The model.
@@ -146,7 +218,7 @@ def model(
 
 
 def errors(
-    grid: Grid,
+    grid: Grid | Mesh,
     values: Any,
     *,
     label: str = "standard deviation",
@@ -160,7 +232,7 @@ def errors(
 
     Parameters
     ----------
-    grid : Grid
+    grid : Grid or Mesh
         The cells.
     values : Estimate or array of shape (n,)
         As from `xinv.posterior_std` or `xinv.resolution`.
@@ -194,7 +266,7 @@ def errors(
 
 
 def coverage(
-    grid: Grid,
+    grid: Grid | Mesh,
     G: Any,
     *,
     names: Sequence[str] | None = None,
@@ -206,7 +278,7 @@ def coverage(
 
     Parameters
     ----------
-    grid : Grid
+    grid : Grid or Mesh
         The cells.
     G : matrix, or array of shape (n,)
         The ray matrix, or its `~xinv.tomography.hit_count`.
@@ -236,11 +308,12 @@ def coverage(
 
 
 def rays(
-    grid: Grid,
+    grid: Grid | Mesh,
     sources: Any = None,
     receivers: Any = None,
     *,
     paths: Sequence[Any] | None = None,
+    major: Any = False,
     names: Sequence[str] | None = None,
     axis: int = 1,
     ax: Axes | None = None,
@@ -249,12 +322,14 @@ def rays(
 
     Parameters
     ----------
-    grid : Grid
+    grid : Grid or Mesh
         Of two or three dimensions.
     sources, receivers : array of shape (rays, axes)
         As for `~xinv.tomography.ray_matrix`.
     paths : sequence of arrays of shape (points, axes), optional
         Instead of those: the points of each bent ray, as in a fit from `xinv.invert_first_arrivals`.
+    major : bool or boolean array of shape (rays,), default False
+        On a sphere, whether each ray goes the long way round.
     names : sequence of str, optional
         The label of each axis of the grid. One that starts with "depth" points down.
     axis : int, default 1
@@ -273,7 +348,7 @@ def rays(
     >>> len(xinv.plot.rays(problem.grid, problem.sources, problem.receivers).collections[0].get_paths())
     16
     """
-    require(grid, Grid, "grid")
+    grid = _frame_of(grid)
     if not (sources is None) == (receivers is None) != (paths is None):
         raise TypeError("rays takes either sources and receivers, or paths")
     if paths is not None:
@@ -288,7 +363,10 @@ def rays(
     lines, shown, ax = np.stack([starts[chosen], ends[chosen]], axis=1), _shown(grid, axis), axes_for(ax)
     drawn: Any = lines if paths is None else [paths[ray] for ray in chosen]
     if isinstance(grid, SphericalGrid):
-        arcs, west = Arcs(lines[:, 0], lines[:, 1]), grid.edges[1].mean() - 180
+        arcs, west = (
+            Arcs(lines[:, 0], lines[:, 1], checked_major(major, len(starts))[chosen]),
+            grid.edges[1].mean() - 180,
+        )
         latitudes, longitudes = arcs.places(
             np.arange(len(lines))[:, None], np.outer(arcs.angles, np.linspace(0, 1, 33))
         )

@@ -3,9 +3,11 @@
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from xinv._core.checks import host_reals, real_number
 from xinv._core.protocols import HostArray
+from xinv._geometry.mesh import Mesh
 from xinv._objective.data import inverse_factor
 from xinv._objective.prior import Inverse, Prior
 from xinv._objective.shapes import as_grid, is_shape
@@ -18,6 +20,7 @@ from xinv.priors._symmetric import Dense, Stationary, Zonal
 from xinv.tomography import Grid, SphericalGrid
 
 _LARGEST_DENSE = 10_000
+_FEW_CELLS = 1000  # For so few merged cells, a dense matrix is cheaper than transforms on their grid.
 
 
 class Covariance(Prior):
@@ -115,9 +118,9 @@ def exponential_covariance(cells: Any, length: Any, sigma: float = 1.0) -> Opera
 
     Parameters
     ----------
-    cells : Grid, shape, or array of shape (n, axes)
+    cells : Grid, Mesh, shape, or array of shape (n, axes)
         On an even grid, masked or not, it is applied by transforms, at any size. Otherwise it is dense, for up to
-        10,000 cells. A tuple of whole numbers is a shape.
+        10,000 cells. Cells that are merged from a grid's stand for their means. A tuple of whole numbers is a shape.
     length : float or sequence of float
         The correlation length, or one for each axis. On a sphere with true distances it is one, along great circles.
         Without them, on a grid that goes round the globe, longitudes are apart by the chord of their circle.
@@ -137,11 +140,19 @@ def exponential_covariance(cells: Any, length: Any, sigma: float = 1.0) -> Opera
     """
     from scipy.spatial.distance import cdist
 
+    if isinstance(cells, Mesh) and cells.grid is not None:
+        # The mean over each merged cell, which is still applied by transforms.
+        shares = (
+            scipy.sparse.diags_array(cells.grid.volumes) @ cells.basis @ scipy.sparse.diags_array(1 / cells.volumes)
+        )
+        means = coerce(scipy.sparse.csr_array(shares), "cells")
+        C = means.T @ exponential_covariance(cells.grid, length, sigma) @ means
+        return C if cells.size > _FEW_CELLS else coerce(as_dense(C), "C")
     if isinstance(cells, SphericalGrid) and cells.true_distances:
         return _on_sphere(cells, real_number(length, "length"), real_number(sigma, "sigma") ** 2)
     if is_shape(cells):
         cells = as_grid(cells)
-    points = cells.centers if isinstance(cells, Grid) else host_reals(cells, "cells")
+    points = cells.centers if isinstance(cells, Grid | Mesh) else host_reals(cells, "cells")
     points = points[:, None] if points.ndim == 1 else points
     lengths, variance = host_reals(length, "length"), real_number(sigma, "sigma") ** 2
     if points.ndim != 2 or lengths.shape not in ((), points.shape[1:]) or (lengths <= 0).any():

@@ -9,12 +9,19 @@ import scipy.sparse
 from xinv._core.checks import host_reals
 from xinv._core.images import flattened
 from xinv._core.protocols import HostArray
+from xinv._geometry.mesh import Mesh
 from xinv.tomography import Grid, SphericalGrid
 
 
 def relative_widths(grid: Grid) -> list[HostArray]:
     """Of the cells along each axis, over their mean."""
     return [np.abs(np.diff(edges)) / np.abs(np.diff(edges)).mean() for edges in grid.edges]
+
+
+def relative_volumes(grid: Grid | Mesh) -> HostArray:
+    """Over the mean. For merged cells it is the mean of their grid, so that a damping keeps its meaning."""
+    finest = grid.grid or grid if isinstance(grid, Mesh) else grid
+    return np.asarray(grid.volumes / finest.volumes.mean())
 
 
 def stretches(grid: Grid) -> list[HostArray] | None:
@@ -31,7 +38,7 @@ def stretches(grid: Grid) -> list[HostArray] | None:
     return [np.full(east.size, north), east.ravel()]
 
 
-def axis_weights(grid: Grid, weights: Any) -> HostArray:
+def axis_weights(grid: Grid | Mesh, weights: Any) -> HostArray:
     """A factor for each axis."""
     weights = np.ones(grid.ndim) if weights is None else host_reals(weights, "weights").copy()
     if weights.shape != (grid.ndim,) or (weights < 0).any():
@@ -39,7 +46,7 @@ def axis_weights(grid: Grid, weights: Any) -> HostArray:
     return weights
 
 
-def checked_cell_weights(grid: Grid, weights: Any) -> HostArray | None:
+def checked_cell_weights(grid: Grid | Mesh, weights: Any) -> HostArray | None:
     """One for each cell in the model."""
     if weights is None:
         return None

@@ -8,6 +8,7 @@ import numpy as np
 from xinv._core.checks import host_reals, real_number
 from xinv._core.protocols import HostArray
 from xinv._factors.ordering import guessed_costs, ordering_cost
+from xinv._geometry.mesh import Mesh
 from xinv._objective.prior import Inverse, Prior, checked_prior
 from xinv._objective.shapes import is_shape
 from xinv._operators.algebra import Identity
@@ -17,6 +18,7 @@ from xinv._operators.dense import diags
 from xinv._operators.fingerprint import Fingerprint
 from xinv._operators.stacks import Stack
 from xinv._operators.waves import Lattice
+from xinv.priors._differences import relative_volumes
 from xinv.priors._factor import LARGEST_ON_DEVICE, factored
 from xinv.tomography import Grid
 
@@ -200,7 +202,7 @@ def damping(weights: Any = None) -> Prior:
 
     Parameters
     ----------
-    weights : array of shape (n,), Grid or shape, optional
+    weights : array of shape (n,), Grid, Mesh or shape, optional
         The diagonal of L: one over each parameter's expected size, or 0 to leave it free. A grid weighs each cell by
         the root of its volume over the mean, and a tuple of whole numbers is the model's shape, with plain damping.
 
@@ -220,8 +222,8 @@ def damping(weights: Any = None) -> Prior:
         if max(weights) > 1 and len(weights) == math.prod(weights):
             raise ValueError(f"weights {weights} could be a shape too; give weights as a list, or leave a shape out")
         return _Damping(None, math.prod(weights))
-    if isinstance(weights, Grid):
-        weights = np.sqrt(weights.volumes / weights.volumes.mean())
+    if isinstance(weights, Grid | Mesh):
+        weights = np.sqrt(relative_volumes(weights))
     weights = host_reals(weights, "weights").copy()
     if weights.ndim != 1 or (weights < 0).any():
         raise ValueError("weights must be a vector with no negative entry")

@@ -1,4 +1,4 @@
-"""Smoothness on a grid."""
+"""Smoothness on a grid or a mesh."""
 
 import math
 from functools import reduce
@@ -9,8 +9,9 @@ import scipy.sparse
 
 from xinv._core.checks import one_of, real_number
 from xinv._core.protocols import HostArray
+from xinv._geometry.mesh import Mesh
 from xinv._objective.prior import Inverse, Prior
-from xinv._objective.shapes import as_grid
+from xinv._objective.shapes import as_cells
 from xinv._operators.base import Operator
 from xinv._operators.convert import coerce
 from xinv._operators.waves import Lattice
@@ -25,6 +26,7 @@ from xinv.priors._differences import (
     stretches,
 )
 from xinv.priors._factor import MOST_NULL_VECTORS
+from xinv.priors._on_meshes import Stencils
 from xinv.priors._roughness import Roughness
 from xinv.priors._symmetric import Separable, cosine_basis
 from xinv.tomography import Grid
@@ -36,7 +38,7 @@ _LONGEST_AXIS = 1500  # Each axis is diagonalised as a dense matrix.
 
 
 def smoothness(
-    grid: Grid | tuple[int, ...],
+    grid: Grid | Mesh | tuple[int, ...],
     kind: str = "first",
     *,
     weights: Any = None,
@@ -46,11 +48,12 @@ def smoothness(
     """Penalise differences between neighbouring cells.
 
     Uneven cells are weighed by volume and spacing, relative to the mean cell, so an even grid has plain differences.
-    No difference reaches across a masked cell. On a global grid they go on across the seam in longitude.
+    No difference reaches across a masked cell. On a global grid they go on across the seam in longitude. On a mesh
+    they stand for the same integral, whatever the shapes of the cells.
 
     Parameters
     ----------
-    grid : Grid or tuple of int
+    grid : Grid, Mesh or tuple of int
         The model's cells, or its shape along any number of axes.
     kind : {"first", "second", "neighbors"}
         First or second differences along each axis, or each cell less the mean of its neighbours.
@@ -73,14 +76,31 @@ def smoothness(
     >>> xinv.invert([[1, 0, 0], [0, 1, 0]], [1, 2], prior=prior, damp=1).model.round(6)
     array([1., 2., 3.])
     """
-    grid, kind, damping = as_grid(grid), one_of(kind, "kind", _KINDS), real_number(damping, "damping")
-    return _Smoothness(grid, kind, axis_weights(grid, weights), damping, checked_cell_weights(grid, cell_weights))
+    grid, kind, damping = as_cells(grid), one_of(kind, "kind", _KINDS), real_number(damping, "damping")
+    settings = kind, axis_weights(grid, weights), damping, checked_cell_weights(grid, cell_weights)
+    return _on_mesh(grid, *settings) if isinstance(grid, Mesh) else _Smoothness(grid, *settings)
+
+
+def _description(kind: str, damping: float, cells: HostArray | None) -> str:
+    details = _KINDS[kind] + f", damping {damping:g}" * bool(damping) + ", weighted by cell" * (cells is not None)
+    return f"smoothness ({details})"
+
+
+def _on_mesh(mesh: Mesh, kind: str, weights: HostArray, damping: float, cells: HostArray | None) -> Prior:
+    stencils = Stencils(mesh)
+    diagonal = scipy.sparse.diags_array
+    rows = {"first": stencils.first, "second": stencils.second, "neighbors": stencils.less_neighbours}[kind](weights)
+    own = np.sqrt(stencils.volumes)
+    if cells is not None:
+        rows = diagonal(cells if kind == "neighbors" else row_means(rows, cells)) @ rows
+        own = own * cells
+    L = scipy.sparse.vstack([rows, *[diagonal(damping * own)] * bool(damping)], format="csr")
+    return Roughness(_description(kind, damping, cells), mesh.size, coerce(L, "L"))
 
 
 class _Smoothness(Roughness):
     def __init__(self, grid: Grid, kind: str, weights: HostArray, damping: float, cells: HostArray | None) -> None:
-        details = _KINDS[kind] + f", damping {damping:g}" * bool(damping) + ", weighted by cell" * (cells is not None)
-        super().__init__(f"smoothness ({details})", grid.size)
+        super().__init__(_description(kind, damping, cells), grid.size)
         self._mask, self._kind, self._weights, self._damping, self._cells = grid.mask, kind, weights, damping, cells
         self._widths, self._stretches = relative_widths(grid), stretches(grid)
         self._differences = [

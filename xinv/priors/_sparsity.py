@@ -3,28 +3,33 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import scipy.sparse
 
+from xinv._geometry.mesh import Mesh
 from xinv._objective.prior import Prior
 from xinv._objective.proximal import CallersProximal, GroupL1, ProximalTerm
-from xinv._objective.shapes import as_grid, is_shape
+from xinv._objective.shapes import as_cells, is_shape
 from xinv._operators.convert import coerce, kept
 from xinv._operators.waves import Lattice
-from xinv.priors._differences import axis_weights, checked_cell_weights, forward_jumps
+from xinv.priors._differences import axis_weights, checked_cell_weights, forward_jumps, relative_volumes
+from xinv.priors._on_meshes import Stencils
 from xinv.priors._roughness import Roughness, watching
 from xinv.tomography import Grid
 
 
 class _Sparse(Roughness):
-    """A prior of one proximal term."""
+    """A prior of proximal terms alone."""
 
     _has_squares = False
 
     _cells: Lattice | None = None
 
-    def __init__(self, description: str, term: ProximalTerm, cells: Lattice | None = None) -> None:
+    def __init__(
+        self, description: str, term: ProximalTerm, *others: ProximalTerm, cells: Lattice | None = None
+    ) -> None:
         super().__init__(description, None if term.operator is None else term.operator.shape[1])
-        self._proximal_terms = (term,)
+        self._proximal_terms = (term, *others)
         self._cells = cells
 
     def _lattice(self) -> Lattice | None:
@@ -32,20 +37,21 @@ class _Sparse(Roughness):
 
 
 def total_variation(
-    grid: Grid | tuple[int, ...], *, isotropic: bool = True, weights: Any = None, cell_weights: Any = None
+    grid: Grid | Mesh | tuple[int, ...], *, isotropic: bool = True, weights: Any = None, cell_weights: Any = None
 ) -> Prior:
     """Penalise the jumps between cells by ``damp`` times their sum, which favours flat parts with sharp edges.
 
     Each cell adds the length of its forward differences. Each difference is multiplied by the face that it crosses,
     over that of a square or a cube of the mean cell's size, so an edge costs the same whichever way it runs. None
-    reaches across a masked cell.
+    reaches across a masked cell. On a mesh of other cells than boxes, each adds its volume times its gradient.
 
     Parameters
     ----------
-    grid : Grid or tuple of int
+    grid : Grid, Mesh or tuple of int
         The model's cells, or its shape along any number of axes.
     isotropic : bool, default True
         If false, the differences along the axes are added by magnitude, which favours edges that follow the axes.
+        On a mesh it is each jump times its face.
     weights : sequence of float, optional
         A factor for each axis.
     cell_weights : array of shape (n,), optional
@@ -61,16 +67,23 @@ def total_variation(
     >>> xinv.invert(np.eye(4), [0, 1, 9, 10], prior=xinv.priors.total_variation((4,)), damp=4).model.round(4)
     array([1.5, 1.5, 8.5, 8.5])
     """
-    grid = as_grid(grid)
-    jumps = forward_jumps(grid, axis_weights(grid, weights))
+    grid = as_cells(grid)
+    weights = axis_weights(grid, weights)
     cells = checked_cell_weights(grid, cell_weights)
+    description = "total variation" if isotropic else "anisotropic total variation"
+    if isinstance(grid, Mesh):
+        cells = np.ones(grid.size) if cells is None else cells
+        grouped, single = Stencils(grid).jumps(weights, cells, is_isotropic=bool(isotropic))
+        terms = [ProximalTerm(GroupL1(grid.ndim), coerce(grouped, "D"))] if isotropic else []
+        if single.shape[0] or not terms:
+            terms.append(ProximalTerm(GroupL1(), coerce(single, "D")))
+        return _Sparse(description, *terms)
+    jumps = forward_jumps(grid, weights)
     if cells is not None:
         jumps = [scipy.sparse.diags_array(cells) @ along for along in jumps]
     D = coerce(scipy.sparse.vstack(jumps, format="csr"), "D")
-    lattice = Lattice(grid.shape, grid.mask)
-    if isotropic:
-        return _Sparse("total variation", ProximalTerm(GroupL1(grid.ndim), D), lattice)
-    return _Sparse("anisotropic total variation", ProximalTerm(GroupL1(), D), lattice)
+    term = ProximalTerm(GroupL1(grid.ndim if isotropic else 1), D)
+    return _Sparse(description, term, cells=Lattice(grid.shape, grid.mask))
 
 
 def sparsity(transform: Any = None) -> Prior:
@@ -78,7 +91,7 @@ def sparsity(transform: Any = None) -> Prior:
 
     Parameters
     ----------
-    transform : matrix, operator or Grid, optional
+    transform : matrix, operator, Grid or Mesh, optional
         T, with a column for each parameter. By default it is the identity. A grid weighs each cell by its volume over
         the mean.
 
@@ -92,8 +105,8 @@ def sparsity(transform: Any = None) -> Prior:
     >>> xinv.invert(np.eye(3), [5, 0.3, -2], prior=xinv.priors.sparsity(), damp=2, bounds=(0, None)).model.round(4)
     array([4., 0., 0.])
     """
-    if isinstance(transform, Grid):
-        transform = scipy.sparse.diags_array(transform.volumes / transform.volumes.mean())
+    if isinstance(transform, Grid | Mesh):
+        transform = scipy.sparse.diags_array(relative_volumes(transform))
     if transform is None or is_shape(transform):
         return _Sparse("an l1 penalty", ProximalTerm(GroupL1()))
     operator = kept(transform, "transform")

@@ -1,5 +1,6 @@
-"""Grids, the lengths of rays in their cells, their coverage, and test patterns."""
+"""Grids and meshes, the lengths of rays in their cells, their coverage, and test patterns."""
 
+from xinv.tomography._adaptive import adaptive_mesh, equal_area_mesh
 from xinv.tomography._arrivals import first_arrivals
 from xinv.tomography._coverage import hit_count, ray_density
 from xinv.tomography._fbp import fbp
@@ -14,7 +15,9 @@ __all__ = [
     "Grid",
     "SphericalGrid",
     "Survey",
+    "adaptive_mesh",
     "checkerboard",
+    "equal_area_mesh",
     "fbp",
     "first_arrivals",
     "hit_count",

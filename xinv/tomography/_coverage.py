@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from xinv._core.protocols import HostArray
+from xinv._geometry.mesh import Mesh
 from xinv._operators.convert import coerce
 from xinv._operators.vetting import home_of
 from xinv.tomography._grid import Grid
@@ -41,14 +42,14 @@ def hit_count(G: Any) -> HostArray:
     return np.bincount(matrix.indices[matrix.data != 0], minlength=matrix.shape[1])
 
 
-def ray_density(G: Any, grid: Grid) -> HostArray:
+def ray_density(G: Any, grid: Grid | Mesh) -> HostArray:
     """The length of all the rays in each cell, over the cell's area or volume.
 
     Parameters
     ----------
     G : matrix or operator
         Ray lengths, as from `ray_matrix`.
-    grid : Grid
+    grid : Grid or Mesh
         The cells.
 
     Returns
@@ -62,6 +63,6 @@ def ray_density(G: Any, grid: Grid) -> HostArray:
     array([1. , 0.5])
     """
     operator = coerce(G, "G")
-    if not isinstance(grid, Grid) or grid.size != operator.shape[1]:
+    if not isinstance(grid, Grid | Mesh) or grid.size != operator.shape[1]:
         raise ValueError(f"grid must be a Grid with a cell for each of the {operator.shape[1]} columns of G")
     return to_numpy(operator.T @ home_of(operator).asarray(np.ones(operator.shape[0]), operator.dtype)) / grid.volumes

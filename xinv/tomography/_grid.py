@@ -149,11 +149,11 @@ class Grid:
             import xarray
         except ImportError as error:
             raise ImportError("to_xarray needs xarray: install it, or xinv's extra 'xarray'") from error
-        check_names(fields, axes := axes_of(self))
+        check_names(fields, self.axes)
         vectors = model_vectors(self, fields)
         return xarray.Dataset(
             {name: (self.axes, self.unravel(values)) for name, values in vectors.items()},
-            {axis.name: (axis.name, axis.centers, axis.attributes) for axis in axes},
+            {axis.name: (axis.name, axis.centers, axis.attributes) for axis in axes_of(self)},
         )
 
     def wraps(self, axis: int) -> bool:

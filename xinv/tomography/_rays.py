@@ -8,7 +8,7 @@ import scipy.sparse
 
 from xinv._core.checks import host_reals
 from xinv._core.protocols import HostArray
-from xinv._geometry.arcs import distances
+from xinv._geometry.arcs import Arcs, checked_major, distances
 from xinv._geometry.limits import RaysOutsideError
 from xinv._operators.base import Operator
 from xinv._operators.convert import asoperator
@@ -20,7 +20,13 @@ _PIECE = 1 << 16
 
 
 def ray_matrix(
-    grid: Grid, sources: Any = None, receivers: Any = None, *, paths: Iterable[Any] | None = None, clip: bool = False
+    grid: Grid,
+    sources: Any = None,
+    receivers: Any = None,
+    *,
+    paths: Iterable[Any] | None = None,
+    major: Any = False,
+    clip: bool = False,
 ) -> Any:
     """The length of each ray in each cell, so that ``G @ slowness`` gives travel times.
 
@@ -34,6 +40,8 @@ def ray_matrix(
         The two ends of straight rays, with coordinates in the order of the grid's axes.
     paths : sequence of arrays of shape (points, axes), optional
         Instead of `sources` and `receivers`: a polyline for each ray, as from a ray tracer.
+    major : bool or boolean array of shape (rays,), default False
+        On a sphere, whether each ray goes the long way round, as the second orbit of a surface wave does.
     clip : bool, default False
         Count only the part of each ray that lies in the model. That is right where nothing outside adds to the data,
         as with the air round a scanned object.
@@ -60,11 +68,17 @@ def ray_matrix(
     _check_grid(grid)
     if not (sources is None) == (receivers is None) != (paths is None):
         raise TypeError("ray_matrix takes either sources and receivers, or paths")
-    if paths is None:
+    has_major = major is not None and bool(host_reals(major, "major").any())
+    if has_major and not (isinstance(grid, SphericalGrid) and paths is None):
+        raise ValueError("major needs a SphericalGrid, with sources and receivers")
+    if paths is None and not has_major:
         matrix, is_short = _traced(grid, *checked_pairs(grid, sources, receivers))
         short = np.flatnonzero(is_short)
     else:
-        starts, ends, first_segments = _segments(paths, grid)
+        if paths is None:
+            starts, ends, first_segments = _in_minor_arcs(*checked_pairs(grid, sources, receivers), major)
+        else:
+            starts, ends, first_segments = _segments(paths, grid)
         segments, is_short = _traced(grid, starts, ends)
         short = np.unique(np.searchsorted(first_segments, np.flatnonzero(is_short), "right") - 1)
         arrays = segments.data, segments.indices, segments.indptr[first_segments]
@@ -203,6 +217,23 @@ def _segments(paths: Iterable[Any], grid: Grid) -> tuple[HostArray, HostArray, H
     none = np.empty((0, grid.ndim))
     starts, ends = (np.concatenate([none, *(line[part] for line in lines)]) for part in (slice(-1), slice(1, None)))
     return starts, ends, np.cumsum([0, *(len(line) - 1 for line in lines)])
+
+
+def _in_minor_arcs(sources: HostArray, receivers: HostArray, major: Any) -> tuple[HostArray, HostArray, HostArray]:
+    """The same as `_segments`, with each major arc in three parts."""
+    is_major = checked_major(major, len(sources))
+    arcs = Arcs(sources, receivers, is_major)
+    is_ambiguous = is_major & (np.abs(np.sin(arcs.angles)) < 1e-9)
+    if is_ambiguous.any():
+        raise ValueError(f"the ends of ray {is_ambiguous.argmax()} are the same or antipodes, so no one arc joins them")
+    parts = np.where(is_major, 3, 1)
+    first_segments = np.append(0, np.cumsum(parts))
+    starts, ends = np.repeat(sources, parts, axis=0), np.repeat(receivers, parts, axis=0)
+    rays = np.flatnonzero(is_major)
+    for part in (1, 2):
+        joints = np.column_stack(arcs.places(rays, arcs.angles[rays] * part / 3))
+        starts[first_segments[rays] + part] = ends[first_segments[rays] + part - 1] = joints
+    return starts, ends, first_segments
 
 
 def _traced(grid: Grid, starts: HostArray, ends: HostArray) -> tuple[Any, HostArray]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from xinv._core.checks import real_number
 from xinv._core.protocols import HostArray
-from xinv._geometry.arcs import Arcs, distances
+from xinv._geometry.arcs import Arcs, checked_major, distances
 from xinv._geometry.limits import check_cell_count
 from xinv._operators.base import Operator
 from xinv._operators.norms import reciprocal
@@ -47,6 +47,8 @@ class Survey:
         The names of each ray's ends, if the table has them.
     rays : {"bent", "straight", ""}
         Those that `xinv.invert_survey` takes by default. They are "bent" for a ``.sgt`` file.
+    major : boolean numpy.ndarray or None
+        Whether each ray goes the long way round the globe, if the table tells.
 
     Examples
     --------
@@ -70,6 +72,7 @@ class Survey:
     source_labels: HostArray | None = field(default=None, repr=False)
     receiver_labels: HostArray | None = field(default=None, repr=False)
     rays: str = field(default="", repr=False)
+    major: HostArray | None = field(default=None, repr=False)
 
     def grid(self, cell: float | None = None) -> Grid:
         """A grid that holds every ray, with cells of this side. By default it has about a cell a ray, up to 20,000."""
@@ -101,9 +104,10 @@ class Survey:
     def matrix(self, grid: Grid, rays: slice = slice(None), *, clip: bool = False) -> Any:
         """The matrix that maps the slowness of the cells to ``d``, or to these of its rows, as from `ray_matrix`."""
         sources, receivers = self._ends(grid, rays)
-        G = ray_matrix(grid, sources, receivers, clip=clip)
+        major = checked_major(self.major, len(self.sources))[rays]
+        G = ray_matrix(grid, sources, receivers, major=major, clip=clip)
         if self.averaged:
-            G.data /= np.repeat(distances(sources, receivers, getattr(grid, "radius", None)), np.diff(G.indptr))
+            G.data /= np.repeat(distances(sources, receivers, getattr(grid, "radius", None), major), np.diff(G.indptr))
         return G
 
     def operator(self, grid: Grid, rays: slice = slice(None), *, clip: bool = False) -> Operator:
@@ -122,15 +126,15 @@ class Survey:
 
     def _box_on_sphere(self) -> tuple[HostArray, HostArray]:
         """Arcs bulge towards the poles. In longitude the box leaves out the widest gap that no arc crosses."""
-        south, north = (
-            np.degrees(np.arcsin(np.clip(z, -1, 1))) for z in Arcs(self.sources, self.receivers).heights()[2:]
-        )
+        major = checked_major(self.major, len(self.sources))
+        heights = Arcs(self.sources, self.receivers, major).heights()[2:]
+        south, north = (np.degrees(np.arcsin(np.clip(z, -1, 1))) for z in heights)
         turns = (self.receivers[:, 1] - self.sources[:, 1] + 180) % 360 - 180
         wests = (self.sources[:, 1] + np.minimum(turns, 0) + 180) % 360 - 180
         order = np.argsort(wests)
         wests, easts = wests[order], np.maximum.accumulate((wests + np.abs(turns))[order])
         gaps = wests - np.maximum(np.append(-np.inf, easts[:-1]), easts[-1] - 360)
-        west, gap = (wests[gaps.argmax()], gaps.max()) if gaps.max() > 0 else (-180.0, 0.0)
+        west, gap = (wests[gaps.argmax()], gaps.max()) if gaps.max() > 0 and not major.any() else (-180.0, 0.0)
         return np.array([south.min(), west]), np.array([north.max(), west + 360 - gap])
 
 
