@@ -60,7 +60,7 @@ if TYPE_CHECKING:
     from xinv._operators.wavelets import wavelets
     from xinv._report.page import write_report
     from xinv._survey.invert import invert_survey
-    from xinv.tomography._foreign import asmesh
+    from xinv.tomography import asmesh
 
 __version__ = "0.3.0"
 
@@ -156,7 +156,7 @@ _ON_FIRST_USE = {
     "solve": "_choice.calls",
     "eigsh": "_eigen.eigsh",
     "Mesh": "_geometry.mesh",
-    "asmesh": "tomography._foreign",
+    "asmesh": "tomography",
     "summary_rays": "_inversion.summary_rays",
     "invert_entropy": "_inversion.entropy",
     "Fit": "_inversion.fit",

@@ -36,7 +36,7 @@ krylov = solvers({"cg": xinv.cg} | KRYLOV_LEAST_SQUARES)
 @pytest.mark.slow
 def test_single_precision_does_not_claim_too_much(lib, solver, b):
     A, b = tridiagonal(200, 2.0).astype(np.float32), b.astype(np.float32)
-    result = lib.solve(solver, A, b, rtol=1e-5, maxiter=500 if lib.name in ("cupy", "jax") else None)
+    result = lib.solve(solver, A, b, rtol=1e-5, maxiter=500 if lib.name in ("cupy", "jax", "strict") else None)
     assert not result.converged or np.linalg.norm(b - A.astype(float) @ host(result.x)) <= 1e-5 * np.linalg.norm(b)
 
 

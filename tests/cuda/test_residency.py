@@ -89,3 +89,14 @@ def test_a_step_with_multigrid_is_one_graph(softgpu):
             xinv.cg(A, b, M=M, rtol=0, maxiter=steps)
         launches.append(counts.launches)
     assert launches[2] - launches[1] == 5
+
+
+@pytest.mark.parametrize("search", ["eigsh", "svds"])
+def test_blocks_seldom_make_the_host_wait(softgpu, search, monkeypatch):
+    monkeypatch.setattr("xinv._eigen.routes.free_bytes", lambda: 0)
+    matrix = laplacian(15, 16) if search == "eigsh" else normal((200, 180)) * np.geomspace(1, 1e-3, 180)
+    A = xinv.asoperator(matrix, device="cuda")
+    with softgpu.counters() as counts:
+        found = xinv.eigsh(A, 6, which="smallest") if search == "eigsh" else xinv.svds(A, 6)
+    assert found.converged
+    assert counts.syncs <= 40 + found.products / 8

@@ -98,6 +98,7 @@ def test_bad_input():
 
 @pytest.mark.slow
 def test_a_slow_inversion_turns_to_multigrid(monkeypatch):
+    monkeypatch.setattr("xinv._minimise.preconditioning._SparseFactor.suits", lambda objective: False)
     mask = np.hypot(*(np.indices((200, 200)) - 100)) < 105
     grid, generator = xinv.tomography.Grid(np.arange(201), np.arange(201), mask=mask), np.random.default_rng(0)
     G = scipy.sparse.eye_array(grid.size, format="csr")[generator.choice(grid.size, 300, replace=False)]

@@ -64,6 +64,8 @@ def test_a_slow_stacked_solve_is_left(krylov_steps, monkeypatch):
     grid, places = Grid(range(1401)), np.arange(20, 1400, 45)
     G, d = scipy.sparse.eye_array(1400, format="csr")[places], np.sin(places / 200)
     monkeypatch.setattr(race.Race, "_needs_krylov", lambda self, damp: False)
+    monkeypatch.setattr("xinv._minimise.table.GRAM_UP_TO", 0)
+    monkeypatch.setattr("xinv._minimise.preconditioning._SparseFactor.suits", lambda objective: False)
     monkeypatch.setattr(race, "_KRYLOV_SHARE", 10.0)  # The set-up for one long axis is dear.
     fit = xinv.invert(G, d, prior=priors.smoothness(grid, "second"), damp=100, x0=0.0)
     assert krylov_steps

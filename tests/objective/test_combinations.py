@@ -74,13 +74,17 @@ class Case:
         x = gain @ self.b
         return x, np.sum((self.A @ x - self.b) ** 2), np.count_nonzero(self.emphasis) - np.sum(gain.T * self.A)
 
-    def invert(self, damp, stacked=False, **more):
+    def invert(self, damp, route="krylov", **more):
         with (
             pytest.MonkeyPatch.context() as patch,
             warnings.catch_warnings(action="ignore", category=xinv.ConvergenceWarning),
         ):
-            if stacked:  # As if it were large, and a Krylov run dear.
-                patch.setattr(race.Race, "_krylov_cost", lambda self, steps: 1e20 * (1 + steps))
+            if route != "krylov":  # As if it were large, and a Krylov run dear.
+                patch.setattr(race.Costs, "krylov", lambda self, steps: 1e20 * (1 + steps))
+            if route == "gram":
+                patch.setattr(race.Race, "_prefers_gram", lambda self, damp: True)
+            else:
+                patch.setattr(race.table, "GRAM_UP_TO", 0)
             return xinv.invert(**self.arguments, damp=damp if isinstance(damp, str) else damp * self.data_unit, **more)
 
     def unknowns(self, fit):
@@ -101,11 +105,11 @@ cases = st.builds(
 
 
 @pytest.mark.slow
-@settings(max_examples=150)
-@given(cases, st.sampled_from([0.0, 1e-3, 0.3, 30.0, "chi2", "gcv", "lcurve"]), st.booleans())
-def test_least_squares(case, damp, stacked):
+@settings(max_examples=220)
+@given(cases, st.sampled_from([0.0, 1e-3, 0.3, 30.0, "chi2", "gcv", "lcurve"]), st.sampled_from(["krylov", "stacked", "gram"]))
+def test_least_squares(case, damp, route):
     damp = "gcv" if damp == "chi2" and not case.stated else damp
-    fit = case.invert(damp, stacked)
+    fit = case.invert(damp, route)
     if fit.status is Status.NO_BEST_DAMPING:
         assert damp != "chi2" or not case.solve(1e-5)[1] < np.sum(case.emphasis**2) < case.solve(1e5)[1]
         return

@@ -21,13 +21,16 @@ least_squares = pytest.mark.parametrize("name", ["lsqr", "lsmr"])
 @pytest.mark.slow
 def test_scipys_own_tests_pass(tmp_path):
     modules = [f"scipy.sparse.linalg._isolve.tests.test_{name}" for name in ("lsqr", "lsmr", "minres", "iterative")]
+    modules += ["scipy.sparse.linalg._eigen.tests.test_svds", "scipy.sparse.linalg._eigen.arpack.tests.test_arpack"]
+    # These expect a limit of steps to be hit, LOBPCG's own warnings, or a matrix that is not Hermitian to be taken.
+    differences = "test_svd_maxiter or symmetric_no_convergence or Test_SVDS_LOBPCG or reentering or nonsymmetric"
     command = [sys.executable, "-m", "pytest", "-q", "-p", "scipy_on_xinv", "-p", "no:cacheprovider"]
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])}
     run = subprocess.run(
-        [*command, "--pyargs", *modules], cwd=tmp_path, env=environment, capture_output=True, text=True
+        [*command, "-k", f"not ({differences})", "--pyargs", *modules], cwd=tmp_path, env=environment, capture_output=True, text=True
     )
     assert run.returncode == 0, run.stdout
-    assert "xinv served ['bicgstab', 'cg', 'gmres', 'lsmr', 'lsqr', 'minres']" in run.stdout
+    assert "xinv served ['bicgstab', 'cg', 'eigsh', 'gmres', 'lsmr', 'lsqr', 'minres', 'svds']" in run.stdout
 
 
 @pytest.mark.parametrize("name", compat.__all__)
@@ -85,7 +88,7 @@ def test_an_inexact_adjoint_is_let_through(name):
     assert error(getattr(compat, name)(A, np.ones(12))[0], getattr(scipy.sparse.linalg, name)(A, np.ones(12))[0]) < 1e-6
 
 
-@pytest.mark.parametrize("name", compat.__all__)
+@pytest.mark.parametrize("name", sorted(set(compat.__all__) - {"svds", "eigsh"}))
 def test_a_batch_of_operators_is_refused(name):
     with pytest.raises(ValueError, match=r"A has shape \(2, 2, 2\).*expected 2-D"):
         getattr(compat, name)(SimpleNamespace(shape=(2, 2, 2), matvec=np.negative), np.ones(2))

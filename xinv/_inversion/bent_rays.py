@@ -41,6 +41,8 @@ class BentRays:
         self._tracer = Tracer(self.grid, survey.sources, survey.receivers, is_rough=True)
         self._count = len(survey.d)
         self._latest: list[tuple[HostArray, Arrivals]] = []
+        self._linearised: list[tuple[HostArray, Arrivals]] = []
+        """The trace of the last Jacobian. Another one there might start from other rays, and so end on others."""
 
         start = layout.start(self.grid) if callable(layout.start) else layout.start
         if start is None:
@@ -59,10 +61,11 @@ class BentRays:
         return self.traced(slowness).times
 
     def jacobian(self, slowness: HostArray) -> Any:
-        return self.traced(slowness).G
+        self._linearised = [(slowness.copy(), self.traced(slowness))]
+        return self._linearised[0][1].G
 
     def traced(self, slowness: HostArray) -> Arrivals:
-        for known, arrivals in self._latest:
+        for known, arrivals in self._latest + self._linearised:
             if np.array_equal(known, slowness):
                 return arrivals
         arrivals = self._tracer.trace(slowness)

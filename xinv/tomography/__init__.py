@@ -4,6 +4,7 @@ from xinv.tomography._adaptive import adaptive_mesh, equal_area_mesh
 from xinv.tomography._arrivals import first_arrivals
 from xinv.tomography._coverage import hit_count, ray_density
 from xinv.tomography._fbp import fbp
+from xinv.tomography._foreign import asmesh as asmesh  # Its public name is xinv.asmesh.
 from xinv.tomography._grid import Grid
 from xinv.tomography._patterns import checkerboard, spike
 from xinv.tomography._rays import ray_matrix, ray_operator

@@ -41,8 +41,8 @@ def merged(grid: Grid, labels: HostArray) -> Mesh:
     faces = faces_of(grid)
     has_true_distances = isinstance(grid, SphericalGrid) and grid.true_distances
     sizes = grid.volumes if has_true_distances else Grid.sides(grid).prod(axis=1)
-    centers = np.stack([np.bincount(labels, sizes * along) for along in grid.centers.T], axis=1)
-    centers = centers / np.bincount(labels, sizes)[:, None]
+    moments = np.stack([np.bincount(labels, sizes * along) for along in grid.centers.T], axis=1)
+    centers = moments / np.bincount(labels, sizes)[:, None]
 
     ends = labels[faces.pairs]
     between = np.flatnonzero(ends[:, 0] != ends[:, 1])
