@@ -106,7 +106,11 @@ cases = st.builds(
 
 @pytest.mark.slow
 @settings(max_examples=220)
-@given(cases, st.sampled_from([0.0, 1e-3, 0.3, 30.0, "chi2", "gcv", "lcurve"]), st.sampled_from(["krylov", "stacked", "gram"]))
+@given(
+    cases,
+    st.sampled_from([0.0, 1e-3, 0.3, 30.0, "chi2", "gcv", "lcurve"]),
+    st.sampled_from(["krylov", "stacked", "gram"]),
+)
 def test_least_squares(case, damp, route):
     damp = "gcv" if damp == "chi2" and not case.stated else damp
     fit = case.invert(damp, route)

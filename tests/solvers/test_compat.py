@@ -27,7 +27,11 @@ def test_scipys_own_tests_pass(tmp_path):
     command = [sys.executable, "-m", "pytest", "-q", "-p", "scipy_on_xinv", "-p", "no:cacheprovider"]
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])}
     run = subprocess.run(
-        [*command, "-k", f"not ({differences})", "--pyargs", *modules], cwd=tmp_path, env=environment, capture_output=True, text=True
+        [*command, "-k", f"not ({differences})", "--pyargs", *modules],
+        cwd=tmp_path,
+        env=environment,
+        capture_output=True,
+        text=True,
     )
     assert run.returncode == 0, run.stdout
     assert "xinv served ['bicgstab', 'cg', 'eigsh', 'gmres', 'lsmr', 'lsqr', 'minres', 'svds']" in run.stdout

@@ -97,6 +97,14 @@ def test_on_every_library(lib, monkeypatch, route, dtype):
     assert_pairs(found, A.astype(complex), M.astype(complex), 2, accuracy=1e-3 if dtype is np.float32 else 1e-9)
 
 
+@pytest.mark.parametrize(("side", "has_room"), [(12, True), (20, True), (20, False)])
+def test_a_penalty_on_the_boundary_hides_no_residual(monkeypatch, side, has_room):
+    monkeypatch.setattr(routes, "free_bytes", lambda: 1e9 * has_room)
+    A = laplacian(side, side) + scipy.sparse.diags_array(1e20 * (np.arange(side**2) < side))
+    exact = scipy.linalg.eigvalsh(laplacian(side, side - 1).toarray())[:4]
+    assert xinv.eigsh(A, 4, which="smallest").values == pytest.approx(exact, rel=1e-9)
+
+
 def test_the_vibration_of_a_string():
     h = 1 / 401
     found = xinv.eigsh(laplacian(400) / h, 3, mass=h * consistent_mass(400), which="smallest")

@@ -16,7 +16,7 @@ from xinv._eigen.pencil import NOT_DEFINITE, Found, Pencil
 from xinv_portable.arrays import to_numpy
 
 _GROUP = 4  # Columns rest in groups of so many, since each width of a block has work space of its own.
-_ROUNDING = 50.0  # In units of eps |A|: the least residual that is asked for.
+_ROUNDING = 50.0  # In units of eps, and of a vector's rounding size: the least residual that is asked for.
 _DEPENDENT = 1e4  # In units of eps, for an eigenvalue of the scaled Gram matrix of W.
 _REFRESH_EVERY = 60  # Steps. The projected matrices gather rounding errors.
 _PATIENCE = 300  # Steps without a gain.
@@ -43,10 +43,9 @@ def by_lobpcg(pencil: Pencil, precondition: Callable[[Array], Array], most_steps
     space = pencil.A.domain
     k = pencil.request.k
     width = block_width(k)
-    subspace = _on_columns(pencil, space.random(pencil.generator, width))
+    subspace = _on_columns(pencil, _start(pencil, width))
     first = 0
     """The first column that has not converged."""
-    norm = 1.0
     best = np.inf
     last_gain = step = 0
     is_finished = False
@@ -55,8 +54,10 @@ def by_lobpcg(pencil: Pencil, precondition: Callable[[Array], Array], most_steps
         while step < most_steps and step < last_gain + _PATIENCE:
             values = subspace.values[first:width]
             residuals, squares = _residuals(pencil, subspace.Y[:, first:width], values)
-            W, gram, projected, (norms, of_images) = _expansion(pencil, subspace.Y, precondition(residuals), squares)
-            rounding = _ROUNDING * space.eps * (norm + np.abs(values)) / of_images
+            W, gram, projected, (norms, of_images, of_terms) = _expansion(
+                pencil, subspace.Y, precondition(residuals), squares
+            )
+            rounding = _ROUNDING * space.eps * (of_terms + np.abs(values) * of_images)
             excess = (norms / np.maximum(pencil.request.rtol * np.abs(values) * of_images, rounding))[: k - first]
             if (excess <= 1).all():
                 is_finished = not first
@@ -68,15 +69,20 @@ def by_lobpcg(pencil: Pencil, precondition: Callable[[Array], Array], most_steps
                 best = np.log(np.maximum(excess, 1)).sum()
                 last_gain = step
             first = (first + int(np.argmax(excess > 1))) // _GROUP * _GROUP
-            subspace, largest = _advanced(pencil, subspace, W, gram, projected, slice(first, width))
-            norm = max(norm, largest) if pencil.M is None else norm
+            subspace = _advanced(pencil, subspace, W, gram, projected, slice(first, width))
             step += 1
             if not step % _REFRESH_EVERY:
                 subspace = _on_columns(pencil, subspace.Y[:, :width])
             if bar is not None:
                 bar.update(1)
     has_stalled = step < most_steps
-    return Found(subspace.values[:k], subspace.Y[:, :k], is_finished or has_stalled, step, "lobpcg", norm)
+    return Found(subspace.values[:k], subspace.Y[:, :k], is_finished or has_stalled, step, "lobpcg")
+
+
+def _start(pencil: Pencil, width: int) -> Array:
+    """Random columns, which are small where the rows of A are huge, since those would swamp the first projections."""
+    space = pencil.A.domain
+    return space.random(pencil.generator, width) * (space.xp.min(pencil.row_sizes) / pencil.row_sizes)[:, None]
 
 
 def _on_columns(pencil: Pencil, columns: Array) -> _Subspace:
@@ -85,14 +91,15 @@ def _on_columns(pencil: Pencil, columns: Array) -> _Subspace:
 
 
 def _residuals(pencil: Pencil, X: Array, values: HostArray) -> tuple[Array, Array]:
-    """``A X - M X values``, and an array with a row of its squared column norms and one of those of ``M X``."""
+    """``A X - M X values``, and rows with the squares of its column norms, of those of ``M X``, and of X's rounding sizes."""
     ops = pencil.A.maps(len(values)).ops
     xp = ops.backend.xp
     X = ops.vector(X, pencil.size)
     images = ops.vector(X, pencil.size) if pencil.M is None else ops.view(pencil.M.forward(X))
     of_images = ops.to_array(ops.dot(images, images))
     residuals, squares = pencil.A.counted(len(values)).apply(1.0, X, ops.scalar(-values), images)
-    return residuals, xp.stack([xp.reshape(row, (-1,)) for row in (ops.to_array(squares), of_images)])
+    rows = [pencil.A.domain.reals(xp.reshape(row, (-1,))) for row in (ops.to_array(squares), of_images)]
+    return residuals, xp.stack([*rows, pencil.rounding_sizes(X) ** 2])
 
 
 def _expansion(pencil: Pencil, Y: Array, W: Array, squares: Array) -> tuple[Array, HostArray, HostArray, HostArray]:
@@ -105,14 +112,14 @@ def _expansion(pencil: Pencil, Y: Array, W: Array, squares: Array) -> tuple[Arra
     found = to_numpy(space.xp.concat([*parts, space.array(squares)], axis=0))
     if not np.isfinite(found).all():
         raise ValueError("A, mass or preconditioner gave NaN or infinity for a finite vector")
-    gram, projected = np.split(found[:-2].astype(np.result_type(found, float)), 2)
-    return W, gram, projected, np.sqrt(found[-2:].real.astype(float))
+    gram, projected = np.split(found[:-3].astype(np.result_type(found, float)), 2)
+    return W, gram, projected, np.sqrt(found[-3:].real.astype(float))
 
 
 def _advanced(
     pencil: Pencil, subspace: _Subspace, W: Array, gram: HostArray, projected: HostArray, active: slice
-) -> tuple[_Subspace, float]:
-    """The next X and P, and the largest Ritz value in magnitude."""
+) -> _Subspace:
+    """The next X and P."""
     space = pencil.A.domain
     count = len(subspace.projected)
     overlaps = gram[:count]
@@ -129,7 +136,7 @@ def _advanced(
     following[width:, width:] = moves.conj().T @ (values[width:, None] * moves)
     Y = subspace.Y @ space.array(weights[:count])
     Y += W @ space.array(weights[count:])
-    return _Subspace(Y, following), float(np.abs(values).max())
+    return _Subspace(Y, following)
 
 
 def _whitening(gram: HostArray, eps: float) -> HostArray:

@@ -1,6 +1,7 @@
 """The problem ``A x = value M x``, and the check of an answer to it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,8 @@ from xinv_portable.arrays import to_numpy
 
 NOT_DEFINITE = "mass must be positive definite, or semi-definite with a rank of at least k"
 
+_PROBES = 4
+
 
 class Found(NamedTuple):
     """What a method gives: ascending values, and their vectors as columns, orthonormal in the mass."""
@@ -23,8 +26,8 @@ class Found(NamedTuple):
     is_finished: bool
     steps: int
     method: str
-    norm: float = 1.0
-    """Of A, as far as the method has seen it."""
+    norm: float = 0.0
+    """That of A, from a method that is rightly no more accurate than its rounding."""
 
 
 class Checked(NamedTuple):
@@ -65,6 +68,24 @@ class Pencil:
         """The places of the k best of ascending values, in their order."""
         return np.sort(np.argsort(-self.scores(values), kind="stable")[: self.request.k])
 
+    def rounding_sizes(self, vectors: Array) -> Array:
+        """For each column, the size of the terms in its product with A.
+
+        The norm of A would not do. One huge entry, as from a penalty on a boundary, would let any vector pass.
+        """
+        space = self.A.domain
+        return space.xp.sqrt(self.row_sizes**2 @ space.real_part(space.conj(vectors) * vectors))
+
+    @cached_property
+    def row_sizes(self) -> Array:
+        """From random vectors. None counts as less than the usual one, whose rounding spreads to all the entries."""
+        space = self.A.domain
+        sizes = 2 * space.root_mean_square([self.A.forward(space.random(self.generator, _PROBES))])
+        is_filled = sizes > 0
+        (count,) = space.numbers(space.sum(is_filled))
+        usual = space.ops.to_array(space.median(sizes, is_filled, round(count)) if count else 1.0)
+        return space.xp.maximum(sizes, usual + space.xp.zeros_like(sizes))
+
     def matrices(self) -> tuple[Any, Any]:
         """Both in CSR on the host, in double precision."""
         M = scipy.sparse.eye_array(self.size, format="csr") if self.M is None else _matrix_of(self.M)
@@ -87,9 +108,9 @@ class Pencil:
         vectors = space.array(found.vectors)
         images = self.times_mass(vectors)
         differences = self.A.forward(vectors) - images * space.reals(found.values)
-        norms = space.xp.stack([space.column_norms(block) for block in (differences, images, vectors)])
-        residuals, of_images, of_vectors = to_numpy(norms).astype(float)
-        rounding = VERIFIED_ROUNDING * space.eps * (max(found.norm, 1.0) + np.abs(found.values)) * of_vectors
+        norms = [space.column_norms(differences), space.column_norms(images), self.rounding_sizes(vectors)]
+        residuals, of_images, of_terms = to_numpy(space.xp.stack(norms)).astype(float)
+        rounding = VERIFIED_ROUNDING * space.eps * (found.norm + of_terms + np.abs(found.values) * of_images)
         limits = 2 * self.request.rtol * np.abs(found.values).max() * of_images + rounding
         is_converged = found.is_finished and bool((residuals <= limits).all())
         return Checked(found._replace(vectors=vectors), residuals, is_converged)

@@ -48,7 +48,8 @@ def by_lanczos(pencil: Pencil) -> Found:
     is_finished = search.run("eigsh")
     order = np.argsort(search.locked, kind="stable")
     rows = search.bases[0].combine(np.eye(len(order))[:, order])
-    return Found(search.locked[order], rows.T, is_finished, search.steps, "lanczos", search.norm)
+    norm = search.norm if pencil.request.sign > 0 else 0.0
+    return Found(search.locked[order], rows.T, is_finished, search.steps, "lanczos", norm)
 
 
 def by_whole_spectrum(pencil: Pencil) -> Found | None:
@@ -66,9 +67,7 @@ def by_whole_spectrum(pencil: Pencil) -> Found | None:
     values = to_numpy(values).astype(float)
     places = pencil.wanted(values)
     vectors = xp.take(vectors, xp.asarray(places, device=compat.device(vectors)), axis=1)
-    if inverse is not None:
-        return Found(values[places], space.adjoint_of(inverse) @ vectors, True, 0, "dense")
-    return Found(values[places], vectors, True, 0, "dense", np.abs(values).max())
+    return Found(values[places], vectors if inverse is None else space.adjoint_of(inverse) @ vectors, True, 0, "dense")
 
 
 def derived(A: BoundOperator, product: Callable[[Array], Array]) -> BoundOperator:

@@ -162,7 +162,7 @@ def _by_folding(pencil: Pencil, precondition: Precondition | None) -> Found:
     values, weights = pencil.projected(basis)
     distances = space.column_norms(shifted(basis @ space.array(weights)))
     places = np.sort(np.argsort(to_numpy(distances), kind="stable")[: request.k])
-    return found._replace(values=values[places], vectors=basis @ space.array(weights[:, places]), norm=found.norm**0.5)
+    return found._replace(values=values[places], vectors=basis @ space.array(weights[:, places]))
 
 
 def _twice(precondition: Precondition, block: Array) -> Array:

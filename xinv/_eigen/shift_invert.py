@@ -17,7 +17,7 @@ from xinv._operators.binding import BoundOperator
 from xinv._operators.convert import asoperator
 from xinv._spectrum.restarts import ROUNDING, Ritz, Search
 
-_NUDGE = 1.3e-12  # Of the entries. It keeps a shift off a value that is a round number, such as zero.
+_NUDGE = 1.3e-12  # Of the values' scale. It keeps a shift off a value that is a round number, such as zero.
 _FARTHEST = 1e16
 _MOST_SHIFTS = 6
 _GAIN = 3.0  # A new shift must be this much nearer to the values than the last.
@@ -110,7 +110,7 @@ def by_shift_invert(pencil: Pencil, shifts: Shifts) -> Found:
     on_host = _on_host(pencil, shifts)
     request = pencil.request
     near = pencil.near
-    shifted = _below_all(shifts) if near is None else shifts.at(near - _NUDGE * (1 + abs(near)))
+    shifted = _below_all(shifts) if near is None else shifts.at(near - _NUDGE * (shifts.scale + abs(near)))
     steps = 0
     is_trial = near is None
     for shifts_left in reversed(range(_MOST_SHIFTS)):
@@ -150,9 +150,9 @@ def _on_host(pencil: Pencil, shifts: Shifts) -> Pencil:
 
 def _below_all(shifts: Shifts) -> Shifted:
     """The factor at zero or, if there are negative values, within a factor of two of the least."""
-    shifted = shifts.at(-_NUDGE)
-    too_near = _NUDGE
-    distance = 1.0
+    too_near = _NUDGE * shifts.scale
+    shifted = shifts.at(-too_near)
+    distance = shifts.scale
     while not shifted.is_definite:
         if distance > _FARTHEST:
             raise ValueError("the values have no bound on that side: mass must be positive definite")
@@ -193,7 +193,7 @@ def _is_complete(shifts: Shifts, values: HostArray, near: float | None) -> bool:
     """Whether the factors count no more values than were found, up to just short of the last."""
     centre = values.min() if near is None else near
     reach = np.abs(values - centre).max()
-    reach -= _INSIDE * reach + _NUDGE * (1 + abs(centre))
+    reach -= _INSIDE * reach + _NUDGE * (shifts.scale + abs(centre))
     if reach <= 0 and near is not None:
         return True
     above = shifts.at(centre + reach).count_below()

@@ -28,6 +28,8 @@ class Shifts:
     def __init__(self, A: Any, M: Any) -> None:
         self.A = A
         self.M = M
+        self.scale = _usual_row(A) / _usual_row(M)
+        """The size of the larger values, but for those of a few huge rows."""
 
     @cached_property
     def ordering(self) -> Ordering:
@@ -36,6 +38,11 @@ class Shifts:
 
     def at(self, shift: float) -> "Shifted":
         return Shifted(self.ordering, canonical(self.A - shift * self.M), shift)
+
+
+def _usual_row(matrix: Any) -> float:
+    sizes = abs(matrix) @ np.ones(matrix.shape[0])
+    return float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
 
 
 class Shifted:

@@ -25,6 +25,7 @@ _SPARSE_WIDTH = 8
 _DENSE_WIDTH = 16  # A dense product with this many columns takes hardly longer than with one.
 _FEWEST_VALUES = 12  # Of a sparse matrix. For fewer, a block takes too many more products than one vector.
 _GRAM_FOR_A_VECTOR = 12  # A dense Gram matrix is formed if its order is at most so many times the expected vectors.
+_LONG_ON_A_DEVICE = 20  # Times the expected vectors. For shorter ones, more would be read back than they hold.
 _ROUNDING = 30.0  # In units of eps, and of the largest squared value: what a residual of the Gram operator keeps.
 _WELL_CONDITIONED = 30.0  # A block of a greater condition is made orthogonal once more.
 _CLOSE = 30.0  # Times the tolerance. Values that differ by less count as copies.
@@ -53,7 +54,8 @@ def by_blocks(A: BoundOperator, request: Request, generator: np.random.Generator
     width = _DENSE_WIDTH if is_dense and short >= 100 * _DENSE_WIDTH else _SPARSE_WIDTH
     expected = 3 * k + 20 * width
     capacity = min(2 * expected, request.basis_size * (short + long) // short, short // 2) // width * width
-    has_cheap_blocks = A.has_entries and (is_dense or k >= _FEWEST_VALUES or not A.ops.backend.on_host)
+    suits_sparse = k >= _FEWEST_VALUES if A.ops.backend.on_host else short >= _LONG_ON_A_DEVICE * expected
+    has_cheap_blocks = A.has_entries and (is_dense or suits_sparse)
     if request.sign < 0 or not has_cheap_blocks or min(capacity, request.maxiter) < 2 * k + 4 * width:
         return None
 
