@@ -168,7 +168,7 @@ def mri(damp=0.006):
 
 
 def tooth_by_variation():
-    """The peer is the same call under the diagonal metric, which is all that a plain operator of rays got in 0.2."""
+    """The peer is the same call from zero and under the diagonal metric, as in release 0.2."""
     from unittest import mock
 
     angles, sinogram, sigma = imaging.tooth(DATA, binning=2)
@@ -179,10 +179,13 @@ def tooth_by_variation():
         return xinv.invert(G, sinogram, sigma=sigma, prior=priors.total_variation(grid), bounds=(0, None), damp=500)
 
     def peer():
-        with mock.patch("xinv._minimise.symbols.of_rays", return_value=None):
+        with (
+            mock.patch("xinv._minimise.symbols.above_rays", return_value=None),
+            mock.patch("xinv._minimise.primal_dual_path.first_picture", return_value=None),
+        ):
             return ours().model
 
-    return "Ours without the filter", peer, ours
+    return "Ours without the filter and fbp", peer, ours
 
 
 def tooth_by_fbp():

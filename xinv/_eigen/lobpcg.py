@@ -91,7 +91,7 @@ def _on_columns(pencil: Pencil, columns: Array) -> _Subspace:
 
 
 def _residuals(pencil: Pencil, X: Array, values: HostArray) -> tuple[Array, Array]:
-    """``A X - M X values``, and rows with the squares of its column norms, of those of ``M X``, and of X's rounding sizes."""
+    """``A X - M X values``, and the squares of its column norms, those of ``M X``, and X's rounding sizes."""
     ops = pencil.A.maps(len(values)).ops
     xp = ops.backend.xp
     X = ops.vector(X, pencil.size)

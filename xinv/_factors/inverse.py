@@ -10,6 +10,9 @@ from xinv._core.protocols import Array, Backend, Dtype, Ops, Product, Vector
 from xinv._operators.base import Operator
 from xinv_portable.arrays import any_of
 
+# NumPy and SciPy each have threads for BLAS. NumPy's still spin after a product, and slow a short call of SciPy's.
+_LARGEST_BY_NUMPY = 2000
+
 
 class Solves(NamedTuple):
     """With a matrix and with its plain transpose, each for a vector or a block."""
@@ -66,7 +69,10 @@ def cholesky(xp: Any, matrix: Array) -> Solves | None:
         import scipy.linalg
 
         try:  # LAPACK stores by columns, so it is given the transpose, which spares reordering the entries.
-            factor = scipy.linalg.cho_factor(matrix.T, lower=True, check_finite=False)
+            if len(matrix) <= _LARGEST_BY_NUMPY:
+                factor = np.linalg.cholesky(matrix, upper=True).T, True
+            else:
+                factor = scipy.linalg.cho_factor(matrix.T, lower=True, check_finite=False)
         except np.linalg.LinAlgError:
             return None
         transposed = in_dtype_of(xp, matrix, lambda x: scipy.linalg.cho_solve(factor, x, check_finite=False))

@@ -24,11 +24,11 @@ def ordering_cost(entries: float, size: int) -> float:
     return 115 * entries + 850 * size
 
 
-def guessed_costs(size: int, shape: tuple[int, ...] | None) -> tuple[float, float]:
-    """Those of a factor and of a solve with it, for a stencil on a grid of this shape, or else in a plane."""
-    separator = size**0.5 if shape is None else max(size / max(shape), 1.0)
-    entries = 12 * separator**2 + size * min(40, 8 + 2 * separator)
-    return _ENTRY_COST * entries + _FLOP_COST * 10 * separator**3, _SOLVE_COST * entries
+def guessed_costs(size: int, shape: tuple[int, ...] | None, reach: float = 1.0) -> tuple[float, float]:
+    """Those of a factor and of a solve, for a stencil of some reach on a grid of this shape, or else in a plane."""
+    separator = reach * (size**0.5 if shape is None else max(size / max(shape), 1.0))
+    entries = min(12 * separator**2 + size * min(40, 8 + 2 * separator), size**2 / 2)
+    return _ENTRY_COST * entries + _FLOP_COST * min(10 * separator**3, size**3 / 3), _SOLVE_COST * entries
 
 
 class Sharing(NamedTuple):

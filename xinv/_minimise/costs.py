@@ -14,7 +14,7 @@ STEP_OVERHEAD = 1e5
 """The interpreter's part of a step."""
 
 _FILTER = 3.0  # For each cell and each halving in the two transforms of a filter.
-_CHOLESKY = 0.01  # Each of these is for the cube of the side.
+_CHOLESKY = 0.02  # Each of these is for the cube of the side.
 _EIGENVALUES = 0.2
 _PAIR_OF_MATRICES = 0.15  # What the reduction to one matrix adds.
 _SINGULAR_VALUES = 1.5

@@ -132,7 +132,7 @@ class ModelSide(Side):
         self.gram = gram_of_columns(self._A)
         self._squares = self._space.real_part(self._space.xp.linalg.diagonal(self.gram))
         self._problem.know_column_norms(self._space.xp.sqrt(self._squares))
-        self.right = self._A.adjoint(self._problem.b)
+        self.right = self._problem.adjoint_of_b
         self.pencil = self._pencil()
 
     @property

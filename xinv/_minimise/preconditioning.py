@@ -34,9 +34,11 @@ _NEARLY_DONE = 0.6  # A solve that has come this share of the way is better fini
 _SAME_HIERARCHY = 30.0  # A hierarchy serves weights within this factor of its own.
 _SAME_FACTOR = 1.2  # A factor's solves are dear, so it serves only weights that take no more steps.
 _PAIR_COST = 4  # Of each product in a sparse Gram matrix.
+_ROW_OF_A_STENCIL = 4  # Entries. A longer row, such as a ray's, joins cells that lie further apart.
 _SOLVES_WITH_A_FACTOR = 4
+_MOST_LEFT = 4  # Times the steps so far. A solve that has not yet gained may be about to.
 _LEAST_PIVOT = 1e-13  # Of its diagonal entry. With less, H is singular, and a factor would not give the shortest model.
-_STEPS_FOR_A_ROOT = 10.0  # Of conjugate gradients to the default tolerance, for the root of the condition number.
+STEPS_FOR_A_ROOT = 10.0  # Of conjugate gradients to the default tolerance, for the root of the condition number.
 _LEAST_GAIN = 1e-12  # Of the greatest, in a symbol that is to be inverted.
 _DENSITY_WIDTH = 3.0  # Cells. The probed lengths of the columns are averaged over about so many each way.
 
@@ -74,7 +76,7 @@ class FourierInverse:
         """What a run that is preconditioned by the prior would take. A step rids it of about one outlying wave."""
         is_bounded = self._of_prior > _LEAST_GAIN * self._of_prior.max()
         ratios = np.sort(self._of_data[is_bounded] / self._of_prior[is_bounded])[::-1] / weight
-        return float(np.min(np.arange(len(ratios)) + _STEPS_FOR_A_ROOT * np.sqrt(1 + ratios)))
+        return float(np.min(np.arange(len(ratios)) + STEPS_FOR_A_ROOT * np.sqrt(1 + ratios)))
 
     def _by_density(self, objective: Objective) -> Array:
         """At the waves that are slowest to converge, data and prior weigh the same, and only the data's part varies."""
@@ -131,7 +133,9 @@ class _SparseFactor:
 
     def _guessed_cost(self, pairs: float) -> float:
         entries = min(pairs / 3, self._size**2)
-        factor, solve = guessed_costs(self._size, self._lattice and self._lattice.shape)
+        row_length = pairs / max(sum(K.local.entries_when_formed() for K in self._operators), 1)
+        reach = max(row_length / _ROW_OF_A_STENCIL, 1.0)
+        factor, solve = guessed_costs(self._size, self._lattice and self._lattice.shape, reach)
         return _PAIR_COST * pairs + ordering_cost(entries, self._size) + factor + _SOLVES_WITH_A_FACTOR * solve
 
     @cached_property
@@ -195,7 +199,7 @@ class Preconditioning:
         """Follow a solve that has come a share of its way in so many steps. Returns whether it is to start again."""
         if not self._has_L or not is_damped(self._objective, weight) or self._uses_factor or self.of_convolution:
             return False
-        steps_left = steps * (1 - progress) / max(progress, 0.05)
+        steps_left = steps * min((1 - progress) / max(progress, 0.05), _MOST_LEFT)
         if self._factor is not None and self._factor.costs_less_than(steps_left * self._costs.stacked_step):
             self._uses_factor = True
             self._latest = math.nan, None

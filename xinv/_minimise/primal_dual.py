@@ -240,7 +240,7 @@ class PrimalDual:
         terms = self._terms
         of_data = None
         if self._balanced is self._problem and not terms.cells.has_norm:
-            of_data = symbols.above_convolution(self._objective) or symbols.of_rays(self._objective)
+            of_data = symbols.above_convolution(self._objective) or symbols.above_rays(self._objective)
         if of_data is None:
             return DiagonalMetric(terms.with_operators)
         found: dict[Term, symbols.Symbol] = {terms.data: of_data}

@@ -20,7 +20,7 @@ from xinv._minimise.costs import Costs
 from xinv._minimise.gram_path import GramPath
 from xinv._minimise.krylov_path import KrylovPath
 from xinv._minimise.path import ROUGH_TOLERANCE, UNDAMPED, Path, Solution, Trace
-from xinv._minimise.preconditioning import FOURIER_STEPS
+from xinv._minimise.preconditioning import FOURIER_STEPS, STEPS_FOR_A_ROOT
 from xinv._minimise.rules import LINEAR_RULES, Choice
 from xinv._minimise.solutions import Solutions
 from xinv._minimise.stacked import PROBES, StackedPath
@@ -185,7 +185,19 @@ class Race(Solutions):
             expected = min(expected, _solves_for(damp) * _STACKED_STEPS * self._costs.stacked_step)
         if damp in ("evidence", "gcv"):
             expected += self._costs.exact_trace or expected
-        return expected > _TRIFLE and self._costs.gram(is_for_a_rule=isinstance(damp, str)) < _SURE_GAIN * expected
+        cost = self._costs.gram(is_for_a_rule=isinstance(damp, str))
+        if not (expected > _TRIFLE and cost < _SURE_GAIN * expected):
+            return False
+        return isinstance(damp, str) or cost < self._costs.krylov(self._steps_under(damp))
+
+    def _steps_under(self, damp: float) -> float:
+        """Heavy plain damping bounds the condition number. The data show roughly how large A is."""
+        A = self.problem.A
+        weight = self.objective.weight(damp)
+        if not self._penalty.prior.is_plain or not weight:
+            return _KRYLOV_STEPS
+        image, data = A.domain.numbers(A.domain.norm(self.problem.adjoint_of_b), A.range.norm(self.problem.b))
+        return min(STEPS_FOR_A_ROOT * (1 + (image / (data or 1.0)) ** 2 / weight) ** 0.5, _KRYLOV_STEPS)
 
     def _with_curve(self) -> GramPath | None:
         """The Gram route with its decomposition made, if that is the best way to the trace, and can be had."""

@@ -20,6 +20,7 @@ _SHELL = 1.5  # The factor within which the waves of one probe lie about their o
 _ALONG_AN_AXIS = 0.97  # The cosine of the widest angle between that axis and a wave.
 _OBLIQUE = 0.85  # The greatest cosine with any axis.
 _MOST_SCATTER = 4.0  # Of the gains that the probes find, each over what rays from all round would give.
+_BETWEEN_VIEWS = 0.4  # Radians a cell.
 _LEAKAGE = 0.03  # Of the greatest gain.
 _MOST_MISMATCH = 0.5  # Between a stencil's symbol and the operator itself, on a random vector.
 
@@ -93,6 +94,12 @@ def of_rays(objective: Objective) -> Symbol | None:
     if not found.max() < _MOST_SCATTER * found.min():
         return None
     return Symbol(waves, np.exp(np.log(found).mean()) / radii)
+
+
+def above_rays(objective: Objective) -> Symbol | None:
+    """The same, but level for short waves. Those lie between the views, which see some of them far more than most."""
+    symbol = of_rays(objective)
+    return symbol and symbol._replace(gains=symbol.gains * np.maximum(symbol.waves.radii() / _BETWEEN_VIEWS, 1.0))
 
 
 def of_stencil(K: BoundOperator, waves: Waves) -> Symbol | None:

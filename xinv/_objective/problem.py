@@ -220,6 +220,11 @@ class Problem:
         """The data of parameters and corrections that are in the caller's units."""
         return 2.0**self.G.exponent * self.G.forward(unknowns)
 
+    @cached_property
+    def adjoint_of_b(self) -> Vector:
+        """``A' b``, which nothing may overwrite."""
+        return self.A.adjoint(self.b)
+
     def residuals(self, x: Vector) -> Vector:
         """``d - G m``, less any corrections."""
         return self.reference_residual - self.data_scale * self.G.forward(x)

@@ -11,7 +11,7 @@ from xinv._operators.binding import BoundOperator
 from xinv._operators.host_matrices import sparse_product
 
 _PIECE = 1 << 22  # Entries of a dense part.
-_DENSE_PAIR = 0.012  # Each is for one product of two entries, in entries of a sparse product.
+_DENSE_PAIR = 0.03  # Each is for one product of two entries, in entries of a sparse product.
 _SPARSE_PAIR = 3.0
 _DENSE_COPY = 4.0  # For each entry, zero or not.
 
