@@ -278,7 +278,10 @@ class Race(Solutions):
         if by_krylov > _solves_for(rule) * FOURIER_STEPS * self._costs.fourier_step:
             self._has_tried_symbol = True
             preconditioning.use_rays()
-            raise _Overtaken
+            # The symbol is that of the average cell. Only a solve shows whether uneven coverage spoils it.
+            self._steps_tried = FOURIER_STEPS * (1 if isinstance(rule, str) else 2)
+            tolerance = ROUGH_TOLERANCE if isinstance(rule, str) else 0.0
+            self._try(self.path, partial(self.path.solve, damp, tolerance), self._steps_tried)
 
     def _offer_stacked_trial(self, rule: float | str, damp: float) -> None:
         allowed = self._work / _solves_for(rule) / self._costs.stacked_step
