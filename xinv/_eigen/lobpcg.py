@@ -18,6 +18,7 @@ from xinv_portable.arrays import to_numpy
 _GROUP = 4  # Columns rest in groups of so many, since each width of a block has work space of its own.
 _ROUNDING = 50.0  # In units of eps, and of a vector's rounding size: the least residual that is asked for.
 _DEPENDENT = 1e4  # In units of eps, for an eigenvalue of the scaled Gram matrix of W.
+_LEAST_OUTSIDE = 0.03  # Of the squared length of a column of W.
 _REFRESH_EVERY = 60  # Steps. The projected matrices gather rounding errors.
 _PATIENCE = 300  # Steps without a gain.
 
@@ -48,15 +49,19 @@ def by_lobpcg(pencil: Pencil, precondition: Callable[[Array], Array], most_steps
     """The first column that has not converged."""
     best = np.inf
     last_gain = step = 0
-    is_finished = False
+    is_finished = must_project = False
     with ExitStack() as stack:
         bar = stack.enter_context(progress_bar("eigsh")) if pencil.request.progress else None
         while step < most_steps and step < last_gain + _PATIENCE:
             values = subspace.values[first:width]
             residuals, squares = _residuals(pencil, subspace.Y[:, first:width], values)
-            W, gram, projected, (norms, of_images, of_terms) = _expansion(
-                pencil, subspace.Y, precondition(residuals), squares
-            )
+            W = precondition(residuals)
+            if must_project:
+                W = W - subspace.Y @ (space.adjoint_of(subspace.Y) @ pencil.times_mass(W))
+            gram, projected, (norms, of_images, of_terms) = _expansion(pencil, subspace.Y, W, squares)
+            if not must_project and _is_mostly_inside(gram):
+                must_project = True
+                continue
             rounding = _ROUNDING * space.eps * (of_terms + np.abs(values) * of_images)
             excess = (norms / np.maximum(pencil.request.rtol * np.abs(values) * of_images, rounding))[: k - first]
             if (excess <= 1).all():
@@ -102,18 +107,23 @@ def _residuals(pencil: Pencil, X: Array, values: HostArray) -> tuple[Array, Arra
     return residuals, xp.stack([*rows, pencil.rounding_sizes(X) ** 2])
 
 
-def _expansion(pencil: Pencil, Y: Array, W: Array, squares: Array) -> tuple[Array, HostArray, HostArray, HostArray]:
-    """W made orthogonal to Y, and on the host ``[Y W]' M W``, ``[Y W]' A W``, and the roots of the squares."""
+def _expansion(pencil: Pencil, Y: Array, W: Array, squares: Array) -> tuple[HostArray, HostArray, HostArray]:
+    """On the host: ``[Y W]' M W``, ``[Y W]' A W``, and the roots of the squares."""
     space = pencil.A.domain
     adjoint = space.adjoint_of(Y)
-    W = W - Y @ (adjoint @ pencil.times_mass(W))
     images = pencil.times_mass(W), pencil.A.forward(W)
     parts = [rows @ image for image in images for rows in (adjoint, space.adjoint_of(W))]
     found = to_numpy(space.xp.concat([*parts, space.array(squares)], axis=0))
     if not np.isfinite(found).all():
         raise ValueError("A, mass or preconditioner gave NaN or infinity for a finite vector")
     gram, projected = np.split(found[:-3].astype(np.result_type(found, float)), 2)
-    return W, gram, projected, np.sqrt(found[-3:].real.astype(float))
+    return gram, projected, np.sqrt(found[-3:].real.astype(float))
+
+
+def _is_mostly_inside(gram: HostArray) -> bool:
+    """Whether a column of W lies so nearly within Y that the small matrices alone cannot part them accurately."""
+    overlaps, of_W = np.split(gram, [len(gram) - gram.shape[1]])
+    return bool((np.sum(np.abs(overlaps) ** 2, axis=0) > (1 - _LEAST_OUTSIDE) * of_W.diagonal().real).any())
 
 
 def _advanced(
