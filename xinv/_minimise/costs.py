@@ -62,7 +62,8 @@ class Costs:
         if A.shape[0] >= A.shape[1]:
             return cost + (_PAIR_OF_MATRICES if is_for_a_rule or not self._penalty.has_L else 0) * side**3
         setup, product = prior.inverse_cost
-        return cost + gram_cost(A) + setup + _BLOCK_SHARE * side * (product + 20 * A.shape[1])
+        column = 2 * STEP_OVERHEAD + _BLOCK_SHARE * (product + 20 * A.shape[1])  # Transforms take one at a time.
+        return cost + gram_cost(A) + setup + side * column
 
     @cached_property
     def _data_step(self) -> float:

@@ -285,8 +285,8 @@ class Race(Solutions):
 
     def _offer_stacked_trial(self, rule: float | str, damp: float) -> None:
         allowed = self._work / _solves_for(rule) / self._costs.stacked_step
-        # A stacked trial starts anew each time, so each gets twice the steps of the last.
-        if self._work > _BRIEF and allowed > max(2 * self._steps_tried, _STACKED_STEPS / 2):
+        # A stacked trial starts anew each time, so each gets three times the steps of the last.
+        if self._work > _BRIEF and allowed > max(3 * self._steps_tried, _STACKED_STEPS / 2):
             self._steps_tried = allowed
             first_solve = (self.path.scale, ROUGH_TOLERANCE) if isinstance(rule, str) else (damp, 0.0)
             self._try(self.path, partial(self.path.solve, *first_solve), allowed)
