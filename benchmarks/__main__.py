@@ -23,7 +23,6 @@ SECTIONS = {
     "small-gmres": "square.small_gmres",
     "dtypes": "square.other_dtypes",
     "multigrid": "square.multigrid",
-    "multigrid-uses": "square.uses_of_multigrid",
     "australia": "inversion.australia",
     "appraisal": "inversion.from_the_file",
     "coverage": "coverage.shares",

@@ -3,7 +3,6 @@
 import time
 import warnings
 from functools import partial
-from unittest import mock
 
 import numpy as np
 import scipy.sparse
@@ -11,9 +10,8 @@ import scipy.sparse.linalg
 
 import xinv
 from benchmarks.measure import figure, side_by_side, table, versus
-from benchmarks.problems import diffusion, laplacian, right_hand_side, survey
+from benchmarks.problems import diffusion, laplacian, right_hand_side
 from xinv import preconditioners
-from xinv.tomography import Grid, ray_matrix
 
 _STEPS, _RTOL = 60, 1e-7
 
@@ -107,26 +105,6 @@ def multigrid():
             for name, (before, taken, count) in found.items()
         ]
     table("Seconds for CG to 1e-7, on diffusion with a contrast of a million", rows)
-
-
-def uses_of_multigrid():
-    grid, sources, receivers = survey(30_000, 600, 2)
-    inside = np.linalg.norm(grid.centers - 300, axis=1) < 330
-    G, grid = ray_matrix(grid, sources, receivers)[:, inside], Grid(*grid.edges, mask=inside.reshape(grid.shape))
-    exact = G @ np.prod(np.sin(grid.centers / [59, 83]), axis=1)
-    sigma, prior, G = 0.05 * exact.std(), xinv.priors.smoothness(grid), xinv.asoperator(G)
-    fit = partial(
-        xinv.invert, G, exact + sigma * np.random.default_rng(0).standard_normal(len(exact)), sigma=sigma, prior=prior
-    )
-
-    def without(work):
-        with mock.patch("xinv._minimise.multilevel.patience", return_value=np.inf):
-            return work()
-
-    given = partial(fit, damp=fit(rtol=1e-3).damp)
-    seconds = side_by_side({"ours": given, "plain": partial(without, given)}, 1)
-    row = {"With": figure(seconds["ours"]), "Without": versus(seconds["plain"], seconds["ours"], 1)}
-    table("Seconds of invert with multigrid and without, for 30,000 rays through a masked 600² grid", [row])
 
 
 def other_dtypes():
