@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.ndimage
+import scipy.sparse
 
 import xinv
 from cases import error, normal
@@ -200,3 +201,19 @@ def test_a_scan_keeps_its_shapes_and_starts_from_its_first_picture(monkeypatch):
     assert fit.model.shape == (32, 32)
     assert fit.products < other.products
     assert error(fit.model.ravel(), other.model) < 3e-3
+
+
+@pytest.mark.slow
+def test_many_proximal_gradient_steps_on_every_library(lib):
+    """A GPU's scalars must not pile up over hundreds of steps. The answer is checked by its subgradient."""
+    generator = np.random.default_rng(0)
+    gains = np.geomspace(1, 0.02, 2100)
+    rotation = scipy.sparse.kron(scipy.sparse.eye_array(1050), [[0.6, 0.8], [-0.8, 0.6]])
+    G = scipy.sparse.csr_array(scipy.sparse.diags_array(generator.permutation(gains)) @ rotation)
+    d = generator.standard_normal(2100)
+    fit = xinv.invert(lib.sparse(G), lib.array(d), prior=xinv.priors.sparsity(), damp=1e-3, rtol=1e-7)
+    assert (fit.method, fit.converged, fit.products > 600) == ("proximal_gradient", True, True), fit.products
+    model = host(fit.model)
+    slopes = 2 * G.T @ (d - G @ model) / 1e-3
+    assert np.allclose(slopes[model != 0], np.sign(model[model != 0]), atol=0.01)
+    assert np.abs(slopes).max() < 1.01

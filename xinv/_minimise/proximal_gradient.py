@@ -66,7 +66,11 @@ class ProximalGradient(PrimalDual):
             step += count
             self._steps += count
             halfway = next(x for at, x in reversed(looks) if 2 * at <= step)
-            gap, misfit_norm, prior_value, self.zeros[damp] = self._judged(state, halfway)
+            gap, misfit_norm, prior_value, self.zeros[damp], since, curvature = space.numbers(
+                *self._judged(state, halfway), state.steps_since_restart, state.curvature
+            )
+            # On a GPU a scalar is a formula in the earlier ones, which would grow with every step.
+            state = state._replace(steps_since_restart=since, curvature=curvature)
             problem.report(state.point.x)
             is_stopped = watch(count, 0.0) or step >= problem.context.maxiter or not math.isfinite(gap)
             if gap <= accuracy or is_stopped or step >= most:
@@ -135,7 +139,7 @@ class ProximalGradient(PrimalDual):
     def _squared_length(self, move: Vector) -> Scalar:
         return self._space.dot(move, move / self._scaling)
 
-    def _judged(self, state: _State, halfway: Vector) -> list[float]:
+    def _judged(self, state: _State, halfway: Vector) -> list[Scalar]:
         """The gap as a share of the objective, the misfit's norm, the prior's value, and the count of its zeros."""
         space = self._space
         ops = space.ops
@@ -152,4 +156,4 @@ class ProximalGradient(PrimalDual):
         squared_distance = ops.maximum(self._squared_length(x - halfway), LEAST_DISTANCE**2 * self._squared_length(x))
         total = misfit_norm * misfit_norm + self._weight * abs(value) + self._floor
         gap = ops.div(state.subgradient * ops.sqrt(squared_distance), total)
-        return space.numbers(ops.where(ops.isfinite(total), gap, math.nan), misfit_norm, value, zeros)
+        return [ops.where(ops.isfinite(total), gap, math.nan), misfit_norm, value, zeros]
