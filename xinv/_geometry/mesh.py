@@ -101,6 +101,13 @@ class Mesh:
             raise ValueError("this mesh is not made of the cells of a grid, so a model on it is no image")
         return np.asarray(self.grid.unravel(self.checked_model(model)[self.labels]))
 
+    def means(self, on_grid: HostArray) -> HostArray:
+        """The mean by volume over each cell, of values on the grid that the mesh is made of.
+
+        :meta private:
+        """
+        return np.asarray(self.basis.T @ (self.grid.volumes * on_grid) / self.volumes)
+
     def checked_model(self, model: Any) -> HostArray:
         """A caller's values on the host.
 

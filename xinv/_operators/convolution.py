@@ -54,10 +54,10 @@ class Convolution(ImageOperator):
         from scipy.fft import fftn
 
         waves = self.waves
-        symbol = waves.symbol_of(np.abs(fftn(wrapped(self._psf, self._offsets, waves.periods))) ** 2)
+        kernel = wrapped(self._psf, self._offsets, waves.periods)
+        symbol = waves.symbol_of(np.abs(fftn(kernel)) ** 2)
         if self._boundary != "reflect":
             return symbol, self._boundary == "periodic"
-        kernel = wrapped(self._psf, self._offsets, waves.periods)
         mirrored = (np.roll(np.flip(kernel, axis), 1, axis) for axis in range(kernel.ndim))
         return symbol, all(np.abs(kernel - other).max() <= 1e-6 * np.abs(kernel).max() for other in mirrored)
 

@@ -72,8 +72,7 @@ def reference_on(grid: Grid | Mesh | None, size: int, request: Request) -> HostA
     given = request.arguments.reference
     if isinstance(grid, Mesh) and request.hits:  # The caller knows only the cells that were merged.
         on_grid = reference_on(grid.grid, grid.grid.size, request)
-        means = grid.basis.T @ (grid.grid.volumes * on_grid) / grid.volumes
-        return np.asarray(means if np.ptp(on_grid) else on_grid[: grid.size])
+        return grid.means(on_grid) if np.ptp(on_grid) else on_grid[: grid.size]
     if isinstance(grid, Grid) and not is_path(given):
         given = grid.ravel(given) if np.shape(given) == grid.shape else flattened(given, grid.shape)
     return number_or_file(given, "--reference", size, request.reading.accept)

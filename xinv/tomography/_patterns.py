@@ -40,7 +40,7 @@ def checkerboard(grid: Grid | Mesh, cells: Any) -> HostArray:
         raise ValueError(f"cells must be one number, or one for each of the grid's {grid.ndim} axes")
     if isinstance(grid, Mesh):
         if grid.grid is not None:
-            return np.asarray(grid.basis.T @ (grid.grid.volumes * checkerboard(grid.grid, cells)) / grid.volumes)
+            return grid.means(checkerboard(grid.grid, cells))
         corner = (grid.centers - grid.sides() / 2).min(axis=0)
         return np.asarray((-1.0) ** ((grid.centers - corner) // (grid.metric.sides * sides)).sum(axis=1))
     signs = [(-1.0) ** (np.arange(count) // side) for count, side in zip(grid.shape, sides, strict=True)]
